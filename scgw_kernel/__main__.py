@@ -1,0 +1,3 @@
+from scgw_kernel.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""From a solution to physics: band edges, spectra, thermodynamics and plots."""

@@ -1,0 +1,107 @@
+"""Quasiparticle energies next to μ, from a rational fit of G on the imaginary axis."""
+
+import warnings
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import AAA
+
+from scgw_kernel.arrays import hermitian_part
+
+FIT_TOLERANCE = 1e-9
+# Orbitals whose static level lies this close (Ha) to the nearest one may hold the edge once Σ(ω) has shifted them.
+CONTENDER_WINDOW = 0.03
+DEGENERATE = 1e-7
+
+
+class Quasiparticle(NamedTuple):
+    energy: float  # Ha, from μ
+    weight: float
+    orbital: np.ndarray  # (n,)
+
+
+def strongest_pole(frequencies: np.ndarray, values: np.ndarray) -> tuple[float, float]:
+    """The position and residue of the pole of largest residue of a scalar G(iω)."""
+    points = 1j * np.concatenate([frequencies, -frequencies])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # spurious poles have tiny residues, and are passed over
+        fit = AAA(points, np.concatenate([values, values.conj()]), rtol=FIT_TOLERANCE, clean_up=False)
+        poles, residues = fit.poles(), fit.residues()
+    # A pole far from the real axis, or far out, is part of the continuum.
+    plausible = (np.abs(poles.imag) <= 0.5 * np.abs(poles.real) + 1e-6) & (np.abs(residues) < 1.5)
+    best = np.argmax(np.where(plausible, residues.real, -np.inf)) if plausible.any() else np.argmin(np.abs(poles))
+    return float(poles[best].real), float(residues[best].real)
+
+
+@dataclass(frozen=True)
+class Frontier:
+    """At one spin and k: the number of filled bands, and the quasiparticles on either side of μ."""
+
+    filled: int
+    below: Quasiparticle | None
+    above: Quasiparticle | None
+
+    @classmethod
+    def of(cls, green: np.ndarray, frequencies: np.ndarray) -> "Frontier":
+        """From G(iω) of shape (W, n, n), in the orbitals that diagonalise the Hermitian part of G⁻¹(iω₀)."""
+        levels, orbitals = np.linalg.eigh(-hermitian_part(np.linalg.inv(green[0])))
+        filled = int(np.count_nonzero(levels < 0))
+
+        def nearest(indices: range) -> Quasiparticle | None:
+            found: list[Quasiparticle] = []
+            for index in indices:
+                if abs(levels[index] - levels[indices[0]]) > CONTENDER_WINDOW:
+                    break
+                if not found or abs(levels[index] - levels[index - indices.step]) > DEGENERATE:
+                    orbital = orbitals[:, index]
+                    found.append(Quasiparticle(*strongest_pole(frequencies, orbital.conj() @ green @ orbital), orbital))
+            return min(found, key=lambda particle: indices.step * particle.energy, default=None)
+
+        return cls(filled, nearest(range(filled - 1, -1, -1)), nearest(range(filled, len(levels))))
+
+    @classmethod
+    def of_levels(cls, levels: np.ndarray) -> "Frontier":
+        """From sorted mean-field levels measured from μ."""
+        filled, none = int(np.count_nonzero(levels < 0)), np.zeros(0)
+        below = Quasiparticle(float(levels[filled - 1]), 1.0, none) if filled else None
+        return cls(filled, below, Quasiparticle(float(levels[filled]), 1.0, none) if filled < len(levels) else None)
+
+
+class Edge(NamedTuple):
+    spin: int
+    point: int
+    particle: Quasiparticle
+
+
+@dataclass(frozen=True)
+class Edges:
+    """Both are None in a metal."""
+
+    valence: Edge | None
+    conduction: Edge | None
+
+    @classmethod
+    def of(cls, frontiers: list[list[Frontier]], filled_bands: float | None) -> "Edges":
+        """From frontiers[spin][k]. An insulator has `filled_bands` at every k, summed over the spins, if that is given."""
+        counts = np.array([[frontier.filled for frontier in spin] for spin in frontiers])
+        if np.ptp(counts, axis=1).any() or (filled_bands is not None and counts[:, 0].sum() != filled_bands):
+            return cls(None, None)
+        places = [(s, k, frontier) for s, spin in enumerate(frontiers) for k, frontier in enumerate(spin)]
+        below = [Edge(s, k, frontier.below) for s, k, frontier in places if frontier.below]
+        above = [Edge(s, k, frontier.above) for s, k, frontier in places if frontier.above]
+        if not below or not above:
+            return cls(None, None)
+        # Rounding gives ties, as between a mesh point and its copy on the path, to the first.
+        return cls(max(below, key=lambda e: round(e.particle.energy, 7)), min(above, key=lambda e: round(e.particle.energy, 7)))
+
+    @property
+    def is_metal(self) -> bool:
+        return self.valence is None
+
+    @property
+    def gap(self) -> float:
+        """In Ha; zero for a metal."""
+        if self.valence is None or self.conduction is None:
+            return 0.0
+        return max(0.0, self.conduction.particle.energy - self.valence.particle.energy)

@@ -1,0 +1,35 @@
+"""Band edges over the k-mesh."""
+
+import numpy as np
+
+from scgw_kernel.analysis.band_edges import Edges, Frontier
+from scgw_kernel.problem import Problem, SelfEnergy
+from scgw_kernel.solver.dyson import Dyson, fill_levels
+
+
+def filled_bands(problem: Problem, fixed_mu: float | None) -> float | None:
+    return problem.electrons / problem.degeneracy if fixed_mu is None else None
+
+
+def mesh_frontiers(dyson: Dyson, sigma: SelfEnergy, mu: float) -> list[list[Frontier]]:
+    counts, frequencies = dyson.problem.counts, dyson.grid.frequencies
+    return [
+        [Frontier.of(green[:, :count, :count], frequencies) for green, count in zip(spin, counts, strict=True)]
+        for spin in dyson.propagator(dyson.hamiltonian(sigma), mu)
+    ]
+
+
+def mesh_edges(dyson: Dyson, sigma: SelfEnergy, mu: float) -> Edges:
+    return Edges.of(mesh_frontiers(dyson, sigma, mu), filled_bands(dyson.problem, dyson.fixed_mu))
+
+
+def mean_field_frontiers(problem: Problem, potential: np.ndarray, beta: float) -> tuple[list[list[Frontier]], float]:
+    """The frontiers of a static potential, and the μ from which they are measured."""
+    levels = problem.diagonalise(problem.hcore + potential)[0]
+    mu = fill_levels(problem, levels, beta)[0]
+    frontiers = [[Frontier.of_levels(own[:count] - mu) for own, count in zip(spin, problem.counts, strict=True)] for spin in levels]
+    return frontiers, mu
+
+
+def mean_field_gap(problem: Problem, potential: np.ndarray, beta: float) -> float:
+    return Edges.of(mean_field_frontiers(problem, potential, beta)[0], filled_bands(problem, None)).gap

@@ -1,0 +1,40 @@
+"""Small helpers on stacks of matrices, for NumPy and CuPy arrays alike."""
+
+from typing import Any, TypeAlias
+
+# An array on the host or on the device.
+Array: TypeAlias = Any
+
+
+def adjoint(matrices: Array) -> Array:
+    return matrices.conj().swapaxes(-1, -2)
+
+
+def hermitian_part(matrices: Array) -> Array:
+    return 0.5 * (matrices + adjoint(matrices))
+
+
+def conjugate_if(flag: Any, array: Array) -> Array:
+    return array.conj() if flag else array
+
+
+def real_if(flag: bool, array: Array) -> Array:
+    """Drop an imaginary part that symmetry makes zero."""
+    return array.real.copy() if flag and array.dtype.kind == "c" else array
+
+
+def transform(matrix: Array, stack: Array) -> Array:
+    """out[..., a, i, j] = Σ_b matrix[a, b] stack[..., b, i, j]."""
+    flat = stack.reshape(*stack.shape[:-2], stack.shape[-2] * stack.shape[-1])
+    return (matrix @ flat).reshape(*stack.shape[:-3], matrix.shape[0], *stack.shape[-2:])
+
+
+def batches(count: int, size: int) -> list[slice]:
+    """The fewest slices of at most `size` items that cover range(count), as even as can be."""
+    return split(count, -(-count // max(1, size)))
+
+
+def split(count: int, parts: int) -> list[slice]:
+    """At most `parts` non-empty slices that cover range(count), as even as can be."""
+    parts = min(parts, count)
+    return [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)]

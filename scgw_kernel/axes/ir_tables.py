@@ -1,0 +1,92 @@
+"""Sampling tables of the intermediate representation from sparse-ir, at β = 1, cached on disk."""
+
+import functools
+import logging
+import os
+import tempfile
+import zipfile
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+ACCURACY = 1e-10
+SMALLEST_PRODUCT = 100
+
+log = logging.getLogger(__name__)
+
+
+class Tables(NamedTuple):
+    """L basis functions u_l, with L even. Fermions and bosons share them."""
+
+    times: np.ndarray  # (L,) in (0, 1), mirrored about 1/2
+    at_times: np.ndarray  # (L, L): u_l(times)
+    at_end: np.ndarray  # (L,): u_l(1⁻)
+    fermionic: np.ndarray  # (L/2,): odd n > 0, with ω = nπ
+    at_fermionic: np.ndarray  # (L/2, L): ∫ u_l exp(iωτ) dτ
+    bosonic: np.ndarray  # (B,): even n ≥ 0
+    at_bosonic: np.ndarray  # (B, L/2): the same for even l, which is real
+
+
+def standard_product(product: float) -> int:
+    """β·ω_max rounded up to 1 or 3 times a power of ten, so that few tables are ever built."""
+    decade = 10 ** int(np.log10(max(product, SMALLEST_PRODUCT)))
+    return next(step * decade for step in (1, 3, 10) if step * decade >= product)
+
+
+def estimated_size(product: int) -> int:
+    """L without building the basis: it is 52 at 1e3 and 74 at 1e4, and linear in the logarithm."""
+    return 2 * round(11 * np.log10(product) - 7)
+
+
+def cache_folder() -> Path:
+    default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "scgw"
+    return Path(os.environ.get("SCGW_CACHE") or default)
+
+
+@functools.cache
+def load_tables(product: int) -> Tables:
+    path = cache_folder() / f"ir-v1-{product}-{ACCURACY:.0e}.npz"
+    try:
+        with np.load(path, allow_pickle=False) as stored:
+            return Tables(*(stored[name] for name in Tables._fields))
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+        log.info("Building the time grid for β·ω_max = %g; it is kept for later runs", product)
+    tables = _build(product)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".part", delete=False) as file:
+            np.savez(file, **tables._asdict())
+        Path(file.name).replace(path)
+    except OSError as error:
+        log.warning("The time grid could not be cached (%s); point SCGW_CACHE at a writable folder", error)
+    return tables
+
+
+def _build(product: int) -> Tables:
+    import sparse_ir  # slow to import, and not needed once the tables are cached
+
+    # A few spare functions let the basis be cut at an even size.
+    finer = ACCURACY / 100
+    spare = sparse_ir.FiniteTempBasis("F", 1.0, float(product), finer)
+    size = int(np.count_nonzero(spare.s >= ACCURACY * spare.s[0]))
+    size += size % 2
+    fermions, bosons = (
+        sparse_ir.FiniteTempBasis(statistics, 1.0, float(product), finer, max_size=size, sve_result=spare.sve_result)
+        for statistics in "FB"
+    )
+    # Releases of sparse-ir differ on whether τ lies in (0, β) or (−β/2, β/2).
+    early = np.sort(fermions.default_tau_sampling_points() % 1.0)[: size // 2]
+    signs = (-1.0) ** np.arange(size)
+    at_early = fermions.u(early).T
+    fermionic = fermions.default_matsubara_sampling_points(positive_only=True)
+    bosonic = bosons.default_matsubara_sampling_points(positive_only=True)
+    return Tables(
+        times=np.concatenate([early, 1 - early[::-1]]),
+        at_times=np.concatenate([at_early, at_early[::-1] * signs]),
+        at_end=fermions.u(0.0) * signs,
+        fermionic=fermionic,
+        at_fermionic=fermions.uhat(fermionic).T,
+        bosonic=bosonic,
+        at_bosonic=bosons.uhat(bosonic).T[:, ::2].real,
+    )

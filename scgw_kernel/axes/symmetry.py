@@ -1,0 +1,141 @@
+"""Symmetry operations, and how they act on Bloch functions and on matrices between them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from scgw_kernel.arrays import Array, adjoint, conjugate_if
+
+
+@dataclass(frozen=True)
+class Group:
+    """Operations x → R x + t on fractional coordinates, each with or without time reversal. The first is the identity."""
+
+    rotations: np.ndarray  # (G, 3, 3) integers
+    translations: np.ndarray  # (G, 3)
+    antiunitary: np.ndarray  # (G,)
+
+    @classmethod
+    def with_time_reversal(cls, rotations: np.ndarray, translations: np.ndarray) -> "Group":
+        flags = np.repeat([False, True], len(rotations))
+        return cls(np.concatenate([rotations, rotations]), np.concatenate([translations, translations]), flags)
+
+    @classmethod
+    def trivial(cls) -> "Group":
+        return cls.with_time_reversal(np.eye(3, dtype=int)[None], np.zeros((1, 3)))
+
+    def __len__(self) -> int:
+        return len(self.rotations)
+
+    @cached_property
+    def spatial(self) -> np.ndarray:
+        """The operations without time reversal."""
+        return np.flatnonzero(~self.antiunitary)
+
+    @cached_property
+    def on_momenta(self) -> np.ndarray:
+        """(G, 3, 3): the action on fractional k."""
+        inverse = np.rint(np.linalg.inv(self.rotations)).astype(int).swapaxes(1, 2)
+        return np.where(self.antiunitary[:, None, None], -inverse, inverse)
+
+    def move(self, points: np.ndarray) -> np.ndarray:
+        """(G, P, 3): the images of fractional points (P, 3)."""
+        return points @ self.rotations.swapaxes(1, 2) + self.translations[:, None]
+
+    @cached_property
+    def products(self) -> np.ndarray:
+        """products[a, b] is the operation 'b, then a'. An operation is told by where it takes a generic point."""
+        images = self.move(np.array([[0.1234567, 0.3719031, 0.8051973]]))[:, 0]
+        spatial = len(self.spatial)
+        found = match_sites(self.move(images).reshape(-1, 3), images[:spatial]).reshape(len(self), len(self))
+        return found + spatial * (self.antiunitary[:, None] ^ self.antiunitary)
+
+    def coset_chain(self, members: tuple[int, ...], first: int) -> list[list[int]]:
+        """Coset representatives along a chain of subgroups from {1, first} up to the group `members`.
+
+        Averaging over each level in turn averages over the group, at the cost of the sum of the indices in place of
+        their product: 6 operations in place of 48.
+        """
+        if (members, first) not in self._chains:
+            inside, levels = self._generated([first]), []
+            while len(inside) < len(members):
+                larger = min((self._generated([*inside, g]) for g in self._cosets(inside, np.array(members))), key=len)
+                levels.append(self._cosets(inside, larger))
+                inside = larger
+            self._chains[members, first] = levels
+        return self._chains[members, first]
+
+    @cached_property
+    def _chains(self) -> dict[tuple[tuple[int, ...], int], list[list[int]]]:
+        return {}
+
+    def _cosets(self, subgroup: np.ndarray, members: np.ndarray) -> list[int]:
+        lowest = self.products[np.ix_(members, subgroup)].min(axis=1)
+        return [int(g) for g in np.unique(lowest) if g != 0]
+
+    def _generated(self, generators: Sequence[int]) -> np.ndarray:
+        members = np.unique([0, *generators])
+        while len(grown := np.unique(self.products[np.ix_(members, members)])) > len(members):
+            members = grown
+        return members
+
+
+def match_sites(points: np.ndarray, sites: np.ndarray) -> np.ndarray:
+    """The index of the site nearest to each point, modulo the lattice. Both are fractional."""
+    return cKDTree(sites % 1 % 1, boxsize=1).query(points % 1 % 1)[1]
+
+
+@dataclass(frozen=True)
+class SiteMap:
+    """Operation g takes site a to site targets[g, a] in the cell shifts[g, a]."""
+
+    targets: np.ndarray  # (G, A)
+    shifts: np.ndarray  # (G, A, 3)
+
+    @classmethod
+    def of(cls, group: Group, sites: np.ndarray) -> "SiteMap":
+        images = group.move(sites)
+        targets = match_sites(images.reshape(-1, 3), sites).reshape(len(group), -1)
+        return cls(targets, np.rint(images - sites[targets]).astype(int))
+
+    def phases(self, operation: int, image: np.ndarray) -> np.ndarray:
+        """exp(−2πi k'·L_a) for each site a, where k' is the fractional momentum after the operation."""
+        return np.exp(-2j * np.pi * (self.shifts[operation] @ image))
+
+
+@dataclass(frozen=True)
+class Symmetriser:
+    """The average of a Hermitian matrix over a little group: M → D M D†, or D M* D† with time reversal."""
+
+    matrices: Array  # (M, n, n): the D of the coset representatives
+    antiunitary: np.ndarray  # (M,)
+    levels: np.ndarray  # (M,): the level of each in the chain of subgroups
+
+    def __call__(self, stack: Array) -> Array:
+        for level in np.unique(self.levels):
+            members = np.flatnonzero(self.levels == level).tolist()
+            total = stack
+            for member in members:
+                matrix = self.matrices[member]
+                total = total + matrix @ conjugate_if(self.antiunitary[member], stack) @ adjoint(matrix)
+            stack = total / (1 + len(members))
+        return stack
+
+    def moved(self, upload: Callable[[np.ndarray], Array]) -> "Symmetriser":
+        return Symmetriser(upload(self.matrices), self.antiunitary, self.levels)
+
+
+def real_gauge(conjugation: np.ndarray) -> np.ndarray:
+    """A unitary W whose columns the antiunitary map c → U c* leaves unchanged, for U = `conjugation` with U U* = 1."""
+    size = len(conjugation)
+    a, b = conjugation.real, conjugation.imag
+    invariant = np.linalg.eigh(np.block([[a, b], [b, -a]]))[1][:, size:]
+    return invariant[:size] + 1j * invariant[size:]
+
+
+def without_phase(matrix: np.ndarray) -> np.ndarray:
+    """The real matrix that equals `matrix` up to an overall phase."""
+    return (matrix * np.exp(-0.5j * np.angle(np.sum(matrix * matrix)))).real

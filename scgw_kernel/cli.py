@@ -1,0 +1,97 @@
+"""The `scgw` command."""
+
+import logging
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from scgw_kernel import __version__
+from scgw_kernel.errors import ScgwError
+
+if TYPE_CHECKING:
+    from scgw_kernel.stages.pipeline import Job
+
+PATH = click.Path(path_type=Path)
+input_argument = click.argument("input_file", type=PATH)
+out_option = click.option("--out", type=PATH, default="scgw-out", show_default=True, help="The output folder.")
+start_option = click.option("--start-from", type=PATH, help="An earlier solution file or output folder, to start from its Σ.")
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__)
+def main() -> None:
+    """Self-consistent finite-temperature GW for crystals and molecules."""
+    for stream in sys.stdout, sys.stderr:
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")  # batch jobs often have an ASCII locale
+    log = logging.getLogger("scgw_kernel")
+    log.handlers[:] = [logging.StreamHandler(sys.stdout)]
+    log.setLevel(logging.INFO)
+
+
+def _launch(input_file: Path, out: Path, work: Callable[["Job"], Any], needs_convergence: bool = False) -> None:
+    from scgw_kernel.stages import launch, pipeline
+
+    def announced(job: "Job") -> None:
+        if (result := work(job)) is not None:
+            pipeline.announce(result)
+        if needs_convergence:
+            pipeline.require_converged(result)
+
+    sys.exit(launch.launch(input_file, out, announced))
+
+
+@main.command()
+@input_argument
+@out_option
+@start_option
+def run(input_file: Path, out: Path, start_from: Path | None) -> None:
+    """Integrals, solution and spectra. Run again on the same folder, it resumes."""
+    _launch(input_file, out, lambda job: job.run(start_from), needs_convergence=True)
+
+
+@main.command()
+@input_argument
+@out_option
+@click.option("--mean-field", type=PATH, help="A PySCF checkpoint file of the same molecule, to serve as the start.")
+def integrals(input_file: Path, out: Path, mean_field: Path | None) -> None:
+    """Compute the integrals and the mean-field start."""
+    _launch(input_file, out, lambda job: job.integrals(mean_field))
+
+
+@main.command()
+@input_argument
+@out_option
+@click.option("--integrals", type=PATH, help="The integrals file, if it is not in the output folder.")
+@start_option
+def solve(input_file: Path, out: Path, integrals: Path | None, start_from: Path | None) -> None:
+    """Iterate to self-consistency."""
+    _launch(input_file, out, lambda job: job.solve(integrals, start_from), needs_convergence=True)
+
+
+@main.command()
+@input_argument
+@out_option
+@click.option("--solution", type=PATH, help="The solution file, if it is not in the output folder.")
+def spectra(input_file: Path, out: Path, solution: Path | None) -> None:
+    """Compute the band structure, spectral function and plots of a solution."""
+    _launch(input_file, out, lambda job: job.spectra(solution))
+
+
+@main.command()
+@input_argument
+@click.option("--out", type=PATH, default=".", help="The folder whose free space counts.")
+def check(input_file: Path, out: Path) -> None:
+    """Validate the input, print it as understood, and predict time, memory and disk on standard error."""
+    from scgw_kernel.stages.check import check_input
+
+    try:
+        understood, notes = check_input(input_file, out)
+    except ScgwError as error:
+        click.echo(f"Error: {error}", err=True)
+        sys.exit(error.exit_code)
+    click.echo(understood)
+    click.echo("\n".join(notes), err=True)

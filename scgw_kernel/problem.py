@@ -1,0 +1,104 @@
+"""The quantities that pass between the stages. Index order and signs are in docs/conventions.md."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from scgw_kernel.axes.kmesh import KMesh, Pair
+from scgw_kernel.axes.symmetry import SiteMap, Symmetriser
+from scgw_kernel.results import SystemSummary
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The one-body problem in an orthonormal basis of n orbitals, made of N atomic ones, at K irreducible points."""
+
+    identifier: str  # the same in the integrals and in every solution made from them
+    summary: SystemSummary
+    mesh: KMesh
+    lattice: np.ndarray | None  # (3, 3) bohr
+    positions: np.ndarray  # (A, 3) bohr
+    electrons: int
+    spins: int
+    nuclear_energy: float
+    madelung: float
+    overlap: np.ndarray  # (Nk, N, N)
+    coefficients: np.ndarray  # (Nk, N, n)
+    counts: np.ndarray  # (K,): orbitals beyond the count are padding, and zero in every matrix
+    hcore: np.ndarray  # (K, n, n)
+
+    @property
+    def degeneracy(self) -> int:
+        """Electrons for each orbital of a spin channel."""
+        return 2 // self.spins
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """(K,): the weight of a trace in a sum over k and spin."""
+        return self.degeneracy * self.mesh.weights
+
+    @cached_property
+    def present(self) -> np.ndarray:
+        """(K, n): False for padding."""
+        return np.arange(self.hcore.shape[-1]) < self.counts[:, None]
+
+    def total(self, traces: np.ndarray) -> float:
+        """The sum per cell of traces[spin, k]."""
+        return float((traces.real @ self.weights).sum())
+
+    def expectation(self, operator: np.ndarray, density: np.ndarray) -> float:
+        return self.total((operator.conj() * density).sum(axis=(-1, -2)))
+
+    def diagonalise(self, matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Eigenvalues (S, K, n) and eigenvectors of Hermitian matrices (S, K, n, n). Padding gets zeros."""
+        values, vectors = np.zeros(matrices.shape[:-1]), np.zeros_like(matrices)
+        for k, count in enumerate(self.counts):
+            values[:, k, :count], vectors[:, k, :count, :count] = np.linalg.eigh(matrices[:, k, :count, :count])
+        return values, vectors
+
+
+class SelfEnergy(NamedTuple):
+    static: np.ndarray  # (S, K, n, n): Hartree and exchange
+    dynamic: np.ndarray  # (S, K, T, n, n): Σ̃(τ)
+
+
+class Green(NamedTuple):
+    mu: float
+    time: np.ndarray  # (S, K, T, n, n): G(τ)
+    density: np.ndarray  # (S, K, n, n): γ = −G(β⁻)
+
+
+class Start(NamedTuple):
+    """A mean-field solution: H₀ + potential has the starting orbitals."""
+
+    method: str
+    potential: np.ndarray  # (S, K, n, n)
+    density: np.ndarray  # (S, K, n, n)
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """One irreducible q. Its `size` fitting functions are followed by `probes` plane waves."""
+
+    size: int
+    probes: int
+    momentum: np.ndarray  # (3,) 1/bohr: the shortest image
+    symmetriser: Symmetriser
+    pairs: list[Pair]
+
+
+@dataclass(frozen=True)
+class Hypercontraction:
+    """V[i, j, Q] ≈ Σ_μ X^{k+q}[μ, i]* Z^q[μ, Q] X^k[μ, j], on M points that the group permutes."""
+
+    sites: SiteMap
+    values: np.ndarray  # (K, M, n): X
+    kernels: list[np.ndarray]  # (M, Q + p) for each irreducible q: Z
+    coarse_kernels: list[np.ndarray]  # the same from a fit on the first points alone, to measure the error
+
+    def coarse(self) -> "Hypercontraction":
+        count = len(self.coarse_kernels[0])
+        sites = SiteMap(self.sites.targets[:, :count], self.sites.shifts[:, :count])
+        return Hypercontraction(sites, self.values[:, :count], self.coarse_kernels, self.coarse_kernels)

@@ -1,0 +1,152 @@
+"""The small output files, as typed models: the one definition that the command and the AiiDA plugin share."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+FORMAT_VERSION = 1
+
+INTEGRALS_FILE = "integrals.h5"
+INTEGRALS_REPORT = "integrals.json"
+SOLUTION_FILE = "solution.h5"
+RESULT_FILE = "result.json"
+SPECTRA_FILE = "spectra.h5"
+FAILURE_FILE = "failure.json"
+CHECKPOINT_FOLDER = "checkpoint"
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+
+class SystemSummary(Record):
+    formula: str = Field(description="In Hill order.")
+    atoms: int
+    space_group: str | None = Field(description="Null for a molecule.")
+    operations: int = Field(description="The space-group operations in use.")
+    kmesh: tuple[int, int, int]
+    irreducible_kpoints: int
+    basis: str = Field(description="The names, joined by `+` if the elements have different ones.")
+    pseudo: str | None
+    unrestricted: bool
+    method: Literal["df", "thc"]
+    orbitals: int
+    orbitals_dropped: int = Field(description="The most that were projected out at any k.")
+    smallest_overlap_eigenvalue: float
+    auxiliary_functions: int
+    auxiliary_dropped: int
+    smallest_metric_eigenvalue: float
+    thc_points: int | None = None
+
+
+class MeanField(Record):
+    method: str = Field(description="`solver.start`, or `solution` after a start from an earlier one.")
+    energy: float | None = Field(None, description="Ha per cell.")
+    mesh_gap_ev: float | None = None
+    gap_ev: float | None = Field(None, description="Over mesh and path.")
+
+
+class IntegralsReport(Record):
+    format_version: int = FORMAT_VERSION
+    system: SystemSummary
+    start: MeanField
+    seconds: float
+    warnings: list[str]
+    versions: dict[str, str]
+
+
+class Energy(Record):
+    total: float = Field(description="Ha per cell.")
+    static: float = Field(description="One-body, Hartree, exchange and nuclear.")
+    correlation: float = Field(description="Galitskii-Migdal: ½ Tr Σ̃G.")
+
+
+class Iteration(Record):
+    energy: float
+    seconds: float
+    mu: float
+    energy_change: float | None = Field(description="Null in the first iteration.")
+    mu_change: float
+    sigma_residual: float = Field(description="The largest element of Σ[G] − Σ over the frequencies, in Ha.")
+    green_change: float = Field(description="The largest change of G(τ).")
+
+
+class Thermodynamics(Record):
+    temperature_k: float
+    phi: float = Field(description="The Luttinger-Ward functional, Hartree and exchange included, in Ha per cell.")
+    grand_potential: float = Field(description="Ha per cell, with the nuclear repulsion.")
+    free_energy: float
+    entropy: float = Field(description="β(E − F), in k_B per cell.")
+    entropy_error: float = Field(description="β times what the convergence test leaves open in the energy.")
+
+
+class Dielectric(Record):
+    epsilon_infinity: float | None = Field(description="Null if the screening is metallic.")
+    epsilon_infinity_error: float | None = Field(description="The spread over other orders and windows of the fit.")
+    inverse_static: float = Field(description="ε⁻¹₀₀(q → 0, Ω = 0).")
+    inverse_static_error: float
+    order: int = Field(description="Of the fit, in q².")
+    shells: int = Field(description="How many distinct |q| it uses.")
+    anisotropic: bool = Field(description="Whether it has terms that depend on the direction of q.")
+
+
+class ThcError(Record):
+    energy: float = Field(description="How much Φ changes when the last points are left out, in Ha per cell.")
+    gap_ev: float | None = Field(description="The same for the mesh gap.")
+
+
+class TimeGridSummary(Record):
+    cutoff: float = Field(description="ω_max in Ha.")
+    size: int
+    truncation: float = Field(description="The last IR coefficients of G and Σ relative to the first.")
+
+
+class BandEdge(Record):
+    energy_ev: float
+    kpoint: tuple[float, float, float] = Field(description="In units of the reciprocal vectors.")
+    label: str | None = Field(description="The name of the point, or of the segment that holds it.")
+    spin: int
+    weight: float = Field(description="The quasiparticle weight Z.")
+
+
+class Bands(Record):
+    vbm: BandEdge | None
+    cbm: BandEdge | None
+    direct_gap_ev: float | None
+    is_direct: bool | None
+    nevanlinna_gap_ev: float | None = Field(description="From the peaks of A(k, ω) at the two edges.")
+    interpolation_error_ev: float | None = Field(description="The spread of the gap over two ways to interpolate.")
+
+
+class Result(Record):
+    format_version: int = FORMAT_VERSION
+    converged: bool
+    iterations: int
+    electrons: float = Field(description="Tr γ of the stored G.")
+    magnetisation: float | None = Field(description="N↑ − N↓ per cell; null if restricted.")
+    beta: float
+    mu: float = Field(description="Ha.")
+    finite_size: str
+    energy: Energy
+    is_metal: bool | None = Field(description="Whether the number of filled bands varies with k.")
+    vbm_ev: float | None = Field(description="Over the mesh, not shifted by μ. Null for a metal.")
+    cbm_ev: float | None
+    mesh_gap_ev: float | None = Field(description="Zero for a metal.")
+    gap_ev: float | None = Field(None, description="Over mesh and path; the spectra stage fills it in.")
+    gap_error_ev: float | None = Field(None, description="How far the Nevanlinna peaks lie from the fitted poles.")
+    bands: Bands | None = None
+    start: MeanField
+    thermodynamics: Thermodynamics | None = Field(description="Null unless converged.")
+    dielectric: Dielectric | None = Field(description="Null for a molecule or a single k-point.")
+    thc_error: ThcError | None
+    time_grid: TimeGridSummary
+    system: SystemSummary
+    history: list[Iteration]
+    warnings: list[str]
+    versions: dict[str, str]
+
+
+class Failure(Record):
+    format_version: int = FORMAT_VERSION
+    exit_code: int
+    message: str

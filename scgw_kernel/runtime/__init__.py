@@ -1,0 +1,1 @@
+"""Where the arithmetic runs: threads or a GPU, MPI ranks, and the memory budget."""

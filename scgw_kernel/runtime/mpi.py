@@ -1,0 +1,175 @@
+"""MPI ranks, with large arrays held once on each node. Without a launcher, everything here is trivial."""
+
+import contextlib
+import fcntl
+import os
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from scgw_kernel.arrays import batches
+from scgw_kernel.errors import PlatformError
+
+LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+LAUNCHER_RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
+# MPI counts overflow at 2 GiB.
+MESSAGE_BYTES = 1 << 28
+SPIN_SECONDS = 0.2
+
+
+def _from_launcher(names: tuple[str, ...], default: int) -> int:
+    return next((int(os.environ[name]) for name in names if name in os.environ), default)
+
+
+def launcher_rank() -> int:
+    """This process's rank, known before MPI starts."""
+    return _from_launcher(LAUNCHER_RANKS, 0)
+
+
+def _messages(array: np.ndarray) -> list[np.ndarray]:
+    flat = array.reshape(-1)
+    return [flat[part] for part in batches(flat.size, MESSAGE_BYTES // flat.itemsize)]
+
+
+class Team:
+    """Ranks that add up arrays together."""
+
+    def __init__(self, communicator: Any = None) -> None:
+        self.communicator = communicator
+        self.rank: int = communicator.rank if communicator else 0
+        self.size: int = communicator.size if communicator else 1
+
+    def sum(self, array: np.ndarray) -> np.ndarray:
+        """The sum over ranks, in place if the array is contiguous."""
+        array = np.ascontiguousarray(array)
+        if self.size > 1:
+            from mpi4py import MPI
+
+            for message in _messages(array):
+                self.communicator.Allreduce(MPI.IN_PLACE, message)
+        return array
+
+    def barrier(self) -> None:
+        """Wait for all ranks. A long wait sleeps, and leaves the core to those that work."""
+        if self.size > 1:
+            request, began = self.communicator.Ibarrier(), time.monotonic()
+            while not request.Test():
+                if time.monotonic() - began > SPIN_SECONDS:
+                    time.sleep(0.002)
+
+    def split(self, colour: int) -> "Team":
+        return Team(self.communicator.Split(colour, self.rank)) if self.size > 1 else self
+
+
+class World(Team):
+    """All ranks. Rank 0, the root, leads its node."""
+
+    def __init__(self, communicator: Any = None, node: Any = None) -> None:
+        super().__init__(communicator)
+        self.node = Team(node)
+        self._leaders = self.split(self.node.rank)
+        self._windows: dict[str, tuple[Any, np.ndarray]] = {}
+        self._lock = self._open_node_lock()
+
+    @classmethod
+    def detect(cls) -> "World":
+        launched = _from_launcher(LAUNCHER_SIZES, 1)
+        if launched == 1 and "PMIX_RANK" not in os.environ:
+            return cls()
+        try:
+            from mpi4py import MPI
+        except (ImportError, RuntimeError) as error:
+            if launched == 1:
+                return cls()
+            raise PlatformError(
+                f"{launched} MPI ranks were started, but mpi4py cannot be loaded ({error}); "
+                "install the 'mpi' extra, or run without a launcher"
+            ) from None
+        if MPI.COMM_WORLD.size < launched:
+            raise PlatformError(
+                f"{launched} ranks were started, but MPI sees {MPI.COMM_WORLD.size}: mpi4py uses another MPI library "
+                "than the launcher; use that library's mpiexec, or rebuild mpi4py against this one"
+            )
+        return cls(MPI.COMM_WORLD, MPI.COMM_WORLD.Split_type(MPI.COMM_TYPE_SHARED))
+
+    @property
+    def is_root(self) -> bool:
+        return self.rank == 0
+
+    def broadcast(self, value: Any) -> Any:
+        """A small object from the root."""
+        self.barrier()
+        return self.communicator.bcast(value) if self.size > 1 else value
+
+    def abort(self, code: int) -> None:
+        self.communicator.Abort(code)
+
+    def zeros(self, name: str, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+        """An array that the ranks of a node share. It replaces the earlier one of that name."""
+        if self.node.size == 1:
+            return np.zeros(shape, dtype)
+        from mpi4py import MPI
+
+        self.node.barrier()
+        window, array = self._windows.get(name, (None, np.empty(0)))
+        if window is None or (array.shape, array.dtype) != (shape, dtype):
+            if window is not None:
+                window.Free()
+            size = max(1, int(np.prod(shape))) * np.dtype(dtype).itemsize
+            window = MPI.Win.Allocate_shared(size if self.node.rank == 0 else 0, 1, comm=self.node.communicator)
+            array = np.ndarray(shape, dtype, buffer=window.Shared_query(0)[0])  # type: ignore[arg-type]
+            self._windows[name] = window, array
+        if self.node.rank == 0:
+            array[...] = 0
+        self.node.barrier()
+        return array
+
+    def share(self, name: str, array: np.ndarray | None) -> np.ndarray:
+        """The root's array, once on each node."""
+        if self.size == 1:
+            assert array is not None
+            return array
+        shared = self.zeros(name, *self.broadcast(None if array is None else (array.shape, array.dtype)))
+        if self.is_root:
+            shared[...] = array
+        if self.node.rank == 0 and self._leaders.size > 1:
+            for message in _messages(shared):
+                self._leaders.communicator.Bcast(message)
+        self.node.barrier()
+        return shared
+
+    def sum_over_nodes(self, shared: np.ndarray) -> np.ndarray:
+        """Wait until all ranks have added to an array from `zeros`, and give every node the total."""
+        self.node.barrier()
+        if self.node.rank == 0:
+            self._leaders.sum(shared)
+        self.node.barrier()
+        return shared
+
+    @contextlib.contextmanager
+    def exclusive(self) -> Iterator[None]:
+        """One rank of the node at a time. A file lock, since MPI's own may wait for a rank that is busy computing."""
+        if self._lock is None:
+            yield
+            return
+        fcntl.flock(self._lock, fcntl.LOCK_EX)
+        try:
+            yield
+        finally:
+            fcntl.flock(self._lock, fcntl.LOCK_UN)
+
+    def _open_node_lock(self) -> IO[bytes] | None:
+        if self.node.size == 1:
+            return None
+        with contextlib.ExitStack() as stack:
+            name = None
+            if self.node.rank == 0:
+                local = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
+                name = stack.enter_context(tempfile.NamedTemporaryFile(prefix="scgw-", dir=local)).name
+            lock = Path(self.node.communicator.bcast(name)).open("rb+")  # noqa: SIM115
+            self.node.barrier()
+        return lock

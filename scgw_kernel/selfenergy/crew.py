@@ -1,0 +1,91 @@
+"""The root runs the program; the other ranks wait, and join in whenever it needs a self-energy."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from scgw_kernel.axes.imaginary import TimeGrid
+from scgw_kernel.runtime.mpi import World
+from scgw_kernel.runtime.resources import make_backend, memory_budget, peak_memory
+from scgw_kernel.selfenergy.density_fitted import DensityFitted
+from scgw_kernel.selfenergy.hypercontracted import Hypercontracted
+from scgw_kernel.selfenergy.interaction import Correlation, Interaction
+from scgw_kernel.settings import Runtime
+from scgw_kernel.storage.integrals import IntegralsFile
+
+
+class Crew:
+    """An `Interaction` that the root calls alone."""
+
+    def __init__(self, world: World) -> None:
+        self.world = world
+        # While this is set, the other ranks cannot be reached, and an error must abort them.
+        self.is_busy = False
+        self._integrals: IntegralsFile | None = None
+        self._interaction: Interaction | None = None
+
+    def open(self, path: Path, runtime: Runtime, coarse: bool = False) -> None:
+        """Work from this integrals file; with `coarse`, from its lower THC rank."""
+        self._call("_open", None, path.resolve(), runtime, coarse)
+
+    def close(self) -> None:
+        self._call("_close", None)
+
+    def exchange(self, density: np.ndarray) -> np.ndarray:
+        return self._call("_exchange", density)
+
+    def correlation(self, green: np.ndarray, grid: TimeGrid, keep_screened: bool) -> Correlation:
+        return self._call("_correlation", green, grid, keep_screened)
+
+    def peak_memory(self) -> float:
+        """The sum over ranks, in bytes. Shared arrays count once for each rank."""
+        return self._call("_peak_memory", None)
+
+    def dismiss(self, exit_code: int) -> None:
+        self.world.broadcast(exit_code)
+
+    def serve(self) -> int:
+        """What every rank but the root runs. Returns the root's exit code."""
+        while not isinstance(order := self.world.broadcast(None), int):
+            self._obey(order, None)
+        return order
+
+    def _call(self, method: str, array: np.ndarray | None, *arguments: Any) -> Any:
+        self.is_busy = self.world.size > 1
+        outcome = self._obey(self.world.broadcast((method, array is not None, arguments)), array)
+        self.is_busy = False
+        return outcome
+
+    def _obey(self, order: tuple[str, bool, tuple[Any, ...]], array: np.ndarray | None) -> Any:
+        method, has_array, arguments = order
+        return getattr(self, method)(*([self.world.share(method, array)] if has_array else []), *arguments)
+
+    def _open(self, path: Path, runtime: Runtime, coarse: bool) -> None:
+        self._close()
+        backend = make_backend(runtime, self.world)
+        integrals = self._integrals = IntegralsFile(path)
+        memory = memory_budget(runtime) / 4 / self.world.node.size
+        if integrals.problem.summary.method == "df":
+            self._interaction = DensityFitted(integrals, self.world, backend, memory)
+        else:
+            thc = integrals.hypercontraction().coarse() if coarse else integrals.hypercontraction()
+            memory = min(memory, backend.memory)
+            self._interaction = Hypercontracted(integrals.problem, integrals.transfers, thc, self.world, backend, memory)
+        self.world.barrier()
+
+    def _close(self) -> None:
+        if self._integrals is not None:
+            self._integrals.close()
+        self._integrals = self._interaction = None
+
+    def _exchange(self, density: np.ndarray) -> np.ndarray:
+        assert self._interaction is not None
+        return self._interaction.exchange(density)
+
+    def _correlation(self, green: np.ndarray, grid: TimeGrid, keep_screened: bool) -> Correlation:
+        assert self._interaction is not None
+        return self._interaction.correlation(green, grid, keep_screened)
+
+    def _peak_memory(self) -> float:
+        return float(self.world.sum(np.array([float(peak_memory())]))[0])

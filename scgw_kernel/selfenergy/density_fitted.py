@@ -1,0 +1,183 @@
+"""Exchange and correlation from the exact density-fitted integrals, over the distinct pairs (k + q, k).
+
+Three layers share the work: MPI ranks over q, lanes (threads or CUDA streams) over pairs, and batches over τ.
+"""
+
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from scgw_kernel.arrays import Array, batches, split
+from scgw_kernel.axes.imaginary import TimeGrid
+from scgw_kernel.axes.kmesh import Pair
+from scgw_kernel.runtime.backend import Backend
+from scgw_kernel.runtime.mpi import World
+from scgw_kernel.runtime.progress import progress
+from scgw_kernel.selfenergy import schedule
+from scgw_kernel.selfenergy.interaction import Correlation
+from scgw_kernel.selfenergy.screening import screen, share_of
+from scgw_kernel.storage.integrals import IntegralsFile
+
+# Eigenvalues of −G(τ) below this are left out of P₀. It is far below the accuracy of the time grid.
+NEGLIGIBLE = 1e-13
+TYPICAL_TIMES = 40
+
+
+def gram(xp: Any, matrices: Array) -> Array:
+    """M† M for a contiguous stack (t, rows, Q), as a real symmetric product, which takes half the work."""
+    if matrices.dtype.kind != "c":
+        return matrices.swapaxes(1, 2) @ matrices
+    parts = matrices.view(xp.float64)
+    blocks = parts.swapaxes(1, 2) @ parts
+    return blocks[:, ::2, ::2] + blocks[:, 1::2, 1::2] + 1j * (blocks[:, ::2, 1::2] - blocks[:, 1::2, ::2])
+
+
+def bubble_term(xp: Any, block: Array, left: Array, right: Array) -> Array:
+    """tr(V[Q]† A A† V[Q'] B B†) as (t, Q, Q), for V (n, n, Q), left = A† (t, a, n) and right = Bᵀ (t, b, n)."""
+    size, _, functions = block.shape
+    times, rank = left.shape[:2]
+    half = (left.reshape(-1, size) @ block.reshape(size, -1)).reshape(times, rank, size, functions)
+    return gram(xp, (right[:, None] @ half).reshape(times, -1, functions))
+
+
+def sigma_term(dressed: Array, conjugate: Array, green: Array) -> Array:
+    """Σ Y[t, i, j, Q] G[..., t, j, j'] V*[i', j', Q] as (..., t, i, i'), where `conjugate` is V* ordered [j', Q, i']."""
+    size = green.shape[-1]
+    half = (green.reshape(-1, size) @ conjugate.reshape(size, -1)).reshape(*green.shape[:-2], -1, size)
+    return dressed.reshape(len(dressed), size, -1) @ half
+
+
+class DensityFitted:
+    def __init__(self, integrals: IntegralsFile, world: World, backend: Backend, memory: float) -> None:
+        """Integrals stay in memory as far as `memory` bytes go, and are read again from the file beyond that."""
+        self._integrals, self._world, self._backend = integrals, world, backend
+        self._problem, self._mesh, self._transfers = integrals.problem, integrals.problem.mesh, integrals.transfers
+        costs = [sum(1.0 + 0.8 * pair.two_way for pair in transfer.pairs) + 0.5 for transfer in self._transfers]
+        size = schedule.team_size(costs, world.size, TYPICAL_TIMES)
+        self._team = world.split(world.rank // size)
+        self._mine = schedule.assign(costs, world.size // size)[world.rank // size]
+        self._kept: dict[tuple[int, int], np.ndarray] = {}
+        self._room = memory
+        self._lock = threading.Lock()
+
+    def exchange(self, density: np.ndarray) -> np.ndarray:
+        total = self._world.zeros("exchange", (*density.shape[:2], 1, *density.shape[2:]), density.dtype)
+        only = np.zeros((1, 1), int)
+        tasks = ((q, pair, block) for q in self._mine for pair, block in self._blocks(q, self._team.rank, self._team.size))
+        self._backend.run(lambda task: self._add_sigma(total, density[:, :, None], *task, None, only), tasks)
+        return self._world.sum_over_nodes(total)[:, :, 0]
+
+    def correlation(self, green: np.ndarray, grid: TimeGrid, keep_screened: bool) -> Correlation:
+        world, team, backend = self._world, self._team, self._backend
+        factors = self._factorise(green)
+        sigma = world.zeros("sigma", green.shape, green.dtype)
+        largest = max(transfer.size for transfer in self._transfers)
+        kept = world.zeros("screened", (len(self._transfers), grid.half, largest, largest), green.dtype) if keep_screened else None
+        scalars = np.zeros((len(self._transfers), 1 + len(grid.boson_frequencies)))
+        # Times are dealt out in turn, since the rank of G, and with it the cost, falls with τ.
+        times = np.arange(grid.half)[team.rank :: team.size]
+        for q in progress(self._mine, len(self._mine), "self-energy"):
+            transfer = self._transfers[q]
+            screened = screen(team.sum(self._bubble(q, factors, times)), transfer, grid, backend, team)
+            if team.rank == 0:
+                scalars[q] = self._mesh.weights[q] * screened.phi, *screened.head
+                if kept is not None:
+                    kept[q, :, : transfer.size, : transfer.size] = screened.time
+            self._add_transfer(sigma, green, q, backend.upload(screened.time), times)
+        scalars = world.sum(scalars)
+        kept = None if kept is None else world.sum_over_nodes(kept)
+        return Correlation(world.sum_over_nodes(sigma), float(scalars[:, 0].sum()), scalars[:, 1:], kept)
+
+    def _blocks(self, q: int, first: int = 0, step: int = 1) -> Iterator[tuple[Pair, np.ndarray]]:
+        for index, pair in list(enumerate(self._transfers[q].pairs))[first::step]:
+            block = self._kept.get((q, index))
+            if block is None:
+                block = self._integrals.block(q, index)
+                if block.nbytes <= self._room:
+                    self._kept[q, index], self._room = block, self._room - block.nbytes
+            yield pair, block
+
+    def _tasks(self, q: int, times: np.ndarray) -> Iterator[tuple[Pair, np.ndarray, np.ndarray]]:
+        """Each pair with its times. If there are few pairs, lanes also share the times of one."""
+        lanes = self._backend.lanes
+        pieces = min(len(times), lanes if len(self._transfers[q].pairs) < 8 * lanes else 1)
+        return ((pair, block, times[piece::pieces]) for pair, block in self._blocks(q) for piece in range(pieces))
+
+    def _factorise(self, green: np.ndarray) -> np.ndarray:
+        """Aᵀ with −G(τ) = A A†, the largest columns of A first and the negligible ones zero. A node shares the work."""
+        factors = self._world.zeros("factors", green.shape, green.dtype)
+        source, target = (array.reshape(-1, *green.shape[-2:]) for array in (green, factors))
+        mine = share_of(len(source), self._world.node)
+        source, target = source[mine], target[mine]
+
+        def factorise(part: slice) -> None:
+            values, vectors = np.linalg.eigh(source[part])
+            target[part] = vectors.swapaxes(1, 2) * np.sqrt(np.where(values < -NEGLIGIBLE, -values, 0))[..., None]
+
+        self._backend.on_host().run(factorise, split(len(source), self._backend.lanes))
+        self._world.node.barrier()
+        return factors
+
+    def _at(self, matrices: np.ndarray, point: int, times: np.ndarray) -> np.ndarray:
+        chosen = matrices[:, self._mesh.parent[point], times]
+        return chosen.conj() if self._mesh.conjugated[point] else chosen
+
+    def _bubble(self, q: int, factors: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """P₀[Q, Q'](τ) = −(1/Nk) Σ_spin Σ_k tr(V[Q]† G_{k+q}(β − τ) V[Q'] G_k(τ)), at this rank's times."""
+        backend, xp, last = self._backend, self._backend.xp, factors.shape[2] - 1
+        size = self._transfers[q].size + self._transfers[q].probes
+
+        def contribution(task: tuple[Pair, np.ndarray, np.ndarray]) -> tuple[np.ndarray, Array]:
+            pair, block, mine = task
+            integrals, total = backend.upload(block), xp.zeros((len(mine), size, size), dtype=block.dtype)
+            for early in (mine, last - mine)[: 1 + pair.two_way]:
+                for left, right in zip(self._at(factors, pair.left, last - early), self._at(factors, pair.right, early), strict=True):
+                    for part in batches(len(mine), backend.batch_size(3 * block.nbytes)):
+                        trimmed = [side[part, : side[part].any(axis=(0, 2)).sum()] for side in (left.conj(), right)]
+                        if all(side.size for side in trimmed):
+                            total[part] += bubble_term(xp, integrals, *map(backend.upload, trimmed))
+            return mine, total * (-self._problem.degeneracy * pair.weight / len(self._mesh))
+
+        bubble = xp.zeros((factors.shape[2] // 2, size, size), dtype=factors.dtype)
+        for mine, term in backend.map(contribution, self._tasks(q, times)):
+            bubble[backend.upload(mine)] += term
+        return backend.download(bubble)
+
+    def _add_transfer(self, sigma: np.ndarray, green: np.ndarray, q: int, screened: Array, times: np.ndarray) -> None:
+        def add(task: tuple[Pair, np.ndarray, np.ndarray]) -> None:
+            pair, block, mine = task
+            self._add_sigma(sigma, green, q, pair, block, screened, np.array([mine, green.shape[2] - 1 - mine]))
+
+        self._backend.run(add, self._tasks(q, times))
+
+    def _add_sigma(
+        self, total: np.ndarray, green: np.ndarray, q: int, pair: Pair, block: np.ndarray, screened: Array, times: np.ndarray
+    ) -> None:
+        """Add one pair's term at times[mirror, t]. V·P is formed once for τ and β − τ, both spins and both ways.
+
+        Without `screened`, P is the identity, and this is exchange.
+        """
+        backend, xp, mesh, size = self._backend, self._backend.xp, self._mesh, self._transfers[q].size
+        integrals = xp.ascontiguousarray(backend.upload(block)[:, :, :size])
+        # The way back has V transposed, and gives the transpose of Σ_k from the transpose of G_{k+q}.
+        ways = [(pair.left, pair.right, False), (pair.right, pair.left, True)][: 1 + pair.two_way]
+        conjugates = [xp.ascontiguousarray(integrals.conj().transpose((0, 2, 1) if back else (1, 2, 0))) for *_, back in ways]
+        sources = [backend.upload(self._at(green, source, times)) for _, source, _ in ways]
+        terms = [xp.empty(source.shape, dtype=source.dtype) for source in sources]
+        for part in batches(times.shape[1], backend.batch_size((2 + 2 * len(green)) * block.nbytes)):
+            dressed = integrals[None]
+            if screened is not None:
+                chosen = screened[backend.upload(times[0, part])]
+                dressed = (integrals.reshape(-1, size) @ chosen).reshape(-1, *integrals.shape)
+            for (*_, back), conjugate, source, term in zip(ways, conjugates, sources, terms, strict=True):
+                if back:
+                    term[:, :, part] = sigma_term(dressed.swapaxes(1, 2), conjugate, source[:, :, part].conj()).conj()
+                else:
+                    term[:, :, part] = sigma_term(dressed, conjugate, source[:, :, part])
+        for (target, *_), term in zip(ways, map(backend.download, terms), strict=True):
+            parent = mesh.parent[target]
+            share = -pair.weight * mesh.star_sizes[q] / mesh.star_sizes[parent] / len(mesh)
+            with self._lock, self._world.exclusive():
+                total[:, parent, times] += share * (term.conj() if mesh.conjugated[target] else term)

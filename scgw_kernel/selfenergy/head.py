@@ -1,0 +1,109 @@
+"""The head of the screened interaction: ε⁻¹₀₀(q, iΩ) extrapolated to q = 0."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from scgw_kernel.axes.imaginary import TimeGrid
+from scgw_kernel.problem import Problem, Transfer
+from scgw_kernel.results import Dielectric
+
+# (order in q², number of shells), best first. The first that the mesh allows is used; the others measure the spread.
+FITS = ((2, 4), (2, 3), (1, 2), (0, 1))
+OTHER_FITS = ((2, 5), (1, 3))
+
+
+@dataclass(frozen=True)
+class HeadFit:
+    """The limit is a fixed linear combination of the values at the irreducible q, the same at every frequency."""
+
+    weights: np.ndarray  # (K,)
+    nearest: np.ndarray  # (K,): the average over the nearest shell
+    alternatives: np.ndarray  # (F, K)
+    order: int
+    shells: int
+    anisotropic: bool
+
+    @classmethod
+    def design(cls, problem: Problem, transfers: list[Transfer]) -> "HeadFit | None":
+        """None for a molecule or a single k-point."""
+        mesh, lattice = problem.mesh, problem.lattice
+        if lattice is None or len(mesh) == 1:
+            return None
+        reciprocal = 2 * np.pi * np.linalg.inv(lattice).T
+        shortest = np.array([transfer.momentum for transfer in transfers[1:]]) @ np.linalg.inv(reciprocal)
+        stars = (shortest @ mesh.group.on_momenta.swapaxes(1, 2)).swapaxes(0, 1) @ reciprocal
+        lengths = np.linalg.norm(stars[:, 0], axis=1)
+        shell = np.unique((lengths / lengths.min()).round(3), return_inverse=True)[1]
+        # The part of q̂q̂ that depends on direction, averaged over each star. It is zero in a cubic cell.
+        angular = (stars[..., None] * stars[..., None, :]).mean(axis=1) / lengths[:, None, None] ** 2 - np.eye(3) / 3
+
+        def fit(order: int, shells: int) -> tuple[np.ndarray, bool]:
+            return _constant_term(lengths / lengths.min(), angular.reshape(-1, 9), mesh.star_sizes[1:], shell, order, shells)
+
+        order, shells = next(choice for choice in FITS if choice[1] <= shell.max() + 1)
+        weights, anisotropic = fit(order, shells)
+        others = [fit(*c)[0] for c in (*FITS, *OTHER_FITS) if c[1] <= shell.max() + 1 and c[0] >= order - 1]
+        return cls(weights, fit(0, 1)[0], np.array(others), order, shells, anisotropic)
+
+    def limit(self, head: np.ndarray) -> np.ndarray:
+        """ε⁻¹₀₀(0, iΩ) − 1 from head[q, Ω].
+
+        A fit that overshoots ε⁻¹ = 0, as in a metal, or ε⁻¹ = 1, is mixed with the nearest shell until it meets the bound.
+        """
+        fitted, nearest = self.weights @ head, self.nearest @ head
+        excess = fitted[0] - np.clip(fitted[0], -1, 0)
+        return fitted + excess / (fitted[0] - nearest[0]) * (nearest - fitted) if excess else fitted
+
+    def report(self, head: np.ndarray, is_metal: bool) -> Dielectric:
+        inverse = float(1 + self.limit(head)[0])
+        error = float(np.abs(np.clip(1 + self.alternatives @ head[:, 0], 0, 1) - inverse).max())
+        if self.order == 0:
+            error = inverse  # one shell says only that the limit lies below it
+        finite = not is_metal and inverse > 1e-6
+        return Dielectric(
+            epsilon_infinity=1 / inverse if finite else None,
+            epsilon_infinity_error=error / inverse**2 if finite else None,
+            inverse_static=inverse,
+            inverse_static_error=error,
+            order=self.order,
+            shells=self.shells,
+            anisotropic=self.anisotropic,
+        )
+
+
+def _constant_term(
+    lengths: np.ndarray, angular: np.ndarray, counts: np.ndarray, shell: np.ndarray, order: int, shells: int
+) -> tuple[np.ndarray, bool]:
+    """Weights that give the direction average at q = 0 of a least-squares polynomial in q², with a leading zero for q = 0.
+
+    Terms in the direction of q are added if the window can be widened until it tells them from those in |q|.
+    """
+    _, values, axes = np.linalg.svd(angular)
+    directional = angular @ axes[: np.count_nonzero(values > 1e-6)].T
+    radial = lengths[:, None] ** (2 * np.arange(order + 1))
+    design, window = radial, shell < shells
+    if order and directional.size:
+        for wider in range(shells, min(shells + 2 * directional.shape[1], shell.max() + 1) + 1):
+            full = np.hstack([radial, directional])
+            if np.linalg.matrix_rank(full[shell < wider], tol=1e-2) == full.shape[1]:
+                design, window = full, shell < wider
+                break
+    # The small q matter most.
+    root = np.sqrt(counts[window]) / lengths[window] ** 2
+    weights = np.zeros(len(lengths) + 1)
+    weights[1:][window] = np.linalg.pinv(design[window] * root[:, None])[0] * root
+    return weights, design is not radial
+
+
+def on_all_times(head: np.ndarray, grid: TimeGrid) -> np.ndarray:
+    """A bosonic scalar w(iΩ) at the T fermionic times."""
+    half = grid.boson_to_time @ head
+    return np.concatenate([half, half[::-1]])
+
+
+def logarithmic_slope(head: np.ndarray, grid: TimeGrid) -> np.ndarray:
+    """Ω ∂w/∂Ω at the sampled frequencies, from a fit of w(iΩ) by terms e²/(Ω² + e²)."""
+    poles = np.geomspace(1 / grid.beta, grid.cutoff, 2 * len(head))
+    terms = poles**2 / (grid.boson_frequencies[:, None] ** 2 + poles**2)
+    return -2 * terms * (1 - terms) @ np.linalg.lstsq(terms, head, rcond=1e-11)[0]

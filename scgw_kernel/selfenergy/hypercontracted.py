@@ -1,0 +1,134 @@
+"""Exchange and correlation by tensor hypercontraction, at a cost linear in the number of k-points.
+
+On the points, the sums over k and q become products over lattice vectors R:
+
+    χ(R, τ) = −Σ_spin G(R, β − τ) G(R, τ)      P₀(q) = Z† χ(q) Z
+    Σ(R, τ) = −W(R, τ) G(R, τ)                 W(q) = Z P(q) Z†
+
+Ranks and lanes share the times and the rows μ; the screening between the two steps is shared by q.
+"""
+
+import threading
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from scgw_kernel.arrays import Array, batches, split
+from scgw_kernel.axes.imaginary import TimeGrid
+from scgw_kernel.problem import Hypercontraction, Problem, Transfer
+from scgw_kernel.runtime.backend import Backend
+from scgw_kernel.runtime.mpi import Team, World
+from scgw_kernel.runtime.progress import progress
+from scgw_kernel.selfenergy import schedule
+from scgw_kernel.selfenergy.interaction import Correlation
+from scgw_kernel.selfenergy.point_fields import PointValues, add_unpacked, pack
+from scgw_kernel.selfenergy.screening import screen
+
+# Matrix products with fewer rows than this are limited by memory traffic.
+EFFICIENT_ROWS = 24
+FIELDS_ALIVE = 4
+
+
+class _Task(NamedTuple):
+    times: np.ndarray  # (t, 2): pairs of times that travel together
+    rows: slice
+
+
+class Hypercontracted:
+    def __init__(
+        self, problem: Problem, transfers: list[Transfer], thc: Hypercontraction, world: World, backend: Backend, memory: float
+    ) -> None:
+        self._problem, self._transfers, self._world, self._backend = problem, transfers, world, backend
+        self._orbitals = PointValues(list(thc.values), thc.sites, problem.mesh, backend, memory / 4)
+        self._kernels = PointValues(thc.kernels, thc.sites, problem.mesh, backend, 3 * memory / 4)
+        rows, sizes = np.unique(thc.sites.targets.min(axis=0), return_counts=True)
+        self._rows, self._orbit_sizes = backend.upload(rows), backend.upload(sizes.astype(float))
+        self._lock = threading.Lock()
+
+    def exchange(self, density: np.ndarray) -> np.ndarray:
+        total = self._world.zeros("exchange", (*density.shape[:2], 1, *density.shape[2:]), density.dtype)
+        bare = [np.eye(transfer.size, dtype=complex)[None] for transfer in self._transfers]
+
+        def add(task: _Task) -> None:
+            self._add_sigma(total, density[:, :, None], self._kernels.expand(bare, self._rows[task.rows]), task)
+
+        self._share(add, 1, "exchange")
+        return self._world.sum_over_nodes(total)[:, :, 0]
+
+    def correlation(self, green: np.ndarray, grid: TimeGrid, keep_screened: bool) -> Correlation:
+        world, transfers, last = self._world, self._transfers, green.shape[2] - 1
+        largest = max(transfer.size + transfer.probes for transfer in transfers)
+        # Holds P₀(q, τ), and then P(q, τ) in its place.
+        response = world.zeros("response", (len(transfers), grid.half, largest, largest), green.dtype)
+        self._share(lambda task: self._add_bubble(response, green, task), grid.half, "polarisation")
+        scalars = self._screen_in_place(world.sum_over_nodes(response), grid)
+        sigma = world.zeros("sigma", green.shape, green.dtype)
+
+        def add(task: _Task) -> None:
+            screened = [pack(p[:, : t.size, : t.size], task.times) for p, t in zip(response, transfers, strict=True)]
+            field = self._kernels.expand(screened, self._rows[task.rows])
+            for times in task.times, last - task.times:
+                self._add_sigma(sigma, green, field, _Task(times, task.rows))
+
+        self._share(add, grid.half, "self-energy")
+        size = max(transfer.size for transfer in transfers)
+        kept = response[:, :, :size, :size] if keep_screened else None
+        return Correlation(world.sum_over_nodes(sigma), float(scalars[:, 0].sum()), scalars[:, 1:], kept)
+
+    def _share(self, function: Callable[[_Task], None], count: int, label: str) -> None:
+        """Run `function` on this rank's part of `count` times and all rows, in pieces that fit the workspace."""
+        backend, world, rows = self._backend, self._world, len(self._rows)
+        pairs = np.minimum(np.arange(count + count % 2), count - 1).reshape(-1, 2)
+        row_bytes = FIELDS_ALIVE * 16 * len(self._problem.mesh) * self._orbitals.size
+        fitting = max(1, int(backend.memory / backend.lanes // row_bytes))
+        size = min(fitting, max(2 * EFFICIENT_ROWS, backend.batch_size(row_bytes)))
+        workers = world.size * backend.lanes
+        # The number of pieces is made a multiple of the number of workers where the times allow it.
+        time_parts = split(len(pairs), -(-len(batches(len(pairs), size // rows)) // workers) * workers)
+        row_parts = split(rows, max(len(batches(rows, size)), workers // len(time_parts)))
+        tasks = [_Task(pairs[times], part) for times in time_parts for part in row_parts]
+        mine = [tasks[index] for index in schedule.assign([len(task.times) for task in tasks], world.size)[world.rank]]
+        for _ in progress(backend.map(function, mine), len(mine), label):
+            pass
+
+    def _green_field(self, green: np.ndarray, times: np.ndarray, rows: slice) -> Array:
+        return self._orbitals.expand([pack(matrices, times) for matrices in green], self._rows[rows])
+
+    def _add_bubble(self, response: np.ndarray, green: np.ndarray, task: _Task) -> None:
+        field = None
+        for spin in green:
+            product = self._green_field(spin, task.times, task.rows)
+            product *= self._green_field(spin, green.shape[2] - 1 - task.times, task.rows)
+            field = product if field is None else field + product
+        weights = -self._problem.degeneracy * self._orbit_sizes[task.rows]
+        terms = self._kernels.project(field, self._rows[task.rows], weights)
+        with self._lock, self._world.exclusive():
+            for total, term in zip(response, terms, strict=True):
+                add_unpacked(total[:, : term.shape[1], : term.shape[1]], term, task.times)
+
+    def _screen_in_place(self, response: np.ndarray, grid: TimeGrid) -> np.ndarray:
+        """Returns, for each q, its share of Φ̃ followed by its head."""
+        world, transfers = self._world, self._transfers
+        scalars = np.zeros((len(transfers), 1 + len(grid.boson_frequencies)))
+        mine = schedule.assign([4.0 + len(t.symmetriser.levels) for t in transfers], world.size)[world.rank]
+        for q in progress(mine, len(mine), "screening"):
+            size, whole = transfers[q].size, transfers[q].size + transfers[q].probes
+            screened = screen(np.ascontiguousarray(response[q, :, :whole, :whole]), transfers[q], grid, self._backend, Team())
+            response[q] = 0
+            response[q, :, :size, :size] = screened.time
+            scalars[q] = self._problem.mesh.weights[q] * screened.phi, *screened.head
+        on_this_node = world.node.sum(np.isin(np.arange(len(transfers)), mine).astype(float))
+        if world.node.rank == 0:
+            response[on_this_node == 0] = 0
+        world.sum_over_nodes(response)
+        return world.sum(scalars)
+
+    def _add_sigma(self, total: np.ndarray, green: np.ndarray, interaction: Array, task: _Task) -> None:
+        for sums, spin in zip(total, green, strict=True):
+            field = self._green_field(spin, task.times, task.rows)
+            field *= interaction
+            terms = self._orbitals.project(field, self._rows[task.rows], -self._orbit_sizes[task.rows])
+            with self._lock, self._world.exclusive():
+                for own, term in zip(sums, terms, strict=True):
+                    add_unpacked(own, term, task.times)

@@ -1,0 +1,54 @@
+"""From the bubble P₀ to the screened P, at one q."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from scgw_kernel.arrays import Array, batches, hermitian_part, split, transform
+from scgw_kernel.axes.imaginary import TimeGrid
+from scgw_kernel.problem import Transfer
+from scgw_kernel.runtime.backend import Backend
+from scgw_kernel.runtime.mpi import Team
+
+
+class Screened(NamedTuple):
+    time: np.ndarray  # (T/2, Q, Q): P(τ)
+    phi: float  # ½ (1/β) Σ_n [ln det(1 − P₀) + tr P₀]
+    head: np.ndarray  # (B,): ε⁻¹₀₀(iΩ) − 1
+
+
+def share_of(count: int, team: Team) -> slice:
+    return [*split(count, team.size), *[slice(0, 0)] * team.size][team.rank]
+
+
+def screen(bubble: np.ndarray, transfer: Transfer, grid: TimeGrid, backend: Backend, team: Team) -> Screened:
+    """P(iΩ) = (1 − P₀)⁻¹ P₀, from P₀(τ) of shape (T/2, Q + p, Q + p) before its average over the little group.
+
+    The p probes take no part in the screening: ε⁻¹₀₀ − 1 = P₀[p, p] + P₀[p, Q] (1 − P₀)⁻¹ P₀[Q, p]. The ranks of the
+    team share the frequencies.
+    """
+    xp, size, count = backend.xp, transfer.size, len(grid.boson_frequencies)
+    average, on_device = transfer.symmetriser.moved(backend.upload), backend.upload(bubble)
+    screened, scalars = np.zeros((count, size, size), bubble.dtype), np.zeros((2, count))
+
+    def trace(matrices: Array) -> Array:
+        return xp.trace(matrices, axis1=1, axis2=2).real
+
+    def solve(part: slice) -> None:
+        full = average(hermitian_part(transform(backend.upload(grid.boson_to_frequency[part]), on_device)))
+        dielectric = xp.eye(size) - full[:, :size, :size]
+        pivots = xp.diagonal(xp.linalg.cholesky(dielectric), axis1=1, axis2=2).real
+        solved = xp.linalg.solve(dielectric, full[:, :size])
+        screened[part] = backend.download(solved[:, :, :size])
+        scalars[0, part] = backend.download(2 * xp.log(pivots).sum(axis=1) + trace(full[:, :size, :size]))
+        if transfer.probes:
+            probes = full[:, size:, size:] + full[:, size:, :size] @ solved[:, :, size:]
+            scalars[1, part] = backend.download(trace(probes)) / transfer.probes
+
+    mine = share_of(count, team)
+    # A few frequencies at a time, so that P₀(τ) is not read again for each.
+    step = min(max(4, backend.batch_size(6 * bubble[0].nbytes)), -(-(mine.stop - mine.start) // backend.lanes))
+    parts = [slice(mine.start + part.start, mine.start + part.stop) for part in batches(mine.stop - mine.start, step)]
+    backend.run(solve, parts)
+    logarithms, head = team.sum(scalars)
+    return Screened(transform(grid.boson_to_time, team.sum(screened)), 0.5 * float(grid.boson_sum @ logarithms), head)

@@ -1,0 +1,211 @@
+"""The sections of the input beside [structure], and the rules that tie them together."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from scgw_kernel.settings.base import Count, Number, Positive, Section
+from scgw_kernel.settings.structure import Structure, Vector, element_of, normal_label
+
+SLAB_VACUUM = 7.0  # Å
+SHELL_LETTERS = "spdfghi"
+# The elements that PySCF's gth-dzvp covers.
+GTH_DZVP_ELEMENTS = frozenset("H He Li Be B C N O F Ne Na Mg Al Si P S Cl Ar".split())  # noqa: SIM905
+
+ByElement = str | dict[str, str]
+
+
+def choice_for(table: ByElement | None, label: str) -> str | None:
+    """The entry for a site: by its label, else by its element."""
+    return table.get(label, table.get(element_of(label))) if isinstance(table, dict) else table
+
+
+class Hamiltonian(Section):
+    basis: ByElement | None = Field(
+        None,
+        description="A basis set's name or file, or a table of them by element or label. "
+        "Default: `gth-dzvp` up to Ar and `gth-dzvp-molopt-sr` beyond, with `gth-pbe`.",
+    )
+    pseudo: ByElement | None = Field(
+        None, description="A GTH pseudopotential, or a table of them. With `basis` and without this: all electrons."
+    )
+    auxbasis: ByElement | None = Field(None, description="The auxiliary basis, given like `basis`. Default: even-tempered.")
+    aux_ratio: Annotated[Number, Field(ge=1.2, le=4)] = Field(2.0, description="The ratio of the even-tempered exponents.")
+    drop_diffuse: ByElement | None = Field(
+        None, description='Remove the most diffuse shell of these types: `"sp"`, or by element `{Si = "sp"}`.'
+    )
+    metric: Literal["coulomb", "overlap"] = Field("coulomb", description="The metric of the density fit.")
+    relativistic: Literal["none", "sfx2c"] = Field("none", description="`sfx2c` is spin-free X2C1e, for all electrons.")
+    unrestricted: bool = Field(False, description="Collinear spin polarisation.")
+    moments: tuple[Number, ...] | None = Field(None, description="A starting moment for each atom, in Bohr magnetons.")
+    overlap_threshold: Annotated[Number, Field(ge=1e-9, le=1e-2)] = Field(
+        1e-6, description="Combinations of orbitals with a smaller overlap eigenvalue are projected out."
+    )
+    aux_threshold: Annotated[Number, Field(ge=1e-12, le=1e-3)] = Field(
+        1e-10, description="The same for the Coulomb metric of the auxiliary functions."
+    )
+    basis_files: dict[str, str] = Field(
+        default_factory=dict, description="The text of each basis file, by its name. It is filled in when a file is read."
+    )
+
+    @field_validator("basis", "pseudo", "auxbasis", "drop_diffuse", mode="before")
+    @classmethod
+    def _names(cls, value: Any) -> Any:
+        def name(text: Any) -> str:
+            if not isinstance(text, str) or not text.strip() or "\n" in text.strip():
+                raise ValueError(f"needs a name, or a table of names by element, not {text!r}")
+            return text.strip().lower()
+
+        if not isinstance(value, Mapping):
+            return None if value is None else name(value)
+        table = {normal_label(str(label)): name(text) for label, text in value.items()}
+        if len(table) < len(value):
+            raise ValueError("an element is given twice, in different letter case; remove one")
+        return table
+
+    @field_validator("drop_diffuse")
+    @classmethod
+    def _shell_letters(cls, value: ByElement | None) -> ByElement | None:
+        letters = "".join(value.values()) if isinstance(value, dict) else value or ""
+        if set(letters) - set(SHELL_LETTERS):
+            raise ValueError(f"needs letters out of '{SHELL_LETTERS}', such as 'sp', not '{letters}'")
+        return value
+
+    @field_validator("basis_files")
+    @classmethod
+    def _file_names(cls, value: dict[str, str]) -> dict[str, str]:
+        return {name.strip().lower(): text for name, text in value.items()}
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.relativistic == "sfx2c" and (self.pseudo or self.basis is None):
+            raise ValueError(
+                "relativistic = 'sfx2c' needs all electrons, and a pseudopotential already holds scalar relativity; "
+                "give an all-electron 'basis' such as x2c-TZVPall and no 'pseudo', or drop 'relativistic'"
+            )
+        if any(self.moments or ()) and not self.unrestricted:
+            raise ValueError("'moments' needs unrestricted = true")
+        return self
+
+    def basis_for(self, label: str) -> str | None:
+        if self.basis is None:
+            return "gth-dzvp" if element_of(label) in GTH_DZVP_ELEMENTS else "gth-dzvp-molopt-sr"
+        return choice_for(self.basis, label)
+
+    def pseudo_for(self, label: str) -> str | None:
+        return choice_for(self.pseudo, label) or ("gth-pbe" if self.basis is None else None)
+
+
+class Solver(Section):
+    start: Literal["hf", "lda", "pbe", "hcore"] = Field("hf", description="The mean field that gives the first G.")
+    beta: Annotated[Positive, Field(le=1e5)] = Field(700.0, description="The inverse temperature, in 1/Ha.")
+    mu: Number | None = Field(None, description="Hold μ at this value, in Ha. Default: hold the cell neutral.")
+    finite_size: Literal["head", "exchange", "none"] = Field(
+        "head", description="`exchange` adds the Madelung term to static exchange; `head` also corrects the dynamical Σ."
+    )
+    method: Literal["auto", "df", "thc"] = Field(
+        "auto", description="Exact density fitting, tensor hypercontraction, or whichever is predicted to be cheaper."
+    )
+    thc_accuracy: Annotated[Number, Field(ge=1e-7, le=1e-1)] = Field(
+        1e-3, description="The relative residual of the orbital products at which THC stops adding points."
+    )
+    energy_tolerance: Annotated[Number, Field(ge=1e-11, le=1e-2)] = Field(
+        1e-6, description="The change of energy, in Ha per cell, that counts as converged. It sets the limits on G, Σ and μ."
+    )
+    max_iterations: Count = Field(50, description="The limit, with those of a resumed run counted. 1 gives G₀W₀.")
+    damping: Annotated[Number, Field(ge=0, lt=1)] = Field(0.0, description="The share of the old Σ that each step keeps.")
+    diis_size: Count = Field(8, description="How many iterations DIIS combines. 1 switches it off.")
+    cutoff_scale: Annotated[Positive, Field(le=1000)] = Field(
+        1.0, description="A factor on the time grid's frequency cutoff, which is taken from the spectrum."
+    )
+    start_damping: Annotated[Number, Field(ge=0, lt=1)] = Field(0.0, description="`damping` for the mean field.")
+    start_iterations: Count = Field(100, description="`max_iterations` for the mean field.")
+    store_screening: bool = Field(False, description="Also write the screened interaction to the solution file.")
+
+
+class Spectra(Section):
+    path: str | tuple[tuple[str, Vector], ...] | None = Field(
+        None,
+        description='Labels of seekpath\'s points, such as `"L-GAMMA-X|K-GAMMA"`, or a list of `[label, [k1, k2, k3]]` '
+        "in units of the reciprocal vectors. Default: seekpath's whole path.",
+    )
+    points: Annotated[Count, Field(ge=2, le=5000)] = Field(100, description="The number of k-points on the path.")
+    window_ev: Positive = Field(15.0, description="Spectra reach this far beyond each band edge.")
+    energies: Annotated[Count, Field(ge=2, le=100_000)] = Field(1201, description="The number of real frequencies.")
+    broadening_ev: Positive = Field(0.1, description="The distance from the real axis at which A(k, ω) is evaluated.")
+    plot_format: Literal["png", "svg", "pdf", "none"] = Field("png", description="The format of the plots.")
+
+    @field_validator("path", mode="before")
+    @classmethod
+    def _shape_of_path(cls, value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            shaped = all(isinstance(p, list | tuple) and len(p) == 2 and isinstance(p[1], list | tuple) for p in value)
+            if len(value) < 2 or not shaped:
+                raise ValueError('needs two or more entries like ["X", [0.5, 0.0, 0.5]], or labels like "L-GAMMA-X"')
+        return value.strip().upper() if isinstance(value, str) else value
+
+
+class Runtime(Section):
+    device: Literal["cpu", "gpu"] = Field("cpu", description="Where the self-energy is computed.")
+    threads: Count | None = Field(
+        None, description="Threads for each rank. Default: `OMP_NUM_THREADS`, else the rank's share of the cores."
+    )
+    streams: Count = Field(4, description="CUDA streams for each GPU.")
+    memory_gb: Positive | None = Field(None, description="The budget for each node. Default: 80% of its memory.")
+    max_seconds: Positive | None = Field(None, description="Stop cleanly, with a checkpoint, before this much wall time.")
+
+
+class Settings(Section):
+    structure: Structure
+    hamiltonian: Hamiltonian = Hamiltonian()
+    solver: Solver = Solver()
+    spectra: Spectra = Spectra()
+    runtime: Runtime = Runtime()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        structure, hamiltonian = self.structure, self.hamiltonian
+        if hamiltonian.moments is not None and len(hamiltonian.moments) != len(structure.atoms):
+            raise ValueError(
+                f"hamiltonian.moments: has {len(hamiltonian.moments)} entries; "
+                f"give one for each of the {len(structure.atoms)} atoms"
+            )
+        for label in dict.fromkeys(structure.labels):
+            basis = hamiltonian.basis_for(label)
+            if basis is None:
+                raise ValueError(f"hamiltonian.basis: the table has no entry for {label}; add one")
+            if "gth" in basis and basis not in hamiltonian.basis_files and not hamiltonian.pseudo_for(label):
+                raise ValueError(
+                    f"hamiltonian.pseudo: {basis} has no core functions, so {label} needs a pseudopotential; "
+                    "set pseudo = 'gth-pbe', or choose an all-electron basis"
+                )
+        if structure.lattice is None:
+            if self.solver.method == "thc":
+                raise ValueError("solver.method: 'thc' is for crystals; use 'df' or 'auto' for a molecule")
+        elif self.uses_head and (structure.vacuum() > SLAB_VACUUM).any():
+            raise ValueError(
+                f"solver.finite_size: the cell has {structure.vacuum().max():.1f} Å of vacuum, and the head correction "
+                "assumes bulk screening, so it would treat a slab or wire wrongly; "
+                "set finite_size = 'exchange' to compute the periodic stack, without a truncated Coulomb interaction"
+            )
+        return self
+
+    @property
+    def uses_head(self) -> bool:
+        """A single k-point has no q ≠ 0 to extrapolate from."""
+        return self.solver.finite_size == "head" and self.structure.mesh != (1, 1, 1)
+
+    def understood(self) -> dict[str, Any]:
+        """Plain data with the defaults written out, so that it keeps its meaning if a default changes."""
+        values = self.model_dump(mode="json", exclude_none=True)
+        if self.structure.lattice is not None:
+            values["structure"]["kmesh"] = list(self.structure.mesh)
+        if self.hamiltonian.basis is None:
+            labels = sorted(set(self.structure.labels))
+            for key, choose in ("basis", self.hamiltonian.basis_for), ("pseudo", self.hamiltonian.pseudo_for):
+                table = {label: choose(label) for label in labels}
+                values["hamiltonian"][key] = table if len(set(table.values())) > 1 else table[labels[0]]
+        if not self.hamiltonian.basis_files:
+            del values["hamiltonian"]["basis_files"]
+        return values

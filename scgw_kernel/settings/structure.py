@@ -1,0 +1,129 @@
+"""The [structure] section, and the checks that need geometry alone."""
+
+import itertools
+import re
+from typing import Annotated, Any, Self
+
+import numpy as np
+from ase.data import atomic_numbers
+from ase.geometry import minkowski_reduce
+from pydantic import AfterValidator, Field, field_validator, model_validator
+
+from scgw_kernel.settings.base import Count, Number, Section
+
+CLOSEST_ATOMS = 0.4  # Å
+DEFAULT_KPOINT_SPACING = 0.55  # 1/Å, with the factor 2π
+LARGEST_MESH = 32768
+
+Vector = tuple[Number, Number, Number]
+
+
+def element_of(label: str) -> str:
+    """'Mn' for 'Mn', 'MN2' or 'mn_up'."""
+    match = re.fullmatch(r"([A-Za-z]{1,2})([0-9_][A-Za-z0-9_+-]*)?", label.strip())
+    if not match or not atomic_numbers.get(match[1].capitalize()):
+        raise ValueError(f"'{label}' is not an element; write a symbol such as 'Si', or a labelled one such as 'Si1'")
+    return match[1].capitalize()
+
+
+def normal_label(label: str) -> str:
+    element = element_of(label)
+    return element + label.strip()[len(element) :].lower()
+
+
+def mesh_for_spacing(lattice: Any, spacing: float) -> tuple[int, int, int]:
+    """The coarsest mesh whose points lie at most `spacing` (1/Å, with 2π) apart along each reciprocal vector."""
+    lengths = 2 * np.pi * np.linalg.norm(np.linalg.inv(lattice), axis=0)
+    first, second, third = (max(1, int(count)) for count in np.ceil(np.round(lengths / spacing, 3)))
+    return first, second, third
+
+
+def nearest_atoms(lattice: Any, positions: Any) -> tuple[float, int, int]:
+    """The shortest distance between two atoms, periodic images included, and their indices."""
+    positions = np.asarray(positions, float)
+    separations = positions[:, None] - positions
+    shifts = np.zeros((1, 3))
+    if lattice is not None:
+        reduced = minkowski_reduce(np.asarray(lattice, float))[0]
+        separations = separations - np.round(separations @ np.linalg.inv(reduced)) @ reduced
+        shifts = np.array(list(itertools.product((0, -1, 1), repeat=3))) @ reduced
+    distances = np.linalg.norm(separations[:, :, None] + shifts, axis=-1)
+    distances[np.arange(len(positions)), np.arange(len(positions)), 0] = np.inf
+    first, second, _ = np.unravel_index(distances.argmin(), distances.shape)
+    return float(distances.min()), int(first), int(second)
+
+
+class Structure(Section):
+    lattice: tuple[Vector, Vector, Vector] | None = Field(
+        None, description="Lattice vectors as rows, in Å. Leave it out for a molecule."
+    )
+    atoms: tuple[tuple[Annotated[str, AfterValidator(normal_label)], Number, Number, Number], ...] = Field(
+        min_length=1, description="`[symbol, x, y, z]` for each atom, Cartesian, in Å. A symbol may be labelled: `Mn1`."
+    )
+    kmesh: tuple[Count, Count, Count] | None = Field(
+        None, description="The Γ-centred mesh; one number serves all three axes. Default: points at most 0.55/Å apart."
+    )
+    symmetry: bool = Field(True, description="Use the space group. Time reversal is always used.")
+
+    @classmethod
+    def _complete(cls, values: dict[str, Any]) -> dict[str, Any]:
+        if "atoms" not in values:
+            raise ValueError("there are no atoms; give 'atoms' (with 'lattice' for a crystal), or a structure 'file'")
+        return values
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_shifted_mesh(cls, values: Any) -> Any:
+        if isinstance(values, dict):
+            for key in values:
+                if re.search("shift|offset", str(key), re.IGNORECASE):
+                    raise ValueError(f"'{key}': the mesh is always Γ-centred; remove the shift")
+        return values
+
+    @field_validator("kmesh", mode="before")
+    @classmethod
+    def _one_number_for_all_axes(cls, value: Any) -> Any:
+        if isinstance(value, list | tuple) and len(value) != 3:
+            raise ValueError("needs one number or three; the mesh is always Γ-centred, and takes no shift")
+        return (value,) * 3 if isinstance(value, int | float) else value
+
+    @model_validator(mode="after")
+    def _check_geometry(self) -> Self:
+        if np.abs(self.positions).max() > 1e4 or np.abs(self.lattice or 0).max() > 1e4:
+            raise ValueError("a length exceeds 10,000 Å; 'lattice' and 'atoms' are in Å")
+        if self.lattice is None:
+            if self.mesh != (1, 1, 1):
+                raise ValueError("'kmesh' needs a 'lattice'; add one for a crystal, or drop 'kmesh' for a molecule")
+        elif abs(np.linalg.det(self.lattice)) <= 1e-4 * max(1.0, np.linalg.norm(self.lattice, axis=1).prod()):
+            raise ValueError("'lattice' is singular; give three independent vectors, in Å")
+        distance, first, second = nearest_atoms(self.lattice, self.positions)
+        if distance < CLOSEST_ATOMS:
+            raise ValueError(
+                f"'atoms' {first + 1} ({self.atoms[first][0]}) and {second + 1} ({self.atoms[second][0]}) overlap, "
+                f"{distance:.3f} Å apart with periodic images counted; "
+                "remove a duplicate, and give Cartesian positions in Å, not fractional ones"
+            )
+        if np.prod(self.mesh, dtype=float) > LARGEST_MESH:
+            raise ValueError(f"'kmesh' has more than the limit of {LARGEST_MESH} points; use a coarser one")
+        return self
+
+    @property
+    def labels(self) -> list[str]:
+        return [atom[0] for atom in self.atoms]
+
+    @property
+    def positions(self) -> np.ndarray:
+        return np.array([atom[1:] for atom in self.atoms])
+
+    @property
+    def mesh(self) -> tuple[int, int, int]:
+        """`kmesh`, or its default."""
+        if self.kmesh is not None:
+            return self.kmesh
+        return (1, 1, 1) if self.lattice is None else mesh_for_spacing(self.lattice, DEFAULT_KPOINT_SPACING)
+
+    def vacuum(self) -> np.ndarray:
+        """The thickest empty layer across each axis of the reduced cell, in Å."""
+        inverse = np.linalg.inv(minkowski_reduce(np.array(self.lattice))[0])
+        heights = np.sort(self.positions @ inverse % 1, axis=0)
+        return np.diff(heights, axis=0, append=heights[:1] + 1).max(axis=0) / np.linalg.norm(inverse, axis=0)

@@ -1,0 +1,1 @@
+"""The Dyson equation and the self-consistency loop."""

@@ -1,0 +1,110 @@
+"""The Dyson equation G(iω)⁻¹ = iω + μ − H₀ − Σ(iω), with the chemical potential that goes with it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from scgw_kernel.arrays import adjoint, hermitian_part, real_if
+from scgw_kernel.axes.imaginary import TimeGrid
+from scgw_kernel.errors import DivergedError
+from scgw_kernel.problem import Green, Problem, SelfEnergy
+from scgw_kernel.solver.chemical_potential import balance, nearest_root, occupations
+
+# μ follows the electron count once thermal carriers account for this share of the miscount.
+CARRIER_SHARE = 0.1
+
+
+def fill_levels(problem: Problem, levels: np.ndarray, beta: float, slopes: np.ndarray | None = None) -> tuple[float, float]:
+    """μ and the thermal carriers of a neutral cell with levels (S, K, n)."""
+    present = np.broadcast_to(problem.present, levels.shape)
+    weights = np.broadcast_to(problem.weights[:, None], levels.shape)[present]
+    return balance(levels[present], np.ones_like(weights) if slopes is None else slopes[present], weights, problem.electrons, beta)
+
+
+def mean_field_density(problem: Problem, potential: np.ndarray, beta: float) -> np.ndarray:
+    levels, vectors = problem.diagonalise(problem.hcore + potential)
+    return vectors * occupations(levels - fill_levels(problem, levels, beta)[0], beta)[..., None, :] @ adjoint(vectors)
+
+
+def electron_count(problem: Problem, density: np.ndarray) -> float:
+    return problem.total(np.trace(density, axis1=-1, axis2=-2))
+
+
+@dataclass(frozen=True)
+class Dyson:
+    problem: Problem
+    grid: TimeGrid
+    fixed_mu: float | None = None
+
+    def mean_field(self, potential: np.ndarray) -> Green:
+        """G of a static potential, in closed form."""
+        levels, vectors = self.problem.diagonalise(self.problem.hcore + potential)
+        mu = fill_levels(self.problem, levels, self.grid.beta)[0] if self.fixed_mu is None else self.fixed_mu
+        time = vectors[:, :, None] * self.grid.free_propagator(levels - mu)[..., None, :] @ adjoint(vectors)[:, :, None]
+        return Green(mu, time, vectors * occupations(levels - mu, self.grid.beta)[..., None, :] @ adjoint(vectors))
+
+    def solve(self, sigma: SelfEnergy, exact_count: bool = False) -> Green:
+        """G for this Σ.
+
+        Across a cold gap every μ is self-consistent, and following the electron count would leave μ wherever the
+        iteration happened to drift. So μ is held where the quasiparticle carriers balance, until the miscount has fallen to
+        their order. With `exact_count`, μ then moves as little as makes the count exact.
+        """
+        hamiltonian = self.hamiltonian(sigma)
+        if not np.isfinite(hamiltonian).all():
+            raise DivergedError("the self-energy is no longer finite; restart with solver.damping = 0.5")
+        if self.fixed_mu is not None:
+            return self._green(hamiltonian, self.fixed_mu)
+        mu, carriers = self._balanced_mu(hamiltonian[:, :, 0])
+        green = self._green(hamiltonian, mu)
+        miscount = abs(electron_count(self.problem, green.density) - self.problem.electrons)
+        if not exact_count and carriers < CARRIER_SHARE * max(miscount, 1e-8):
+            return green
+
+        def excess(mu: float) -> float:
+            traces = np.trace(self.propagator(hamiltonian, mu), axis1=-1, axis2=-2)
+            return self.problem.total(self.grid.frequency_sum(traces)) - self.problem.electrons
+
+        step = min(0.05, 4 * miscount / (1 + self.grid.beta * carriers))
+        return self._green(hamiltonian, nearest_root(excess, mu, step + 1e-14))
+
+    def hamiltonian(self, sigma: SelfEnergy) -> np.ndarray:
+        """H₀ + Σ(iω): (S, K, W, n, n)."""
+        return self.grid.to_frequency(sigma.dynamic) + (self.problem.hcore + sigma.static)[:, :, None]
+
+    def propagator(self, hamiltonian: np.ndarray, mu: float) -> np.ndarray:
+        """G(iω): (S, K, W, n, n)."""
+        green = np.linalg.inv(self._inverse(hamiltonian, mu))
+        return green if self.problem.present.all() else green * self.problem.present[:, None, None, :]
+
+    def trace_log(self, sigma: SelfEnergy, mu: float) -> float:
+        """Tr ln(−G⁻¹). The static part is summed in closed form; the rest, ln det(1 − G_F Σ̃), decays as 1/ω²."""
+        problem, grid = self.problem, self.grid
+        levels = problem.diagonalise(problem.hcore + sigma.static)[0] - mu
+        static = (problem.present * np.logaddexp(0, -grid.beta * levels)).sum(axis=-1) / grid.beta
+        free = np.log(np.abs(1j * grid.frequencies[:, None] - levels[:, :, None])).sum(axis=-1)
+        rest = np.linalg.slogdet(self._inverse(self.hamiltonian(sigma), mu))[1] - free
+        return problem.total(static + grid.frequency_sum(rest))
+
+    def _inverse(self, hamiltonian: np.ndarray, mu: float) -> np.ndarray:
+        return (1j * self.grid.frequencies + mu)[:, None, None] * np.eye(hamiltonian.shape[-1]) - hamiltonian
+
+    def _green(self, hamiltonian: np.ndarray, mu: float) -> Green:
+        time, end = self.grid.to_time(self.propagator(hamiltonian, mu))
+        real = self.problem.mesh.is_real
+        return Green(mu, real_if(real, time), real_if(real, -end))
+
+    def _balanced_mu(self, lowest: np.ndarray) -> tuple[float, float]:
+        """From the quasiparticle levels ξ = eig Z^½ (H − μ) Z^½ of H₀ + Σ at the lowest frequency, and their slopes in μ."""
+        problem, identity = self.problem, np.eye(lowest.shape[-1])
+        static, damping = (real_if(problem.mesh.is_real, hermitian_part(factor * lowest)) for factor in (1, 1j))
+        values, vectors = np.linalg.eigh(identity + damping / self.grid.frequencies[0])
+        # A causal Σ has 1/Z ≥ 1; an extrapolated one may not.
+        root = vectors * values.clip(0.5)[..., None, :] ** -0.5 @ adjoint(vectors)
+        mu, carriers = fill_levels(problem, problem.diagonalise(static)[0], self.grid.beta)
+        for _ in range(3):
+            levels, states = problem.diagonalise(root @ (static - mu * identity) @ root)
+            slopes = (np.abs(root @ states) ** 2).sum(axis=-2)
+            shift, carriers = fill_levels(problem, levels, self.grid.beta, slopes)
+            mu += shift
+        return mu, carriers

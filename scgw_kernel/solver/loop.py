@@ -1,0 +1,102 @@
+"""The self-consistency loop."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from scgw_kernel.axes.imaginary import TimeGrid
+from scgw_kernel.errors import DivergedError
+from scgw_kernel.problem import Green, Problem, SelfEnergy
+from scgw_kernel.results import Energy, Iteration
+from scgw_kernel.selfenergy.functional import Functional
+from scgw_kernel.solver.dyson import Dyson, electron_count
+from scgw_kernel.solver.mixing import Diis, Trial, damped, flatten
+
+# The limit on the residuals of G, Σ and μ, in units of the energy tolerance.
+RESIDUAL_FACTOR = 100
+# A residual this many times the first one will not come back.
+RUNAWAY_FACTOR = 100
+
+
+@dataclass(frozen=True)
+class Potentials:
+    """Φ and Ω of the G that entered the last iteration. Ω is stationary, so its error is of second order."""
+
+    phi: float
+    grand: float
+    mu: float
+
+
+@dataclass(frozen=True)
+class State:
+    """`green` solves the Dyson equation with `sigma`."""
+
+    sigma: SelfEnergy
+    green: Green
+    history: tuple[Iteration, ...] = ()
+    potentials: Potentials | None = None
+    head: np.ndarray | None = None  # (K, B): ε⁻¹₀₀(q, iΩ) − 1
+
+
+def iterate(state: State, functional: Functional, dyson: Dyson, mixer: Diis, damping: float) -> Iterator[State]:
+    """Yield the state after each iteration, for as long as the caller asks."""
+    problem, grid = dyson.problem, dyson.grid
+    while True:
+        began = time.perf_counter()
+        try:
+            proposal = functional(state.green, grid)
+        except np.linalg.LinAlgError:
+            raise DivergedError("G is no longer causal, so screening fails; restart with solver.damping = 0.5") from None
+        # The Dyson residual G⁻¹ − G₀⁻¹ + Σ[G] is the change of Σ.
+        residual = dyson.hamiltonian(proposal.sigma) - dyson.hamiltonian(state.sigma)
+        step = tuple(damped(old, new, damping) for old, new in zip(state.sigma, proposal.sigma, strict=True))
+        mixer.add(Trial(step, flatten(np.sqrt(problem.weights)[:, None, None, None] * residual)))
+        sigma = SelfEnergy(*mixer.extrapolate())
+        green = dyson.solve(sigma)
+
+        potentials = Potentials(proposal.phi, grand_potential(dyson, state, proposal.phi), state.green.mu)
+        record = _record(dyson, state, sigma, green, float(np.abs(residual).max()), began)
+        state = State(sigma, green, (*state.history, record), potentials, proposal.head)
+        yield state
+
+
+def energy(problem: Problem, grid: TimeGrid, sigma: SelfEnergy, green: Green) -> Energy:
+    """Galitskii-Migdal: E = E_nuclear + Tr H₀γ + ½ Tr ΣG."""
+    static = problem.nuclear_energy + problem.expectation(problem.hcore + 0.5 * sigma.static, green.density)
+    correlation = 0.5 * problem.total(grid.trace_of_product(sigma.dynamic, green.time))
+    return Energy(total=static + correlation, static=static, correlation=correlation)
+
+
+def grand_potential(dyson: Dyson, state: State, phi: float) -> float:
+    """Ω = E_nuclear + Φ[G] − Tr ΣG − Tr ln(−G⁻¹)."""
+    problem, sigma, green = dyson.problem, state.sigma, state.green
+    coupling = problem.expectation(sigma.static, green.density) + problem.total(dyson.grid.trace_of_product(sigma.dynamic, green.time))
+    return problem.nuclear_energy + phi - coupling - dyson.trace_log(sigma, green.mu)
+
+
+def is_converged(history: tuple[Iteration, ...], tolerance: float) -> bool:
+    if not history or history[-1].energy_change is None:
+        return False
+    last = history[-1]
+    residual = max(last.sigma_residual, last.green_change, abs(last.mu_change))
+    return abs(history[-1].energy_change) < tolerance and residual < RESIDUAL_FACTOR * tolerance
+
+
+def _record(dyson: Dyson, old: State, sigma: SelfEnergy, green: Green, residual: float, began: float) -> Iteration:
+    problem = dyson.problem
+    if old.history and residual > RUNAWAY_FACTOR * max(old.history[0].sigma_residual, 0.1):
+        raise DivergedError(f"the residual has grown to {residual:.1e} Ha; restart with solver.damping = 0.5")
+    total = energy(problem, dyson.grid, sigma, green).total
+    if dyson.fixed_mu is None:
+        total -= green.mu * (electron_count(problem, green.density) - problem.electrons)
+    return Iteration(
+        energy=total,
+        mu=green.mu,
+        energy_change=total - old.history[-1].energy if old.history else None,
+        mu_change=green.mu - old.green.mu,
+        sigma_residual=residual,
+        green_change=float(np.abs(green.time - old.green.time).max()),
+        seconds=time.perf_counter() - began,
+    )

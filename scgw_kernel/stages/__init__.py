@@ -1,0 +1,1 @@
+"""The stages behind the command: input → integrals → solution → spectra."""

@@ -1,0 +1,51 @@
+"""Whether a file made earlier belongs to the present input."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from scgw_kernel.errors import MismatchError
+from scgw_kernel.settings import Settings
+
+# Keys that leave the atomic orbitals and the mesh as they are, so that Σ can be carried over.
+CONVERTIBLE = frozenset(
+    {"structure.symmetry"}
+    | {
+        f"hamiltonian.{key}"
+        for key in ("auxbasis", "aux_ratio", "aux_threshold", "metric", "moments", "overlap_threshold", "relativistic")
+    }
+)
+
+
+def _same(first: Any, second: Any) -> bool:
+    if isinstance(first, list) and isinstance(second, list):
+        return len(first) == len(second) and all(map(_same, first, second))
+    if isinstance(first, float) and isinstance(second, float):
+        return bool(np.isclose(first, second, rtol=1e-12, atol=0)) or (min(abs(first), abs(second)) == 0 and abs(first - second) < 1e-13)
+    return bool(first == second)
+
+
+def differing_keys(stored: Settings, present: Settings) -> list[str]:
+    """The keys of [structure] and [hamiltonian] that differ."""
+    old, new = stored.understood(), present.understood()
+    return [
+        f"{section}.{key}"
+        for section in ("structure", "hamiltonian")
+        for key in {**old[section], **new[section]}
+        if not _same(old[section].get(key), new[section].get(key))
+    ]
+
+
+def require_same(path: Path, keys: list[str], remedy: str) -> None:
+    if keys:
+        raise MismatchError(f"{path} was made with another {', '.join(keys)}; {remedy}")
+
+
+def check_integrals(path: Path, stored: Settings, method: str, present: Settings) -> None:
+    keys = differing_keys(stored, present)
+    if present.solver.method not in ("auto", method):
+        keys.append("solver.method")
+    elif method == "thc" and stored.solver.thc_accuracy != present.solver.thc_accuracy:
+        keys.append("solver.thc_accuracy")
+    require_same(path, keys, "restore that setting, or use a new output folder")

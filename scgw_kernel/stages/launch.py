@@ -1,0 +1,90 @@
+"""Running a job as a process: MPI ranks, signals, the folder's lock, and one message for any failure."""
+
+import contextlib
+import logging
+import signal
+import sys
+import time
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+from types import FrameType
+
+from scgw_kernel.errors import FolderBusyError, OutOfMemoryError, ScgwError, StoppedError
+from scgw_kernel.results import FAILURE_FILE, Failure
+from scgw_kernel.runtime.mpi import World, launcher_rank
+from scgw_kernel.runtime.resources import single_threaded_blas
+from scgw_kernel.selfenergy.crew import Crew
+from scgw_kernel.settings.input_file import load_input
+from scgw_kernel.stages.pipeline import Job
+from scgw_kernel.storage.files import owning, write_record
+
+STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
+# If all ranks fail alike, the root's message comes first, and its abort ends the others before they repeat it.
+GRACE_SECONDS = 3.0
+
+log = logging.getLogger("scgw_kernel")
+
+
+def launch(input_path: Path, folder: Path, work: Callable[[Job], object]) -> int:
+    """Returns the exit code, on every rank."""
+    try:
+        crew = Crew(World.detect())
+    except ScgwError as error:
+        time.sleep(0 if launcher_rank() == 0 else GRACE_SECONDS)
+        return _report(error, folder) if launcher_rank() == 0 else error.exit_code
+    if not crew.world.is_root:
+        return _serve(crew, folder)
+
+    for number in STOP_SIGNALS:
+        signal.signal(number, _stop)
+    code = 0
+    with contextlib.ExitStack() as stack:
+        try:
+            stack.enter_context(owning(folder))
+            (folder / FAILURE_FILE).unlink(missing_ok=True)
+            work(Job(load_input(input_path), folder, crew))
+        except Exception as error:
+            _ignore_signals()
+            code = _report(error, folder)
+        if crew.is_busy:
+            crew.world.abort(code)
+    crew.dismiss(code)
+    return code
+
+
+def _serve(crew: Crew, folder: Path) -> int:
+    _ignore_signals()  # the root decides how to stop
+    log.setLevel(logging.ERROR)
+    try:
+        with single_threaded_blas():
+            return crew.serve()
+    except Exception as error:
+        time.sleep(GRACE_SECONDS + 0.2 * min(crew.world.rank, 50))
+        crew.world.abort(_report(error, folder))
+        raise
+
+
+def _stop(number: int, _: FrameType | None) -> None:
+    _ignore_signals()
+    raise StoppedError(f"stopped by {signal.Signals(number).name}; run again to resume from the last finished iteration")
+
+
+def _ignore_signals() -> None:
+    for number in STOP_SIGNALS:
+        signal.signal(number, signal.SIG_IGN)
+
+
+def _report(error: Exception, folder: Path) -> int:
+    if isinstance(error, MemoryError):
+        error = OutOfMemoryError(f"out of memory ({error}); lower runtime.memory_gb or solver.diis_size, or use a larger node")
+    if isinstance(error, ScgwError):
+        failure = Failure(exit_code=error.exit_code, message=str(error))
+    else:
+        traceback.print_exception(error)
+        failure = Failure(exit_code=1, message=f"unexpected {type(error).__name__}: {error}")
+    print(f"Error: {failure.message}", file=sys.stderr, flush=True)
+    if not isinstance(error, FolderBusyError):
+        with contextlib.suppress(ScgwError):
+            write_record(folder / FAILURE_FILE, failure)
+    return failure.exit_code

@@ -1,0 +1,115 @@
+"""Where a solve begins: a checkpoint, an earlier solution, or the mean field."""
+
+import logging
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from scgw_kernel.arrays import adjoint, hermitian_part, real_if
+from scgw_kernel.axes.imaginary import TimeGrid, product_for
+from scgw_kernel.errors import FileFormatError, MismatchError
+from scgw_kernel.problem import Problem, SelfEnergy
+from scgw_kernel.results import CHECKPOINT_FOLDER, SOLUTION_FILE, MeanField
+from scgw_kernel.settings import Settings
+from scgw_kernel.solver.dyson import Dyson, fill_levels
+from scgw_kernel.solver.loop import State
+from scgw_kernel.solver.mixing import Trial
+from scgw_kernel.stages.compatibility import CONVERTIBLE, differing_keys, require_same
+from scgw_kernel.storage.checkpoint import Checkpoint, Conditions, Progress
+from scgw_kernel.storage.integrals import IntegralsFile
+from scgw_kernel.storage.solution import StoredSolution, read_solution
+
+log = logging.getLogger(__name__)
+
+
+class Beginning(NamedTuple):
+    dyson: Dyson
+    state: State
+    trials: list[Trial]
+    start: MeanField
+
+
+def conditions_of(settings: Settings, problem: Problem) -> Conditions:
+    return Conditions(problem.identifier, settings.solver.beta, settings.solver.mu, settings.solver.finite_size)
+
+
+def begin(settings: Settings, integrals: IntegralsFile, folder: Path, start_from: Path | None) -> Beginning:
+    """The output folder's own progress comes first, then `start_from`, then the mean field."""
+    problem, solver = integrals.problem, settings.solver
+    found = _latest(folder, settings, integrals)
+    if found is None and start_from is not None:
+        found = _latest(start_from, settings, integrals)
+        if found is None:
+            raise FileFormatError(f"{start_from} holds no solution and no checkpoint to start from; give a finished run")
+    if found is None:
+        return _from_mean_field(settings, integrals)
+
+    progress, trials = found
+    dyson = Dyson(problem, _grid(settings, integrals), solver.mu)
+    sigma = progress.sigma
+    is_same_grid = (dyson.grid.beta, dyson.grid.product) == (progress.conditions.beta, progress.product)
+    if not is_same_grid:
+        old = TimeGrid.build(progress.conditions.beta, progress.product)
+        sigma = SelfEnergy(sigma.static, old.resample(sigma.dynamic, dyson.grid))
+    if is_same_grid and progress.conditions == conditions_of(settings, problem):
+        log.info("Resuming after iteration %d", len(progress.history))
+        state = State(sigma, dyson.solve(sigma), progress.history, progress.potentials, progress.head)
+        return Beginning(dyson, state, trials, progress.start)
+    log.info("Starting from the earlier Σ, converted to the present settings")
+    return Beginning(dyson, State(sigma, dyson.solve(sigma)), [], MeanField(method="solution"))
+
+
+def _from_mean_field(settings: Settings, integrals: IntegralsFile) -> Beginning:
+    start = integrals.start()
+    if start.method != settings.solver.start:
+        raise MismatchError(
+            f"{integrals.path} holds the {start.method} start, and solver.start asks for {settings.solver.start}; "
+            "restore that setting, or compute the integrals again in a new folder"
+        )
+    dyson = Dyson(integrals.problem, _grid(settings, integrals), settings.solver.mu)
+    green = dyson.mean_field(start.potential)
+    return Beginning(dyson, State(SelfEnergy(start.potential, np.zeros_like(green.time)), green), [], integrals.report().start)
+
+
+def _grid(settings: Settings, integrals: IntegralsFile) -> TimeGrid:
+    """The cutoff follows from the mean field's spectrum, so that it is the same however a run was interrupted."""
+    problem, solver = integrals.problem, settings.solver
+    levels = problem.diagonalise(problem.hcore + integrals.start().potential)[0]
+    mu = fill_levels(problem, levels, solver.beta)[0] if solver.mu is None else solver.mu
+    return TimeGrid.build(solver.beta, product_for(solver.beta, (levels - mu)[:, problem.present], solver.cutoff_scale))
+
+
+def _latest(source: Path, settings: Settings, integrals: IntegralsFile) -> tuple[Progress, list[Trial]] | None:
+    """From a solution file, or from a run's folder. A checkpoint is never older than the solution beside it."""
+    checkpoint = Checkpoint(source / CHECKPOINT_FOLDER).load() if source.is_dir() else None
+    if checkpoint is not None and checkpoint[0].conditions.identifier == integrals.problem.identifier:
+        return checkpoint
+    path = source / SOLUTION_FILE if source.is_dir() else source
+    if source.is_dir() and not path.exists():
+        if checkpoint is not None:
+            raise MismatchError(
+                f"the checkpoint in {source} belongs to other integrals than {integrals.path}; "
+                "give the integrals that it was made with, or use a new output folder"
+            )
+        return None
+    earlier = read_solution(path)
+    if earlier.problem.identifier == integrals.problem.identifier:
+        return earlier.progress, []
+    keys = [key for key in differing_keys(earlier.settings, settings) if key not in CONVERTIBLE]
+    require_same(path, keys, "its Σ cannot be carried over, so start afresh in a new output folder")
+    return earlier.progress._replace(sigma=_in_basis_of(integrals, earlier)), []
+
+
+def _in_basis_of(integrals: IntegralsFile, earlier: StoredSolution) -> SelfEnergy:
+    """Σ in the orthonormal basis of other integrals over the same atomic orbitals."""
+    new, old = integrals.problem, earlier.problem
+
+    def convert(matrices: np.ndarray) -> np.ndarray:
+        converted = []
+        for k, average in zip(new.mesh.irreducible, integrals.symmetrisers, strict=True):
+            change = adjoint(old.coefficients[k]) @ new.overlap[k] @ new.coefficients[k]
+            converted.append(average(real_if(new.mesh.is_real, hermitian_part(adjoint(change) @ old.mesh.unfold(matrices, k) @ change))))
+        return np.stack(converted, axis=1)
+
+    return SelfEnergy(*map(convert, earlier.progress.sigma))

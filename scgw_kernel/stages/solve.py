@@ -1,0 +1,127 @@
+"""The second stage: from the integrals to the self-consistent solution."""
+
+import contextlib
+import dataclasses
+import logging
+import time
+from pathlib import Path
+
+from scgw_kernel.analysis.mesh_edges import mesh_edges
+from scgw_kernel.errors import DivergedError, StoppedError, TimeGridError
+from scgw_kernel.results import CHECKPOINT_FOLDER, RESULT_FILE, SOLUTION_FILE, SPECTRA_FILE, Iteration, MeanField, Result
+from scgw_kernel.selfenergy.crew import Crew
+from scgw_kernel.selfenergy.functional import Functional
+from scgw_kernel.settings import Settings
+from scgw_kernel.solver.dyson import Dyson
+from scgw_kernel.solver.loop import State, is_converged, iterate
+from scgw_kernel.solver.mixing import Diis
+from scgw_kernel.stages import summary
+from scgw_kernel.stages.compatibility import check_integrals
+from scgw_kernel.stages.resume import begin, conditions_of
+from scgw_kernel.storage.checkpoint import Checkpoint, Progress
+from scgw_kernel.storage.files import write_record
+from scgw_kernel.storage.integrals import IntegralsFile
+from scgw_kernel.storage.solution import StoredSolution, write_solution
+
+TRUNCATION_LIMIT = 1e-7
+
+log = logging.getLogger(__name__)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Run:
+    settings: Settings
+    folder: Path
+    integrals: IntegralsFile
+    crew: Crew
+    functional: Functional
+    dyson: Dyson
+    start: MeanField
+
+    def progress(self, state: State) -> Progress:
+        return Progress.of(conditions_of(self.settings, self.dyson.problem), self.dyson.grid.product, self.start, state)
+
+    def is_converged(self, state: State) -> bool:
+        return is_converged(state.history, self.settings.solver.energy_tolerance)
+
+    def is_finished(self, state: State) -> bool:
+        return self.is_converged(state) or len(state.history) >= self.settings.solver.max_iterations
+
+
+def solve(settings: Settings, integrals_path: Path, folder: Path, crew: Crew, start_from: Path | None, deadline: float) -> Result:
+    """Iterate until converged or at the limit. `deadline` is on the clock of `time.monotonic`."""
+    solver, checkpoint = settings.solver, Checkpoint(folder / CHECKPOINT_FOLDER)
+    with contextlib.closing(IntegralsFile(integrals_path)) as integrals:
+        check_integrals(integrals_path, integrals.settings, integrals.problem.summary.method, settings)
+        crew.open(integrals_path, settings.runtime)
+        dyson, state, trials, start = begin(settings, integrals, folder, start_from)
+        run = _Run(settings, folder, integrals, crew, Functional(integrals, crew, solver.finite_size), dyson, start)
+        mixer = Diis(solver.diis_size)
+        while trials:
+            mixer.add(trials.pop(0))
+        log.info("Solving with %d times, ω_max = %.1f Ha, on %d rank(s)", len(dyson.grid.times), dyson.grid.cutoff, crew.world.size)
+
+        states = iterate(state, run.functional, dyson, mixer, solver.damping)
+        try:
+            while not run.is_finished(state):
+                began, following = time.monotonic(), next(states)
+                _check_time_grid(dyson, following)
+                checkpoint.save(run.progress(following), mixer.trials[-1], solver.diis_size)
+                state = following
+                _log_iteration(len(state.history), state.history[-1], time.monotonic() - began)
+                _check_deadline(run, state, deadline, time.monotonic() - began)
+        except (StoppedError, DivergedError):
+            if state.history and not crew.is_busy:
+                with contextlib.suppress(DivergedError, ValueError):
+                    _write(run, state, is_complete=False)
+            raise
+        del states, mixer
+        result = _write(run, state, is_complete=True)
+    if result.converged:
+        checkpoint.clear()
+    return result
+
+
+def _log_iteration(number: int, record: Iteration, seconds: float) -> None:
+    change = "" if record.energy_change is None else f"{record.energy_change:+.1e}"
+    log.info(
+        "iteration %3d  energy %.9f Ha  change %8s  residual %.1e  mu %.6f  %.2f s",
+        number, record.energy, change, record.sigma_residual, record.mu, seconds,
+    )  # fmt: skip
+
+
+def _check_time_grid(dyson: Dyson, state: State) -> None:
+    tail = summary.truncation(dyson, state)
+    if tail > TRUNCATION_LIMIT:
+        raise TimeGridError(
+            f"the time grid's cutoff of {dyson.grid.cutoff:.3g} Ha is too small: the last IR coefficients are {tail:.1e} of the "
+            f"first, above {TRUNCATION_LIMIT:.0e}; raise solver.cutoff_scale threefold and run again"
+        )
+
+
+def _check_deadline(run: _Run, state: State, deadline: float, seconds: float) -> None:
+    """There must be time for another iteration and for what follows the last, which for THC is two more evaluations."""
+    needed = seconds * (4 if run.dyson.problem.summary.method == "thc" else 2)
+    if not run.is_finished(state) and time.monotonic() + needed > deadline:
+        raise StoppedError(f"stopped after iteration {len(state.history)}, ahead of runtime.max_seconds; run again to resume")
+
+
+def _write(run: _Run, state: State, is_complete: bool) -> Result:
+    settings, dyson, functional = run.settings, run.dyson, run.functional
+    state = dataclasses.replace(state, green=dyson.solve(state.sigma, exact_count=True))
+    edges = mesh_edges(dyson, state.sigma, state.green.mu)
+    screened, thc = None, None
+    is_thc = dyson.problem.summary.method == "thc"
+    if is_complete and (is_thc or settings.solver.store_screening):
+        fine = functional(state.green, dyson.grid, settings.solver.store_screening)
+        screened = None if fine.screened is None else fine.screened.copy()
+        if is_thc:
+            fine = fine._replace(screened=None)
+            run.crew.open(run.integrals.path, settings.runtime, coarse=True)
+            thc = summary.thc_error(dyson, state, edges, fine, functional(state.green, dyson.grid))
+    result = summary.summarise(settings, run.integrals.report(), dyson, state, run.start, edges, functional.head_fit, thc)
+    solution = StoredSolution(settings, dyson.problem, dyson.grid, state.green, run.progress(state), run.integrals.start(), result)
+    (run.folder / SPECTRA_FILE).unlink(missing_ok=True)  # it belongs to the solution that is being replaced
+    write_solution(run.folder / SOLUTION_FILE, solution, screened)
+    write_record(run.folder / RESULT_FILE, result)
+    return result

@@ -1,0 +1,112 @@
+"""The checkpoint: one file for each of the last few iterations, so that each piece of DIIS history is written once."""
+
+import json
+import logging
+import shutil
+from pathlib import Path
+from typing import NamedTuple
+
+import h5py
+import numpy as np
+
+from scgw_kernel.errors import FileFormatError
+from scgw_kernel.problem import SelfEnergy
+from scgw_kernel.results import Iteration, MeanField
+from scgw_kernel.solver.loop import Potentials, State
+from scgw_kernel.solver.mixing import Trial
+from scgw_kernel.storage.files import creating, put, reading, text
+
+log = logging.getLogger(__name__)
+
+
+class Conditions(NamedTuple):
+    """What must agree for iterations to count as one run."""
+
+    identifier: str  # of the integrals
+    beta: float
+    fixed_mu: float | None
+    finite_size: str
+
+
+class Progress(NamedTuple):
+    """All that is needed to go on, and to report if there is nothing left to do."""
+
+    conditions: Conditions
+    product: int  # β·ω_max of the time grid
+    start: MeanField
+    sigma: SelfEnergy
+    history: tuple[Iteration, ...]
+    potentials: Potentials | None
+    head: np.ndarray | None
+
+    @classmethod
+    def of(cls, conditions: Conditions, product: int, start: MeanField, state: State) -> "Progress":
+        return cls(conditions, product, start, state.sigma, state.history, state.potentials, state.head)
+
+
+def write_progress(file: h5py.File, progress: Progress) -> None:
+    file["progress"] = json.dumps(
+        {
+            "conditions": progress.conditions._asdict(),
+            "product": progress.product,
+            "start": progress.start.model_dump(),
+            "history": [record.model_dump() for record in progress.history],
+            "potentials": progress.potentials and vars(progress.potentials),
+        }
+    )
+    put(file.create_group("sigma"), static=progress.sigma.static, tau=progress.sigma.dynamic)
+    if progress.head is not None:
+        file["head"] = progress.head
+
+
+def read_progress(file: h5py.File) -> Progress:
+    values = json.loads(text(file["progress"]))
+    return Progress(
+        Conditions(**values["conditions"]),
+        values["product"],
+        MeanField(**values["start"]),
+        SelfEnergy(file["sigma/static"][()], file["sigma/tau"][()]),
+        tuple(Iteration(**record) for record in values["history"]),
+        values["potentials"] and Potentials(**values["potentials"]),
+        file["head"][()] if "head" in file else None,
+    )
+
+
+class Checkpoint:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    def files(self) -> list[Path]:
+        return sorted(self.folder.glob("iteration-*.h5"))
+
+    def save(self, progress: Progress, trial: Trial, keep: int) -> None:
+        path = self.folder / f"iteration-{len(progress.history):05d}.h5"
+        with creating(path, "checkpoint") as file:
+            write_progress(file, progress)
+            put(file.create_group("trial"), static=trial.proposal[0], tau=trial.proposal[1], residual=trial.residual)
+        # Later ones are left from a run with other conditions.
+        files = self.files()
+        position = files.index(path) + 1
+        for stale in files[position:] + files[: max(0, position - max(2, keep))]:
+            stale.unlink()
+
+    def load(self) -> tuple[Progress, list[Trial]] | None:
+        """The last whole iteration, and the DIIS history that led to it, oldest first."""
+        latest, trials = None, []
+        for path in reversed(self.files()):
+            try:
+                with reading(path, "checkpoint") as file:
+                    progress, group = read_progress(file), file["trial"]
+                    trial = Trial((group["static"][()], group["tau"][()]), group["residual"][()])
+            except FileFormatError as error:
+                if "newer" in str(error):
+                    raise
+                log.warning("Passing over a checkpoint: %s", error)
+                continue
+            latest = latest or progress
+            if progress[:2] == latest[:2] and progress.history == latest.history[: len(progress.history)]:
+                trials.insert(0, trial)
+        return (latest, trials) if latest else None
+
+    def clear(self) -> None:
+        shutil.rmtree(self.folder, ignore_errors=True)

@@ -1,0 +1,140 @@
+"""Writing files whole or not at all, and opening only those that we understand."""
+
+import contextlib
+import errno
+import fcntl
+import logging
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import h5py
+from pydantic import BaseModel
+
+from scgw_kernel import __version__
+from scgw_kernel.errors import DiskError, FileFormatError, FolderBusyError
+from scgw_kernel.results import FORMAT_VERSION
+
+log = logging.getLogger(__name__)
+
+
+@contextlib.contextmanager
+def atomically(path: Path) -> Iterator[Path]:
+    """Yield a temporary path that takes the place of `path` once it is complete and on disk."""
+    partial = path.with_name(path.name + ".part")
+    try:
+        path.parent.mkdir(exist_ok=True)
+        yield partial
+        with partial.open("rb") as file:
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise DiskError(
+            f"{path} could not be written ({error.strerror or error}); free some space or choose another folder, "
+            "and run again. Earlier files are whole"
+        ) from None
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink(missing_ok=True)
+
+
+def write_record(path: Path, record: BaseModel) -> None:
+    with atomically(path) as partial:
+        partial.write_text(record.model_dump_json(indent=1) + "\n", encoding="utf-8")
+
+
+@contextlib.contextmanager
+def writing(path: Path, mode: str) -> Iterator[h5py.File]:
+    """HDF5 writes through a Python file here: a full disk is then a plain OSError, and HDF5 takes no file lock."""
+    with path.open(f"{mode[0]}+b", buffering=0) as raw, h5py.File(_WholeWrites(raw), mode) as file:
+        yield file
+
+
+class _WholeWrites:
+    """A raw file may write only part of a buffer, and h5py does not check."""
+
+    def __init__(self, raw: Any) -> None:
+        self._raw = raw
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._raw, name)
+
+    def write(self, data: Any) -> int:
+        view, done = memoryview(data).cast("B"), 0
+        while done < len(view):
+            done += self._raw.write(view[done:])
+        return done
+
+
+def stamp(file: h5py.File, kind: str) -> None:
+    file.attrs.update(format=f"scgw-{kind}", format_version=FORMAT_VERSION, written_by=__version__)
+
+
+@contextlib.contextmanager
+def creating(path: Path, kind: str) -> Iterator[h5py.File]:
+    with atomically(path) as partial, writing(partial, "w") as file:
+        stamp(file, kind)
+        yield file
+
+
+def open_checked(path: Path, kind: str) -> h5py.File:
+    if not path.is_file():
+        raise FileFormatError(f"{path} does not exist; run the stage that writes the {kind} file first")
+    try:
+        file = h5py.File(path, "r", locking=False)
+    except OSError as error:
+        state = "truncated" if "truncated" in str(error) else "not an HDF5 file, or damaged"
+        raise FileFormatError(f"{path} is {state}; copy it again, or remove it to have it recomputed") from None
+    found, version = file.attrs.get("format"), file.attrs.get("format_version", 0)
+    if not isinstance(found, str) or found != f"scgw-{kind}":
+        file.close()
+        what = f"an {found} file" if str(found).startswith("scgw-") else "a foreign HDF5 file"
+        raise FileFormatError(f"{path} is {what}, not an scgw-{kind} file; give the right one")
+    if version > FORMAT_VERSION:
+        file.close()
+        raise FileFormatError(
+            f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this release reads; upgrade aiida-scgw"
+        )
+    return file
+
+
+@contextlib.contextmanager
+def reading(path: Path, kind: str) -> Iterator[h5py.File]:
+    with open_checked(path, kind) as file, damage_named(path):
+        yield file
+
+
+@contextlib.contextmanager
+def damage_named(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (KeyError, OSError, ValueError) as error:
+        raise FileFormatError(f"{path} is damaged ({error}); copy it again, or remove it to have it recomputed") from None
+
+
+def put(group: h5py.Group, **datasets: Any) -> None:
+    for name, value in datasets.items():
+        group[name] = value
+
+
+def text(dataset: h5py.Dataset) -> str:
+    return dataset.asstr()[()]
+
+
+@contextlib.contextmanager
+def owning(folder: Path) -> Iterator[None]:
+    """Keep other runs out of the folder. The lock ends with the process, however that ends."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = (folder / ".lock").open("a")
+    except OSError as error:
+        raise DiskError(f"the output folder {folder} cannot be written ({error.strerror}); choose another") from None
+    with lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno in (errno.EAGAIN, errno.EACCES):
+                raise FolderBusyError(f"another run is using {folder}; wait for it, or choose another folder") from None
+            log.warning("This file system has no locks: take care that no other run uses %s", folder)
+        yield

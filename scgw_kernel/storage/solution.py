@@ -1,0 +1,53 @@
+"""The solution file."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from scgw_kernel.axes.imaginary import TimeGrid
+from scgw_kernel.problem import Green, Problem, Start
+from scgw_kernel.results import Result
+from scgw_kernel.settings import Settings
+from scgw_kernel.storage.checkpoint import Progress, read_progress, write_progress
+from scgw_kernel.storage.files import creating, put, reading, text
+from scgw_kernel.storage.problem import read_problem, read_settings, read_start, write_problem, write_settings, write_start
+
+
+@dataclass(frozen=True)
+class StoredSolution:
+    settings: Settings
+    problem: Problem
+    grid: TimeGrid
+    green: Green
+    progress: Progress
+    start: Start
+    result: Result
+
+
+def write_solution(path: Path, solution: StoredSolution, screened: np.ndarray | None) -> None:
+    with creating(path, "solution") as file:
+        write_settings(file, solution.settings)
+        write_problem(file, solution.problem)
+        write_progress(file, solution.progress)
+        write_start(file, solution.start)
+        put(file.create_group("grid"), **vars(solution.grid))
+        put(file.create_group("green"), mu=solution.green.mu, tau=solution.green.time, density=solution.green.density)
+        file["result"] = solution.result.model_dump_json()
+        if screened is not None:
+            file["screened"] = screened
+
+
+def read_solution(path: Path) -> StoredSolution:
+    with reading(path, "solution") as file:
+        grid = {name: dataset[()] for name, dataset in file["grid"].items()}
+        green = file["green"]
+        return StoredSolution(
+            settings=read_settings(file),
+            problem=read_problem(file),
+            grid=TimeGrid(**grid | {"beta": float(grid["beta"]), "product": int(grid["product"])}),
+            green=Green(float(green["mu"][()]), green["tau"][()], green["density"][()]),
+            progress=read_progress(file),
+            start=read_start(file),
+            result=Result.model_validate_json(text(file["result"])),
+        )
