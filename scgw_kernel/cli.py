@@ -1,8 +1,9 @@
 """The `scgw` command."""
 
+import contextlib
 import logging
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -30,6 +31,15 @@ def main() -> None:
     log = logging.getLogger("scgw_kernel")
     log.handlers[:] = [logging.StreamHandler(sys.stdout)]
     log.setLevel(logging.INFO)
+
+
+@contextlib.contextmanager
+def _errors_reported() -> Iterator[None]:
+    try:
+        yield
+    except ScgwError as error:
+        click.echo(f"Error: {error}", err=True)
+        sys.exit(error.exit_code)
 
 
 def _launch(input_file: Path, out: Path, work: Callable[["Job"], Any], needs_convergence: bool = False) -> None:
@@ -88,10 +98,23 @@ def check(input_file: Path, out: Path) -> None:
     """Validate the input, print it as understood, and predict time, memory and disk on standard error."""
     from scgw_kernel.stages.check import check_input
 
-    try:
+    with _errors_reported():
         understood, notes = check_input(input_file, out)
-    except ScgwError as error:
-        click.echo(f"Error: {error}", err=True)
-        sys.exit(error.exit_code)
     click.echo(understood)
     click.echo("\n".join(notes), err=True)
+
+
+@main.command()
+@click.argument("folders", nargs=-1, required=True, type=PATH)
+def heat(folders: tuple[Path, ...]) -> None:
+    """Print the specific heat, in k_B per cell, from runs at a series of temperatures."""
+    from scgw_kernel.analysis.specific_heat import specific_heat
+    from scgw_kernel.api import load_result
+
+    if len(folders) < 2:
+        raise click.UsageError("give the output folders of two temperatures or more")
+    with _errors_reported():
+        steps = specific_heat(map(load_result, folders))
+    click.echo(f"{'T (K)':>12} {'from E':>12} {'from S':>12} {'error':>9}")
+    for step in steps:
+        click.echo(f"{step.temperature_k:12.1f} {step.from_energy:12.6f} {step.from_entropy:12.6f} {step.error:9.1e}")

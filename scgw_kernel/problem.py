@@ -10,6 +10,9 @@ from scgw_kernel.axes.kmesh import KMesh, Pair
 from scgw_kernel.axes.symmetry import SiteMap, Symmetriser
 from scgw_kernel.results import SystemSummary
 
+# The method of a start that was read from a file of PySCF's.
+EXTERNAL_START = "external"
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -28,6 +31,7 @@ class Problem:
     coefficients: np.ndarray  # (Nk, N, n)
     counts: np.ndarray  # (K,): orbitals beyond the count are padding, and zero in every matrix
     hcore: np.ndarray  # (K, n, n)
+    symmetric_functions: np.ndarray  # (P, A): the fitting functions of the Hartree term, in the auxiliary ones
 
     @property
     def degeneracy(self) -> int:
@@ -75,7 +79,6 @@ class Start(NamedTuple):
 
     method: str
     potential: np.ndarray  # (S, K, n, n)
-    density: np.ndarray  # (S, K, n, n)
 
 
 @dataclass(frozen=True)

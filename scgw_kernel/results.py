@@ -40,7 +40,7 @@ class SystemSummary(Record):
 
 
 class MeanField(Record):
-    method: str = Field(description="`solver.start`, or `solution` after a start from an earlier one.")
+    method: str = Field(description="`solver.start`, `external` for a PySCF file, or `solution` for an earlier one.")
     energy: float | None = Field(None, description="Ha per cell.")
     mesh_gap_ev: float | None = None
     gap_ev: float | None = Field(None, description="Over mesh and path.")

@@ -18,7 +18,6 @@ DEGENERATE = 1e-7
 class Quasiparticle(NamedTuple):
     energy: float  # Ha, from μ
     weight: float
-    orbital: np.ndarray  # (n,)
 
 
 def strongest_pole(frequencies: np.ndarray, values: np.ndarray) -> tuple[float, float]:
@@ -34,6 +33,11 @@ def strongest_pole(frequencies: np.ndarray, values: np.ndarray) -> tuple[float, 
     return float(poles[best].real), float(residues[best].real)
 
 
+def static_levels(green: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The levels from μ and the orbitals that diagonalise the Hermitian part of −G⁻¹(iω₀), for G of shape (W, n, n)."""
+    return np.linalg.eigh(-hermitian_part(np.linalg.inv(green[0])))
+
+
 @dataclass(frozen=True)
 class Frontier:
     """At one spin and k: the number of filled bands, and the quasiparticles on either side of μ."""
@@ -44,8 +48,8 @@ class Frontier:
 
     @classmethod
     def of(cls, green: np.ndarray, frequencies: np.ndarray) -> "Frontier":
-        """From G(iω) of shape (W, n, n), in the orbitals that diagonalise the Hermitian part of G⁻¹(iω₀)."""
-        levels, orbitals = np.linalg.eigh(-hermitian_part(np.linalg.inv(green[0])))
+        """From G(iω) of shape (W, n, n)."""
+        levels, orbitals = static_levels(green)
         filled = int(np.count_nonzero(levels < 0))
 
         def nearest(indices: range) -> Quasiparticle | None:
@@ -55,7 +59,7 @@ class Frontier:
                     break
                 if not found or abs(levels[index] - levels[index - indices.step]) > DEGENERATE:
                     orbital = orbitals[:, index]
-                    found.append(Quasiparticle(*strongest_pole(frequencies, orbital.conj() @ green @ orbital), orbital))
+                    found.append(Quasiparticle(*strongest_pole(frequencies, orbital.conj() @ green @ orbital)))
             return min(found, key=lambda particle: indices.step * particle.energy, default=None)
 
         return cls(filled, nearest(range(filled - 1, -1, -1)), nearest(range(filled, len(levels))))
@@ -63,9 +67,9 @@ class Frontier:
     @classmethod
     def of_levels(cls, levels: np.ndarray) -> "Frontier":
         """From sorted mean-field levels measured from μ."""
-        filled, none = int(np.count_nonzero(levels < 0)), np.zeros(0)
-        below = Quasiparticle(float(levels[filled - 1]), 1.0, none) if filled else None
-        return cls(filled, below, Quasiparticle(float(levels[filled]), 1.0, none) if filled < len(levels) else None)
+        filled = int(np.count_nonzero(levels < 0))
+        below = Quasiparticle(float(levels[filled - 1]), 1.0) if filled else None
+        return cls(filled, below, Quasiparticle(float(levels[filled]), 1.0) if filled < len(levels) else None)
 
 
 class Edge(NamedTuple):

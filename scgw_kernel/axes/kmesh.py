@@ -57,6 +57,12 @@ class KMesh:
         return self.index(-self.addresses)
 
     @cached_property
+    def half(self) -> tuple[np.ndarray, np.ndarray]:
+        """One of each k and −k, and how many points it stands for."""
+        points = np.flatnonzero(self.opposite >= np.arange(len(self)))
+        return points, np.where(self.opposite[points] == points, 1, 2)
+
+    @cached_property
     def irreducible(self) -> np.ndarray:
         return np.unique(self.images.min(axis=0))
 

@@ -20,7 +20,7 @@ from scgw_kernel.hamiltonian.quadrature import Patch
 POTENTIAL_DECAY = 27.0
 # The metric is inverted down to eigenvalues of 1e-10, so it needs every digit.
 METRIC_DECAY = 40.0
-SMALLEST_RADIUS = 1e-7
+SMALLEST_RADIUS = 1e-9
 
 
 def lattice_points(vectors: np.ndarray, radius: float) -> np.ndarray:
@@ -138,7 +138,7 @@ class Potentials:
 
     def _tabulate(self, cap: float) -> list[CubicSpline]:
         """For each atom, the radial potentials of its shells, with exponents capped at `cap` less capped at η, in ln r."""
-        logarithms = np.linspace(np.log(SMALLEST_RADIUS), np.log(self._reach), 6000)
+        logarithms = np.linspace(np.log(SMALLEST_RADIUS), np.log(self._reach), 7000)
         r = np.exp(logarithms)[:, None]
         splines: dict[bytes, CubicSpline] = {}
         keys = [b"".join(s.exponents.tobytes() + s.coefficients.tobytes() for s in shells) for shells in self._shells]

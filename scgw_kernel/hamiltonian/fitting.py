@@ -15,8 +15,8 @@ from scgw_kernel.arrays import conjugate_if
 from scgw_kernel.axes.space_group import Crystal
 from scgw_kernel.axes.symmetry import Symmetriser, real_gauge
 from scgw_kernel.hamiltonian.bloch import OrthonormalBasis, Representation, little_group_average
+from scgw_kernel.hamiltonian.bloch_values import BlochValues
 from scgw_kernel.hamiltonian.coulomb import Potentials, coulomb_metrics, lattice_points
-from scgw_kernel.hamiltonian.orbitals import BlochValues
 from scgw_kernel.hamiltonian.quadrature import Patch
 from scgw_kernel.hamiltonian.system import System
 

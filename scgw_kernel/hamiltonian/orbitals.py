@@ -1,19 +1,14 @@
-"""The orthonormal orbitals on the mesh, and their values on a quadrature."""
+"""The orthonormal orbitals on the mesh."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from pyscf import lib
-from pyscf.pbc.gto import eval_gto
 
 from scgw_kernel.arrays import adjoint, conjugate_if, hermitian_part, real_if
 from scgw_kernel.axes.kmesh import KMesh
 from scgw_kernel.axes.symmetry import Symmetriser
 from scgw_kernel.hamiltonian import one_body
 from scgw_kernel.hamiltonian.bloch import OrthonormalBasis, Representation, little_group_average
-from scgw_kernel.hamiltonian.gaussians import without_steep
-from scgw_kernel.hamiltonian.quadrature import Patch
 from scgw_kernel.hamiltonian.system import System
 
 
@@ -64,38 +59,10 @@ class Orbitals:
         coefficients = self.coefficients[self.mesh.irreducible]
         return self.symmetrise(adjoint(coefficients) @ operator @ coefficients)
 
-    @property
-    def half_mesh(self) -> tuple[np.ndarray, np.ndarray]:
-        """One of each k and −k, and how many points it stands for."""
-        points = np.flatnonzero(self.mesh.opposite >= np.arange(len(self.mesh)))
-        return points, np.where(self.mesh.opposite[points] == points, 1, 2)
-
     def average_stars(self, matrices: np.ndarray) -> np.ndarray:
         """From matrices (half mesh, ..., n, n) summed over a reduced quadrature, the true ones at the irreducible k."""
         mesh = self.mesh
         totals = np.zeros((len(mesh.irreducible), *matrices.shape[1:]), matrices.dtype)
-        for k, count, matrix in zip(*self.half_mesh, matrices, strict=True):
+        for k, count, matrix in zip(*mesh.half, matrices, strict=True):
             totals[mesh.parent[k]] += conjugate_if(mesh.conjugated[k], matrix) * (count / mesh.star_sizes[mesh.parent[k]])
         return self.symmetrise(totals)
-
-
-class BlochValues:
-    """Bloch sums of the functions of a cell at fixed momenta, whole or soft."""
-
-    def __init__(self, cell: Any, momenta: np.ndarray, soft_limit: float, gradients: bool = False) -> None:
-        """`momenta` is (K, 3) in 1/bohr. For a molecule it holds one zero vector."""
-        self._cells = {False: cell, True: without_steep(cell, soft_limit)}
-        self._name = "GTOval_sph_deriv1" if gradients else "GTOval_sph"
-        self._lattice_sum: dict[str, np.ndarray] = {}
-        if hasattr(cell, "lattice_vectors"):
-            radii = eval_gto._estimate_rcut(cell)
-            cells = eval_gto.get_lattice_Ls(cell, rcut=radii.max())
-            self._lattice_sum = {"kpts": momenta, "rcut": radii, "Ls": cells[np.argsort(np.linalg.norm(cells, axis=1))]}
-
-    def __call__(self, patch: Patch) -> np.ndarray:
-        """(K, point, N), or (K, 4, point, N) with the gradient after the value."""
-        cell = self._cells[patch.soft]
-        with lib.with_omp_threads(1):  # the callers run one patch on each thread
-            if not self._lattice_sum:
-                return cell.eval_gto(self._name, patch.points)[None]
-            return np.array(eval_gto.eval_gto(cell, self._name, patch.points, **self._lattice_sum), complex)

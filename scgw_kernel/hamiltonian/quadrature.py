@@ -53,8 +53,11 @@ class Quadrature:
         ]
 
 
-def crystal_quadrature(system: System, reduced: bool) -> Quadrature:
-    """With `reduced`, one point of each orbit: then only sums that are averaged over the group are right."""
+def crystal_quadrature(system: System, reduced: bool, with_nuclei: bool = False) -> Quadrature:
+    """With `reduced`, one point of each orbit: then only sums that are averaged over the group are right.
+
+    With `with_nuclei`, the radial grids reach in far enough for the potential of a point charge.
+    """
     crystal = system.crystal
     assert crystal is not None
     bond = nearest_atoms(crystal.lattice, crystal.sites @ crystal.lattice)[0]
@@ -71,6 +74,8 @@ def crystal_quadrature(system: System, reduced: bool) -> Quadrature:
         own, own_auxiliary = ([r for r in shells if r.atom == atom] for shells in (orbitals, auxiliary))
         steepest = sum(max(r.exponents.max() for r in shells) for shells in (own, own, own_auxiliary))
         momentum = sum(max(r.l for r in shells) for shells in (own, own, own_auxiliary))
+        if with_nuclei and system.cell.atom_symbol(atom) not in system.cell._pseudo:
+            steepest *= 1e5
         offsets, weights = _sphere(max(steepest, 3 * limit), momentum, bond)
         spheres.append((crystal.sites[atom] + offsets @ crystal.frame @ np.linalg.inv(crystal.lattice), weights * multiplicity))
     points, weights = merge_orbits(*map(np.concatenate, zip(*spheres, strict=True)), group)
@@ -117,19 +122,25 @@ def _sphere(steepest: float, momentum: int, bond: float) -> tuple[np.ndarray, np
     return np.concatenate(offsets), np.concatenate(weights)
 
 
-def merge_orbits(points: np.ndarray, weights: np.ndarray, group: Group) -> tuple[np.ndarray, np.ndarray]:
-    """Keep one of each set of equivalent fractional points, with the sum of their weights, wrapped into the cell.
-
-    The points come out sorted by region, so that a chunk of them has few atoms in range.
-    """
+def orbit_representatives(points: np.ndarray, group: Group) -> tuple[np.ndarray, np.ndarray]:
+    """The index of one of each set of equivalent fractional points, and for every point which of those stands for it."""
     mixers = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9], np.uint64)
-    resolution = 3 << 30
+    resolution = 3 << 38
     keys = np.full(len(points), np.iinfo(np.uint64).max, np.uint64)
     for operation in group.spatial:
         images = points @ group.rotations[operation].T + group.translations[operation]
         digits = (np.rint(images * resolution) % resolution).astype(np.uint64)
         keys = np.minimum(keys, (digits * mixers).sum(axis=1))
     _, first, orbit = np.unique(keys, return_index=True, return_inverse=True)
+    return first, orbit
+
+
+def merge_orbits(points: np.ndarray, weights: np.ndarray, group: Group) -> tuple[np.ndarray, np.ndarray]:
+    """Keep one of each set of equivalent fractional points, with the sum of their weights, wrapped into the cell.
+
+    The points come out sorted by region, so that a chunk of them has few atoms in range.
+    """
+    first, orbit = orbit_representatives(points, group)
     points, weights = points[first] % 1, np.bincount(orbit, weights)
     order = np.lexsort(np.floor(4 * points).T)
     return points[order], weights[order]

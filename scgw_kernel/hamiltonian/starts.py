@@ -1,12 +1,12 @@
 """What the mean-field starts need from PySCF: atomic densities, and the exchange-correlation potential."""
 
-from collections.abc import Iterator
 
 import numpy as np
 from pyscf import dft, scf
 
 from scgw_kernel.arrays import adjoint
-from scgw_kernel.hamiltonian.orbitals import BlochValues, Orbitals
+from scgw_kernel.hamiltonian.bloch_values import BlochValues
+from scgw_kernel.hamiltonian.orbitals import Orbitals
 from scgw_kernel.hamiltonian.quadrature import Patch, Quadrature, crystal_quadrature
 from scgw_kernel.hamiltonian.system import System
 from scgw_kernel.runtime.backend import Backend
@@ -83,7 +83,7 @@ class ExchangeCorrelation:
     def __init__(self, name: str, system: System, orbitals: Orbitals, backend: Backend) -> None:
         self._name, self._orbitals, self._backend, self._mesh = name, orbitals, backend, system.mesh
         quadrature = local_quadrature(system, reduced=True)
-        self._points, counts = orbitals.half_mesh
+        self._points, counts = system.mesh.half
         self._weights = counts * (2 // system.spins) / len(system.mesh)
         momenta = system.cartesian(system.mesh.points[self._points])
         self._atomic_values = BlochValues(system.cell, momenta, quadrature.soft_limit, gradients=name == "pbe")
@@ -94,17 +94,14 @@ class ExchangeCorrelation:
         """The potential (S, K, n, n) and the energy."""
         unfolded = np.stack([self._mesh.unfold(density, k) for k in self._points], axis=1)
 
-        def integrate(index: int) -> tuple[np.ndarray, float]:
+        def integrate(index: int) -> list[np.ndarray]:
             values = self._values(index)
             rho = local_density(values, unfolded, self._weights)
             derivatives, energy = exchange_correlation(self._name, rho, self._chunks[index].weights)
-            return local_matrices(values, derivatives), energy
+            return [local_matrices(values, derivatives), np.array(energy)]
 
-        terms: Iterator[tuple[np.ndarray, float]] = self._backend.map(integrate, range(len(self._chunks)))
-        matrices, energy = next(terms)
-        for more_matrices, more_energy in terms:
-            matrices, energy = matrices + more_matrices, energy + more_energy
-        return self._orbitals.average_stars(matrices).swapaxes(0, 1), energy
+        matrices, energy = self._backend.add_up(integrate, range(len(self._chunks)), "exchange-correlation")
+        return self._orbitals.average_stars(matrices).swapaxes(0, 1), float(energy)
 
     def _values(self, index: int) -> np.ndarray:
         if index in self._kept:

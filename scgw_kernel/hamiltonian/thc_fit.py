@@ -15,15 +15,15 @@ import scipy.linalg
 from scgw_kernel.arrays import adjoint, batches, conjugate_if, hermitian_part
 from scgw_kernel.axes.kmesh import KMesh
 from scgw_kernel.axes.symmetry import SiteMap
+from scgw_kernel.hamiltonian.bloch_values import BlochValues
 from scgw_kernel.hamiltonian.fitting import Fitting, FittingValues
 from scgw_kernel.hamiltonian.gaussians import radials
-from scgw_kernel.hamiltonian.orbitals import BlochValues, Orbitals
+from scgw_kernel.hamiltonian.orbitals import Orbitals
 from scgw_kernel.hamiltonian.quadrature import Patch, crystal_quadrature
 from scgw_kernel.hamiltonian.system import System
 from scgw_kernel.hamiltonian.thc_points import choose_orbits
 from scgw_kernel.problem import Hypercontraction
 from scgw_kernel.runtime.backend import Backend
-from scgw_kernel.runtime.progress import progress
 
 # The coarse fit, which measures the error, keeps at most this share of the points.
 COARSE_SHARE = 0.85
@@ -39,8 +39,8 @@ def choose_points(system: System, coefficients: np.ndarray) -> list[np.ndarray]:
     # Whole stars keep the residual symmetric, and a few of them show all that the products do.
     order = np.random.default_rng(0).permutation(len(mesh.irreducible))
     stars = order[: max(3, np.searchsorted(np.cumsum(mesh.star_sizes[order]), 2 * MOST_KPOINTS_FOR_CHOICE, "right"))]
-    kpoints = np.flatnonzero(np.isin(mesh.parent, stars) & (mesh.opposite >= np.arange(len(mesh))))
-    scaled = coefficients[kpoints] * np.where(mesh.opposite[kpoints] == kpoints, 1, 2**0.25)[:, None, None]
+    kpoints, counts = (array[np.isin(mesh.parent[mesh.half[0]], stars)] for array in mesh.half)
+    scaled = coefficients[kpoints] * counts[:, None, None] ** 0.25
     atomic_values = BlochValues(system.cell, system.cartesian(mesh.points[kpoints]), np.inf)
     shells = radials(system.cell)
     steepest = np.array([2 * max(r.exponents.max() for r in shells if r.atom == atom) for atom in range(system.cell.natm)])
@@ -75,7 +75,7 @@ def hypercontract(system: System, orbitals: Orbitals, fitting: Fitting, emphasis
     at_points = atomic_values(Patch(points @ crystal.lattice, np.ones(len(points)), False))
     values, at_points = (at_points[mesh.irreducible] @ orbitals.coefficients[mesh.irreducible]), at_points @ weighted
 
-    momenta, multiplicities = orbitals.half_mesh
+    momenta, multiplicities = mesh.half
     channels = [fitting.at(q) for q in momenta]
     fitting_values = FittingValues(system, channels, quadrature.soft_limit)
     partial, lock = [np.zeros((len(points), channel.size), complex) for channel in channels], threading.Lock()
@@ -88,9 +88,7 @@ def hypercontract(system: System, orbitals: Orbitals, fitting: Fitting, emphasis
                 for total, term in zip(partial, terms, strict=True):
                     total[rows] += term
 
-    chunks = quadrature.chunks(POINTS_PER_CHUNK)
-    for _ in progress(backend.map(integrate, chunks), len(chunks), "THC integrals"):
-        pass
+    backend.run(integrate, quadrature.chunks(POINTS_PER_CHUNK), "THC integrals")
 
     def metric_rows(rows: slice) -> np.ndarray:
         return _products(mesh, at_points[:, rows], at_points, mesh.irreducible, backend)

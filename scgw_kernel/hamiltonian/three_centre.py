@@ -8,12 +8,12 @@ from pyscf.df import incore
 
 from scgw_kernel.arrays import batches
 from scgw_kernel.axes.kmesh import Pair
+from scgw_kernel.hamiltonian.bloch_values import BlochValues
 from scgw_kernel.hamiltonian.fitting import Channel, Fitting, FittingValues
-from scgw_kernel.hamiltonian.orbitals import BlochValues, Orbitals
+from scgw_kernel.hamiltonian.orbitals import Orbitals
 from scgw_kernel.hamiltonian.quadrature import Patch, crystal_quadrature
 from scgw_kernel.hamiltonian.system import System
 from scgw_kernel.runtime.backend import Backend
-from scgw_kernel.runtime.progress import progress
 
 POINTS_PER_CHUNK = 384
 
@@ -68,9 +68,7 @@ def _integrate_pairs(
             with lock:
                 block += term
 
-    chunks = quadrature.chunks(POINTS_PER_CHUNK)
-    for _ in progress(backend.map(add, chunks), len(chunks), "three-centre integrals"):
-        pass
+    backend.run(add, quadrature.chunks(POINTS_PER_CHUNK), "three-centre integrals")
     return blocks
 
 
@@ -78,7 +76,7 @@ def hartree_tensor(system: System, orbitals: Orbitals, fitting: Fitting, backend
     """H[k, A, i, j] = ⟨φ_i^k| u_A |φ_j^k⟩ for the symmetric fitting functions. The cost is linear in Nk."""
     if system.crystal is None:
         return _molecular_block(system, orbitals, fitting.symmetric).transpose(2, 0, 1)[None]
-    quadrature, points = crystal_quadrature(system, reduced=True), orbitals.half_mesh[0]
+    quadrature, points = crystal_quadrature(system, reduced=True), system.mesh.half[0]
     atomic_values = BlochValues(system.cell, system.cartesian(system.mesh.points[points]), quadrature.soft_limit)
     fitting_values = FittingValues(system, [fitting.symmetric], quadrature.soft_limit)
     coefficients, real = orbitals.coefficients[points].swapaxes(1, 2), system.mesh.is_real
@@ -92,7 +90,5 @@ def hartree_tensor(system: System, orbitals: Orbitals, fitting: Fitting, backend
             with lock:
                 block += term
 
-    chunks = quadrature.chunks(POINTS_PER_CHUNK)
-    for _ in progress(backend.map(add, chunks), len(chunks), "Hartree integrals"):
-        pass
+    backend.run(add, quadrature.chunks(POINTS_PER_CHUNK), "Hartree integrals")
     return orbitals.average_stars(total.reshape(len(points), size, size, -1).transpose(0, 3, 1, 2))

@@ -1,8 +1,9 @@
 """The array back end: NumPy on threads, or CuPy on streams. This is the only file that imports CuPy."""
 
 import collections
+import operator
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -11,6 +12,7 @@ import scipy.fft
 
 from scgw_kernel.arrays import Array
 from scgw_kernel.errors import PlatformError
+from scgw_kernel.runtime.progress import progress
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -58,8 +60,19 @@ class Backend:
                 yield from hand_over(keep=self.lanes)
             yield from hand_over(keep=0)
 
-    def run(self, function: Callable[[Item], None], items: Iterable[Item]) -> None:
-        collections.deque(self.map(function, items), maxlen=0)
+    def run(self, function: Callable[[Item], None], items: Iterable[Item], label: str = "") -> None:
+        """With a label, which needs a list of items, progress is shown."""
+        outcomes = self.map(function, items)
+        collections.deque(progress(outcomes, operator.length_hint(items), label) if label else outcomes, maxlen=0)
+
+    def add_up(self, function: Callable[[Item], list[Array]], items: Sequence[Item], label: str) -> list[Array]:
+        """The sum over the items of each array that `function` returns."""
+        terms = progress(self.map(function, items), len(items), label)
+        totals = next(terms)
+        for more in terms:
+            for total, term in zip(totals, more, strict=True):
+                total += term
+        return totals
 
     def on_host(self) -> "Backend":
         return Backend(self.lanes, self.memory)

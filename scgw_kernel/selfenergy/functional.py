@@ -25,11 +25,14 @@ class Hartree:
     def __init__(self, problem: Problem, tensor: np.ndarray) -> None:
         self._weights, self._tensor = problem.weights, tensor.reshape(*tensor.shape[:2], -1)
 
-    def __call__(self, density: np.ndarray) -> np.ndarray:
-        """From γ (S, K, n, n) to J (K, n, n), which is the same for both spins."""
+    def fit(self, density: np.ndarray) -> np.ndarray:
+        """ρ_A from γ (S, K, n, n)."""
         weighted = (self._weights[:, None, None] * density.sum(axis=0)).conj()
-        fitted = (self._tensor @ weighted.reshape(len(weighted), -1, 1)).real.sum(axis=(0, 2))
-        return (fitted @ self._tensor).reshape(weighted.shape)
+        return (self._tensor @ weighted.reshape(len(weighted), -1, 1)).real.sum(axis=(0, 2))
+
+    def __call__(self, density: np.ndarray) -> np.ndarray:
+        """J (K, n, n), which is the same for both spins."""
+        return (self.fit(density) @ self._tensor).reshape(density.shape[1:])
 
 
 class Functional:

@@ -89,8 +89,7 @@ class Hypercontracted:
         row_parts = split(rows, max(len(batches(rows, size)), workers // len(time_parts)))
         tasks = [_Task(pairs[times], part) for times in time_parts for part in row_parts]
         mine = [tasks[index] for index in schedule.assign([len(task.times) for task in tasks], world.size)[world.rank]]
-        for _ in progress(backend.map(function, mine), len(mine), label):
-            pass
+        backend.run(function, mine, label)
 
     def _green_field(self, green: np.ndarray, times: np.ndarray, rows: slice) -> Array:
         return self._orbitals.expand([pack(matrices, times) for matrices in green], self._rows[rows])

@@ -40,7 +40,7 @@ class Hamiltonian(Section):
     unrestricted: bool = Field(False, description="Collinear spin polarisation.")
     moments: tuple[Number, ...] | None = Field(None, description="A starting moment for each atom, in Bohr magnetons.")
     overlap_threshold: Annotated[Number, Field(ge=1e-9, le=1e-2)] = Field(
-        1e-6, description="Combinations of orbitals with a smaller overlap eigenvalue are projected out."
+        1e-7, description="Combinations of orbitals with a smaller overlap eigenvalue are projected out."
     )
     aux_threshold: Annotated[Number, Field(ge=1e-12, le=1e-3)] = Field(
         1e-10, description="The same for the Coulomb metric of the auxiliary functions."

@@ -18,15 +18,15 @@ DIIS_SIZE = 10
 Field = Callable[[np.ndarray], tuple[np.ndarray, float]]
 
 
-def self_consistent_field(problem: Problem, field: Field, guess: np.ndarray, settings: Solver) -> tuple[np.ndarray, np.ndarray, float]:
-    """The potential, the density and the total energy."""
+def self_consistent_field(problem: Problem, field: Field, guess: np.ndarray, settings: Solver) -> tuple[np.ndarray, float]:
+    """The potential and the total energy."""
     mixer, potential = Diis(DIIS_SIZE), field(guess)[0]
     for _ in progress(range(settings.start_iterations), settings.start_iterations, "mean field, at most"):
         density = mean_field_density(problem, potential, settings.beta)
         proposal, interaction = field(density)
         change = mean_field_density(problem, proposal, settings.beta) - density
         if np.abs(change).max() < DENSITY_TOLERANCE:
-            return proposal, density, problem.nuclear_energy + problem.expectation(problem.hcore, density) + interaction
+            return proposal, problem.nuclear_energy + problem.expectation(problem.hcore, density) + interaction
         # The density's change weighs the states near μ; the potential's keeps the residual informative when levels cross.
         residual = np.sqrt(problem.weights)[:, None, None] * np.array([change, proposal - potential])
         mixer.add(Trial((damped(potential, proposal, settings.start_damping),), flatten(residual)))

@@ -1,6 +1,5 @@
 """The first stage: from the input to the integrals file, with the mean-field start."""
 
-import contextlib
 import dataclasses
 import logging
 import time
@@ -11,34 +10,30 @@ from typing import Literal
 import numpy as np
 from ase.formula import Formula
 
-from scgw_kernel.analysis.mesh_edges import mean_field_gap
 from scgw_kernel.arrays import adjoint
 from scgw_kernel.hamiltonian import one_body
 from scgw_kernel.hamiltonian.fitting import Fitting
 from scgw_kernel.hamiltonian.orbitals import Orbitals
-from scgw_kernel.hamiltonian.starts import ExchangeCorrelation, atomic_density
+from scgw_kernel.hamiltonian.starts import atomic_density
 from scgw_kernel.hamiltonian.system import System
 from scgw_kernel.hamiltonian.thc_fit import hypercontract
 from scgw_kernel.hamiltonian.three_centre import hartree_tensor, pair_blocks
-from scgw_kernel.problem import Problem, Start, Transfer
-from scgw_kernel.results import INTEGRALS_FILE, INTEGRALS_REPORT, IntegralsReport, MeanField, SystemSummary
-from scgw_kernel.runtime.backend import Backend
-from scgw_kernel.runtime.mpi import World
+from scgw_kernel.problem import Problem, Transfer
+from scgw_kernel.results import INTEGRALS_FILE, INTEGRALS_REPORT, IntegralsReport, SystemSummary
 from scgw_kernel.runtime.resources import host_backend, openmp_threads
-from scgw_kernel.selfenergy.crew import Crew
-from scgw_kernel.selfenergy.functional import Functional, Hartree
+from scgw_kernel.selfenergy.functional import Hartree
 from scgw_kernel.settings.structure import element_of
-from scgw_kernel.solver.dyson import fill_levels, mean_field_density
-from scgw_kernel.solver.mean_field import self_consistent_field
+from scgw_kernel.solver.dyson import fill_levels
+from scgw_kernel.stages.start import mean_field_start
 from scgw_kernel.stages.versions import versions
 from scgw_kernel.storage import files
-from scgw_kernel.storage.integrals import IntegralsFile, write_blocks, write_hypercontraction, write_interaction
+from scgw_kernel.storage.integrals import write_blocks, write_hypercontraction, write_interaction
 from scgw_kernel.storage.problem import write_problem, write_settings, write_start
-from scgw_kernel.units import HARTREE_EV
 
 # The fit weighs an orbital by (|ε − μ| + EMPHASIS_WIDTH)^(−EMPHASIS_POWER).
 EMPHASIS_WIDTH = 0.5
 EMPHASIS_POWER = 1.0
+CORE_POWER = 0.0
 
 log = logging.getLogger(__name__)
 
@@ -49,9 +44,9 @@ def compute_integrals(system: System, method: Literal["df", "thc"], folder: Path
     log.info("One-body integrals: %d orbitals at %d of %d k-points", system.cell.nao, len(mesh.irreducible), len(mesh))
     with openmp_threads(backend.lanes):
         orbitals = Orbitals.build(system)
-        hcore = orbitals.project(one_body.core_hamiltonian(system, mesh.points[mesh.irreducible]))
+        hcore = orbitals.project(one_body.core_hamiltonian(system, mesh.points[mesh.irreducible], backend))
         fitting = Fitting(system)
-    problem = _problem(system, orbitals, hcore, _summary(system, orbitals, fitting, method))
+    problem = _problem(system, orbitals, hcore, fitting, method)
     log.info("Two-body integrals: %d auxiliary functions, method %s", system.auxiliary.nao, method)
     hartree, guess = hartree_tensor(system, orbitals, fitting, backend), atomic_density(system, orbitals)
 
@@ -70,7 +65,7 @@ def compute_integrals(system: System, method: Literal["df", "thc"], folder: Path
                 log.info("THC: %d points, %.1f for each orbital", thc.values.shape[1], thc.values.shape[1] / hcore.shape[-1])
                 del thc
             write_problem(file, problem)
-        start, mean_field = _mean_field(system, orbitals, partial, guess, backend)
+        start, mean_field = mean_field_start(system, orbitals, partial, guess, mean_field_file, backend)
         report = IntegralsReport(
             system=problem.summary,
             start=mean_field,
@@ -125,10 +120,10 @@ def _projection_warnings(summary: SystemSummary) -> list[str]:
     return notes
 
 
-def _problem(system: System, orbitals: Orbitals, hcore: np.ndarray, summary: SystemSummary) -> Problem:
+def _problem(system: System, orbitals: Orbitals, hcore: np.ndarray, fitting: Fitting, method: Literal["df", "thc"]) -> Problem:
     return Problem(
         identifier=str(uuid.uuid4()),
-        summary=summary,
+        summary=_summary(system, orbitals, fitting, method),
         mesh=system.mesh,
         lattice=system.crystal.lattice if system.crystal else None,
         positions=system.cell.atom_coords(),
@@ -140,6 +135,7 @@ def _problem(system: System, orbitals: Orbitals, hcore: np.ndarray, summary: Sys
         coefficients=orbitals.coefficients,
         counts=orbitals.counts,
         hcore=hcore,
+        symmetric_functions=fitting.symmetric.coefficients,
     )
 
 
@@ -159,36 +155,5 @@ def _transfers(system: System, fitting: Fitting, method: str) -> list[Transfer]:
 def _emphasis(problem: Problem, hartree: np.ndarray) -> np.ndarray:
     """Empty states far above μ matter little, so the THC fit gives them less weight. Hartree levels tell them well enough."""
     levels, vectors = problem.diagonalise(np.array([problem.hcore + hartree] * problem.spins))
-    height = (levels - fill_levels(problem, levels, beta=10.0)[0]).clip(min=0)
-    return (vectors * (1 + height / EMPHASIS_WIDTH)[..., None, :] ** (-EMPHASIS_POWER / 2) @ adjoint(vectors))[0]
-
-
-def _mean_field(system: System, orbitals: Orbitals, path: Path, guess: np.ndarray, backend: Backend) -> tuple[Start, MeanField]:
-    solver = system.settings.solver
-    with contextlib.closing(IntegralsFile(path)) as integrals, contextlib.closing(Crew(World())) as crew:
-        problem, functional = integrals.problem, Functional(integrals, crew, "exchange")
-
-        def hartree_fock(density: np.ndarray) -> tuple[np.ndarray, float]:
-            potential = functional.static(density)
-            return potential, 0.5 * problem.expectation(potential, density)
-
-        def kohn_sham(density: np.ndarray) -> tuple[np.ndarray, float]:
-            hartree, (potential, energy) = functional.hartree(density), exchange_correlation(density)
-            return hartree + potential, energy + 0.5 * problem.expectation(hartree, density)
-
-        energy = None
-        if solver.start == "hcore":
-            potential = np.zeros_like(guess)
-            # H₀ knows no spin, so the starting moments go in as the exchange splitting of the atoms.
-            if problem.spins == 2:
-                potential = -0.5 * (guess - guess.mean(axis=0))
-            density = mean_field_density(problem, potential, solver.beta)
-        elif solver.start == "hf":
-            crew.open(path, system.settings.runtime.model_copy(update={"device": "cpu"}))
-            potential, density, energy = self_consistent_field(problem, hartree_fock, guess, solver)
-        else:
-            exchange_correlation = ExchangeCorrelation(solver.start, system, orbitals, backend)
-            potential, density, energy = self_consistent_field(problem, kohn_sham, guess, solver)
-    gap = HARTREE_EV * mean_field_gap(problem, potential, solver.beta)
-    log.info("Start (%s): %sgap on the mesh %.4f eV", solver.start, "" if energy is None else f"energy {energy:.8f} Ha, ", gap)
-    return Start(solver.start, potential, density), MeanField(method=solver.start, energy=energy, mesh_gap_ev=gap)
+    height = levels - fill_levels(problem, levels, beta=10.0)[0]
+    return (vectors * (1 + np.abs(height) / EMPHASIS_WIDTH)[..., None, :] ** np.where(height > 0, -EMPHASIS_POWER / 2, CORE_POWER / 2)[..., None, :] @ adjoint(vectors))[0]

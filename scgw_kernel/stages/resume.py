@@ -9,7 +9,7 @@ import numpy as np
 from scgw_kernel.arrays import adjoint, hermitian_part, real_if
 from scgw_kernel.axes.imaginary import TimeGrid, product_for
 from scgw_kernel.errors import FileFormatError, MismatchError
-from scgw_kernel.problem import Problem, SelfEnergy
+from scgw_kernel.problem import EXTERNAL_START, Problem, SelfEnergy
 from scgw_kernel.results import CHECKPOINT_FOLDER, SOLUTION_FILE, MeanField
 from scgw_kernel.settings import Settings
 from scgw_kernel.solver.dyson import Dyson, fill_levels
@@ -62,7 +62,7 @@ def begin(settings: Settings, integrals: IntegralsFile, folder: Path, start_from
 
 def _from_mean_field(settings: Settings, integrals: IntegralsFile) -> Beginning:
     start = integrals.start()
-    if start.method != settings.solver.start:
+    if start.method not in (settings.solver.start, EXTERNAL_START):
         raise MismatchError(
             f"{integrals.path} holds the {start.method} start, and solver.start asks for {settings.solver.start}; "
             "restore that setting, or compute the integrals again in a new folder"

@@ -8,7 +8,15 @@ from pathlib import Path
 
 from scgw_kernel.analysis.mesh_edges import mesh_edges
 from scgw_kernel.errors import DivergedError, StoppedError, TimeGridError
-from scgw_kernel.results import CHECKPOINT_FOLDER, RESULT_FILE, SOLUTION_FILE, SPECTRA_FILE, Iteration, MeanField, Result
+from scgw_kernel.results import (
+    CHECKPOINT_FOLDER,
+    RESULT_FILE,
+    SOLUTION_FILE,
+    SPECTRA_FILE,
+    Iteration,
+    MeanField,
+    Result,
+)
 from scgw_kernel.selfenergy.crew import Crew
 from scgw_kernel.selfenergy.functional import Functional
 from scgw_kernel.settings import Settings
@@ -120,7 +128,8 @@ def _write(run: _Run, state: State, is_complete: bool) -> Result:
             run.crew.open(run.integrals.path, settings.runtime, coarse=True)
             thc = summary.thc_error(dyson, state, edges, fine, functional(state.green, dyson.grid))
     result = summary.summarise(settings, run.integrals.report(), dyson, state, run.start, edges, functional.head_fit, thc)
-    solution = StoredSolution(settings, dyson.problem, dyson.grid, state.green, run.progress(state), run.integrals.start(), result)
+    hartree = functional.hartree.fit(state.green.density)
+    solution = StoredSolution(settings, dyson.problem, dyson.grid, state.green, run.progress(state), run.integrals.start(), hartree, result)
     (run.folder / SPECTRA_FILE).unlink(missing_ok=True)  # it belongs to the solution that is being replaced
     write_solution(run.folder / SOLUTION_FILE, solution, screened)
     write_record(run.folder / RESULT_FILE, result)

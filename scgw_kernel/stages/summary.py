@@ -5,7 +5,15 @@ import numpy as np
 from scgw_kernel.analysis.band_edges import Edge, Edges
 from scgw_kernel.analysis.mesh_edges import mesh_edges
 from scgw_kernel.problem import SelfEnergy
-from scgw_kernel.results import Dielectric, IntegralsReport, MeanField, Result, ThcError, Thermodynamics, TimeGridSummary
+from scgw_kernel.results import (
+    Dielectric,
+    IntegralsReport,
+    MeanField,
+    Result,
+    ThcError,
+    Thermodynamics,
+    TimeGridSummary,
+)
 from scgw_kernel.selfenergy.functional import Evaluation
 from scgw_kernel.selfenergy.head import HeadFit
 from scgw_kernel.settings import Settings

@@ -51,6 +51,7 @@ def write_problem(file: h5py.File, problem: Problem) -> None:
         coefficients=problem.coefficients,
         counts=problem.counts,
         hcore=problem.hcore,
+        symmetric_functions=problem.symmetric_functions,
     )
 
 
@@ -67,7 +68,7 @@ def read_problem(file: h5py.File) -> Problem:
         spins=int(system["spins"][()]),
         nuclear_energy=float(system["nuclear_energy"][()]),
         madelung=float(system["madelung"][()]),
-        **{name: orbitals[name][()] for name in ("overlap", "coefficients", "counts", "hcore")},
+        **{name: orbitals[name][()] for name in ("overlap", "coefficients", "counts", "hcore", "symmetric_functions")},
     )
 
 
@@ -77,4 +78,4 @@ def write_start(file: h5py.File, start: Start) -> None:
 
 def read_start(file: h5py.File) -> Start:
     group = file["start"]
-    return Start(text(group["method"]), group["potential"][()], group["density"][()])
+    return Start(text(group["method"]), group["potential"][()])

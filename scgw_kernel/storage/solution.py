@@ -11,7 +11,14 @@ from scgw_kernel.results import Result
 from scgw_kernel.settings import Settings
 from scgw_kernel.storage.checkpoint import Progress, read_progress, write_progress
 from scgw_kernel.storage.files import creating, put, reading, text
-from scgw_kernel.storage.problem import read_problem, read_settings, read_start, write_problem, write_settings, write_start
+from scgw_kernel.storage.problem import (
+    read_problem,
+    read_settings,
+    read_start,
+    write_problem,
+    write_settings,
+    write_start,
+)
 
 
 @dataclass(frozen=True)
@@ -22,6 +29,7 @@ class StoredSolution:
     green: Green
     progress: Progress
     start: Start
+    hartree: np.ndarray  # (A,): the density in the symmetric fitting functions
     result: Result
 
 
@@ -33,6 +41,7 @@ def write_solution(path: Path, solution: StoredSolution, screened: np.ndarray | 
         write_start(file, solution.start)
         put(file.create_group("grid"), **vars(solution.grid))
         put(file.create_group("green"), mu=solution.green.mu, tau=solution.green.time, density=solution.green.density)
+        file["hartree"] = solution.hartree
         file["result"] = solution.result.model_dump_json()
         if screened is not None:
             file["screened"] = screened
@@ -49,5 +58,6 @@ def read_solution(path: Path) -> StoredSolution:
             green=Green(float(green["mu"][()]), green["tau"][()], green["density"][()]),
             progress=read_progress(file),
             start=read_start(file),
+            hartree=file["hartree"][()],
             result=Result.model_validate_json(text(file["result"])),
         )

@@ -1,0 +1,87 @@
+"""The path through the Brillouin zone."""
+
+import itertools
+import re
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import seekpath
+from ase.data import atomic_numbers
+
+from scgw_kernel.errors import InputError
+from scgw_kernel.settings import Settings
+from scgw_kernel.settings.structure import element_of
+
+SYMMETRY_TOLERANCE = 1e-4  # Å
+
+
+@dataclass(frozen=True)
+class BandPath:
+    points: np.ndarray  # (P, 3) in units of the reciprocal vectors
+    distances: np.ndarray  # (P,) in 1/Å; a jump in the path adds none
+    labels: dict[int, str]  # of the corners, by index
+
+    def place(self, index: int) -> str:
+        """The name of a corner, or of the segment that holds the point."""
+        if index in self.labels:
+            return self.labels[index]
+        return f"{self.labels[max(i for i in self.labels if i < index)]}-{self.labels[min(i for i in self.labels if i > index)]}"
+
+
+def band_path(settings: Settings) -> BandPath | None:
+    """None for a molecule."""
+    structure, wanted = settings.structure, settings.spectra.path
+    if structure.lattice is None:
+        return None
+    lattice = np.array(structure.lattice)
+    if isinstance(wanted, tuple):
+        runs = [[(label, np.array(point)) for label, point in wanted]]
+    else:
+        numbers = [atomic_numbers[element_of(label)] for label in structure.labels]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            found = seekpath.get_path_orig_cell((lattice, structure.positions @ np.linalg.inv(lattice), numbers), symprec=SYMMETRY_TOLERANCE)
+        known = found["point_coords"]
+        names = _parse(wanted, list(known)) if wanted else _join(found["path"])
+        runs = [[(name, np.array(known[name]).round(10) + 0.0) for name in run] for run in names]
+    return _sample(runs, 2 * np.pi * np.linalg.inv(lattice).T, settings.spectra.points)
+
+
+def _parse(text: str, known: list[str]) -> list[list[str]]:
+    runs = [["GAMMA" if name in ("G", "Γ") and name not in known else name for name in re.findall(r"[^-,\s]+", run)] for run in text.split("|")]
+    unknown = [name for run in runs for name in run if name not in known]
+    if unknown or min(map(len, runs)) < 2:
+        fault = f"this lattice has no point '{unknown[0]}'" if unknown else "each part needs two points or more"
+        raise InputError(f"spectra.path: {fault}; join labels out of {', '.join(known)} with '-', and parts with '|'")
+    return runs
+
+
+def _join(segments: list[tuple[str, str]]) -> list[list[str]]:
+    runs: list[list[str]] = []
+    for first, second in segments:
+        if not runs or runs[-1][-1] != first:
+            runs.append([first])
+        runs[-1].append(second)
+    return runs
+
+
+def _sample(runs: list[list[tuple[str, np.ndarray]]], reciprocal: np.ndarray, count: int) -> BandPath:
+    """`count` points, or as many as the corners need, with steps as even as can be."""
+    lengths = np.array([np.linalg.norm((b - a) @ reciprocal) for run in runs for (_, a), (_, b) in itertools.pairwise(run)])
+    steps = np.ones(len(lengths), int)
+    for _ in range(count - len(runs) - len(lengths)):
+        steps[np.argmax(lengths / steps)] += 1
+    points, distances, labels = [], [], {}
+    segments = iter(zip(lengths, steps, strict=True))
+    for run in runs:
+        labels[len(points)] = run[0][0]
+        points.append(run[0][1])
+        distances.append(distances[-1] if distances else 0.0)
+        for (_, first), (name, second) in itertools.pairwise(run):
+            length, parts = next(segments)
+            shares = np.arange(1, parts + 1) / parts
+            points.extend(first + shares[:, None] * (second - first))
+            distances.extend(distances[-1] + shares * length)
+            labels[len(points) - 1] = name
+    return BandPath(np.array(points), np.array(distances), labels)

@@ -1,0 +1,62 @@
+"""Gaps over the mesh and the band path together."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from scgw_kernel.analysis.band_edges import Edge, Edges, Frontier
+from scgw_kernel.analysis.band_path import BandPath
+from scgw_kernel.results import BandEdge
+from scgw_kernel.units import HARTREE_EV
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """The irreducible mesh points, followed by those of the path."""
+
+    mesh_points: np.ndarray
+    path: BandPath | None
+    filled_bands: float | None
+
+    def edges(self, frontiers: list[list[Frontier]]) -> Edges:
+        return Edges.of(frontiers, self.filled_bands)
+
+    def extremum(self, frontiers: list[list[Frontier]], edge: Edge) -> tuple[float, np.ndarray, str | None]:
+        """The energy, k and name of an edge. Inside a segment, a parabola through three points locates it."""
+        index, energy = edge.point - len(self.mesh_points), edge.particle.energy
+        side = "above" if energy > 0 else "below"
+        if index < 0:
+            return energy, self.mesh_points[edge.point], self._name_of_twin(frontiers[edge.spin], side, energy)
+        assert self.path is not None
+        point = self.path.points[index]
+        if index not in self.path.labels:
+            before, after = (getattr(frontiers[edge.spin][edge.point + step], side).energy for step in (-1, 1))
+            if abs(curvature := before + after - 2 * energy) > 1e-7:
+                offset = float(np.clip((before - after) / (2 * curvature), -0.5, 0.5))
+                energy += offset * (after - before) / 2 + offset**2 * curvature / 2
+                point = point + offset * (self.path.points[index + 1] - point)
+        return energy, point, self.path.place(index)
+
+    def _name_of_twin(self, frontiers: list[Frontier], side: str, energy: float) -> str | None:
+        """A mesh point is named after the corner of the path that has the same energy."""
+        for index, label in self.path.labels.items() if self.path else ():
+            if abs(getattr(frontiers[len(self.mesh_points) + index], side).energy - energy) < 1e-6:
+                return label
+        return None
+
+    def gap(self, frontiers: list[list[Frontier]]) -> float:
+        """In Ha; zero for a metal."""
+        edges = self.edges(frontiers)
+        if edges.valence is None or edges.conduction is None:
+            return 0.0
+        return max(0.0, self.extremum(frontiers, edges.conduction)[0] - self.extremum(frontiers, edges.valence)[0])
+
+    def describe(self, frontiers: list[list[Frontier]], edge: Edge, mu: float) -> BandEdge:
+        energy, point, label = self.extremum(frontiers, edge)
+        return BandEdge(energy_ev=HARTREE_EV * (energy + mu), kpoint=tuple(point), label=label, spin=edge.spin, weight=edge.particle.weight)
+
+
+def direct_gap(frontiers: list[list[Frontier]]) -> float:
+    """The smallest gap at one k and spin, in Ha. If no spin has both edges, as in a hydrogen atom, across the spins."""
+    same_spin = [f.above.energy - f.below.energy for spin in frontiers for f in spin if f.above and f.below]
+    return min(same_spin, default=Edges.of(frontiers, None).gap)

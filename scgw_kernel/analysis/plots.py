@@ -1,0 +1,94 @@
+"""Figures for a paper. The AiiDA plugin uses these too, so they need matplotlib alone."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
+from matplotlib.figure import Figure
+
+from scgw_kernel.results import Result
+from scgw_kernel.spectra import SpectralData
+
+SPIN_NAMES = ("spin up", "spin down")
+
+
+def _energy_label(result: Result) -> str:
+    return r"$\omega - \mu$ (eV)" if result.is_metal else r"$\omega - E_\mathrm{VBM}$ (eV)"
+
+
+def _title(result: Result) -> str:
+    system = result.system
+    mesh = f", {'×'.join(map(str, system.kmesh))}" if system.space_group else ""
+    return f"{system.formula}, {system.basis}{mesh}".replace("$", r"\$")
+
+
+def _mark_corners(axes: Axes, data: SpectralData) -> None:
+    names: dict[float, list[str]] = {}
+    for index, label in zip(data.corner_indices, data.corner_labels, strict=True):
+        base, _, subscript = str(label).replace("GAMMA", "Γ").replace("$", "").partition("_")
+        names.setdefault(float(data.distances[index]), []).append(base + (f"$_{subscript}$" if subscript.isdigit() else subscript))
+    axes.set_xticks(list(names), ["|".join(labels) for labels in names.values()])
+    for distance in list(names)[1:-1]:
+        axes.axvline(distance, color="white", linewidth=0.5, alpha=0.6)
+
+
+def spectral_function(data: SpectralData, result: Result) -> Figure:
+    """A(k, ω) along the path, with one panel for each spin and the band edges marked."""
+    spins = len(data.spectral_function)
+    figure = Figure(figsize=(2.2 + 3.4 * spins, 4.0), layout="constrained")
+    panels = figure.subplots(1, spins, sharey=True, squeeze=False)[0]
+    norm = PowerNorm(0.5, vmin=0, vmax=float(np.percentile(data.spectral_function, 99.7)))
+    energies, jumps = data.energies - data.reference, np.flatnonzero(np.diff(data.distances) == 0) + 1
+    for spin, (axes, values) in enumerate(zip(panels, data.spectral_function, strict=True)):
+        for run in np.split(np.arange(len(data.distances)), jumps):
+            along = data.distances[run]
+            borders = np.concatenate([along[:1], (along[1:] + along[:-1]) / 2, along[-1:]])
+            levels = np.linspace(energies[0], energies[-1], len(energies) + 1)
+            image = axes.pcolormesh(borders, levels, values[run].T, norm=norm, cmap="magma", rasterized=True)
+        for edge in (result.bands.vbm, result.bands.cbm) if result.bands else ():
+            if edge:
+                axes.axhline(edge.energy_ev - float(data.reference), color="white", linewidth=0.5, linestyle="--")
+        _mark_corners(axes, data)
+        if spins == 2:
+            axes.set_title(SPIN_NAMES[spin], fontsize="medium")
+    panels[0].set_ylabel(_energy_label(result))
+    figure.colorbar(image, ax=panels, label=r"$A(\mathbf{k}, \omega)$ (1/eV)")
+    figure.suptitle(_title(result) + (": metal" if result.is_metal else f": gap {result.gap_ev:.2f} eV"), fontsize="medium")
+    return figure
+
+
+def density_of_states(data: SpectralData, result: Result) -> Figure:
+    """The total and its parts. A second spin is drawn downwards."""
+    figure = Figure(figsize=(5.6, 3.6), layout="constrained")
+    axes, energies = figure.subplots(), data.energies - data.reference
+    for spin, parts in enumerate(data.dos):
+        parts = parts * (2 if len(data.dos) == 1 else 1 - 2 * spin)
+        axes.fill_between(energies, parts.sum(axis=0), color="0.85", edgecolor="0.3", linewidth=0.6, label=None if spin else "total")
+        for index, (label, part) in enumerate(zip(data.dos_labels, parts, strict=True)):
+            axes.plot(energies, part, color=f"C{index}", linewidth=0.9, label=None if spin else str(label))
+    axes.set(xlabel=_energy_label(result), ylabel="states per eV and cell", xlim=(energies[0], energies[-1]))
+    axes.set_title(_title(result), fontsize="medium")
+    axes.legend(frameon=False, fontsize="small", ncols=2)
+    return figure
+
+
+def convergence(result: Result) -> Figure:
+    figure = Figure(figsize=(5.0, 3.6), layout="constrained")
+    axes = figure.subplots()
+    series = {"energy_change": r"$|\Delta E|$ (Ha)", "sigma_residual": r"$\Sigma$ residual (Ha)", "green_change": r"$\max|\Delta G(\tau)|$", "mu_change": r"$|\Delta\mu|$ (Ha)"}
+    for (name, label), marker in zip(series.items(), "os^v", strict=True):
+        values = [abs(getattr(record, name) or np.nan) for record in result.history]
+        axes.plot(range(1, len(values) + 1), values, marker=marker, markersize=4, linewidth=1, label=label)
+    axes.set(xlabel="iteration", yscale="log")
+    axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    axes.set_title(_title(result), fontsize="medium")
+    axes.legend(frameon=False, fontsize="small")
+    return figure
+
+
+def all_figures(data: SpectralData | None, result: Result) -> dict[str, Figure]:
+    figures = {}
+    if data is not None:
+        if len(data.kpoints) > 1:
+            figures["bands"] = spectral_function(data, result)
+        figures["dos"] = density_of_states(data, result)
+    return figures | {"convergence": convergence(result)}

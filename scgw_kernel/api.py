@@ -1,0 +1,117 @@
+"""The public Python interface: load what a run wrote. See docs/formats.md."""
+
+import json
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+from pydantic import ValidationError
+
+from scgw_kernel.arrays import adjoint, transform
+from scgw_kernel.errors import FileFormatError
+from scgw_kernel.results import FORMAT_VERSION, RESULT_FILE, SOLUTION_FILE, SPECTRA_FILE, Result
+from scgw_kernel.spectra import SpectralData
+from scgw_kernel.storage.files import reading
+from scgw_kernel.storage.solution import StoredSolution, read_solution
+from scgw_kernel.storage.spectra import read_spectra
+
+__all__ = ["Solution", "load_result", "load_solution", "load_spectra"]
+
+Location = str | PathLike[str]
+
+
+def _file(location: Location, name: str) -> Path:
+    return Path(location) / name if Path(location).is_dir() else Path(location)
+
+
+def load_result(location: Location) -> Result:
+    """result.json, from its path or its folder."""
+    path = _file(location, RESULT_FILE)
+    try:
+        values = json.loads(path.read_bytes())
+        if values["format_version"] > FORMAT_VERSION:
+            raise FileFormatError(f"{path} has a newer format version than this release reads; upgrade aiida-scgw")
+        return Result.model_validate(values)
+    except (OSError, ValueError, KeyError, TypeError, ValidationError) as error:
+        raise FileFormatError(f"{path} is missing, truncated or not an scgw result ({type(error).__name__})") from None
+
+
+def load_spectra(location: Location) -> SpectralData:
+    """spectra.h5, from its path or its folder."""
+    return read_spectra(_file(location, SPECTRA_FILE))
+
+
+def load_solution(location: Location) -> "Solution":
+    """solution.h5, from its path or its folder."""
+    path = _file(location, SOLUTION_FILE)
+    return Solution(path, read_solution(path))
+
+
+@dataclass(frozen=True)
+class Solution:
+    """G and Σ between PySCF's atomic Bloch orbitals, at any point k of the whole mesh, in Hartree atomic units."""
+
+    path: Path
+    _stored: StoredSolution
+
+    @property
+    def result(self) -> Result:
+        return self._stored.result
+
+    @property
+    def kpoints(self) -> np.ndarray:
+        """(Nk, 3), in units of the reciprocal vectors."""
+        return self._stored.problem.mesh.points
+
+    @property
+    def times(self) -> np.ndarray:
+        """(T,)"""
+        return self._stored.grid.times
+
+    @property
+    def frequencies(self) -> np.ndarray:
+        """(W,): the positive Matsubara frequencies that are sampled."""
+        return self._stored.grid.frequencies
+
+    def overlap(self, k: int) -> np.ndarray:
+        """(N, N)"""
+        return self._stored.problem.overlap[k]
+
+    def hcore(self, k: int) -> np.ndarray:
+        """(N, N)"""
+        return self._operator(self._stored.problem.hcore[None], k)[0]
+
+    def density(self, k: int) -> np.ndarray:
+        """γ of each spin channel: (S, N, N)."""
+        return self._propagator(self._stored.green.density, k)
+
+    def green(self, k: int) -> np.ndarray:
+        """G(τ): (S, T, N, N)."""
+        return self._propagator(self._stored.green.time, k)
+
+    def static_self_energy(self, k: int) -> np.ndarray:
+        """Hartree and exchange: (S, N, N)."""
+        return self._operator(self._stored.progress.sigma.static, k)
+
+    def self_energy(self, k: int) -> np.ndarray:
+        """Σ̃(τ): (S, T, N, N)."""
+        return self._operator(self._stored.progress.sigma.dynamic, k)
+
+    def to_frequency(self, values: np.ndarray) -> np.ndarray:
+        """From (..., T, N, N) at `times` to (..., W, N, N) at `frequencies`."""
+        return self._stored.grid.to_frequency(values)
+
+    def screening(self, q: int) -> tuple[np.ndarray, np.ndarray]:
+        """The bosonic frequencies (B,), and P(iΩ) (B, Q, Q) at the q-th irreducible point: W = V (1 + P) V†."""
+        with reading(self.path, "solution") as file:
+            if "screened" not in file:
+                raise FileFormatError(f"{self.path} holds no screening; solve again with solver.store_screening = true")
+            return self._stored.grid.boson_frequencies, transform(self._stored.grid.boson_to_frequency, file["screened"][q])
+
+    def _propagator(self, matrices: np.ndarray, k: int) -> np.ndarray:
+        coefficients = self._stored.problem.coefficients[k]
+        return coefficients @ self._stored.problem.mesh.unfold(matrices, k) @ adjoint(coefficients)
+
+    def _operator(self, matrices: np.ndarray, k: int) -> np.ndarray:
+        return self.overlap(k) @ self._propagator(matrices, k) @ self.overlap(k)

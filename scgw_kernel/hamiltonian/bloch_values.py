@@ -1,0 +1,32 @@
+"""Values of Bloch sums on a quadrature."""
+
+from typing import Any
+
+import numpy as np
+from pyscf import lib
+from pyscf.pbc.gto import eval_gto
+
+from scgw_kernel.hamiltonian.gaussians import without_steep
+from scgw_kernel.hamiltonian.quadrature import Patch
+
+
+class BlochValues:
+    """Bloch sums of the functions of a cell at fixed momenta, whole or soft."""
+
+    def __init__(self, cell: Any, momenta: np.ndarray, soft_limit: float, gradients: bool = False) -> None:
+        """`momenta` is (K, 3) in 1/bohr. For a molecule it holds one zero vector."""
+        self._cells = {False: cell, True: without_steep(cell, soft_limit)}
+        self._name = "GTOval_sph_deriv1" if gradients else "GTOval_sph"
+        self._lattice_sum: dict[str, np.ndarray] = {}
+        if hasattr(cell, "lattice_vectors"):
+            radii = eval_gto._estimate_rcut(cell)
+            cells = eval_gto.get_lattice_Ls(cell, rcut=radii.max())
+            self._lattice_sum = {"kpts": momenta, "rcut": radii, "Ls": cells[np.argsort(np.linalg.norm(cells, axis=1))]}
+
+    def __call__(self, patch: Patch) -> np.ndarray:
+        """(K, point, N), or (K, 4, point, N) with the gradient after the value."""
+        cell = self._cells[patch.soft]
+        with lib.with_omp_threads(1):  # the callers run one patch on each thread
+            if not self._lattice_sum:
+                return cell.eval_gto(self._name, patch.points)[None]
+            return np.array(eval_gto.eval_gto(cell, self._name, patch.points, **self._lattice_sum), complex)

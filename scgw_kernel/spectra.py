@@ -1,0 +1,22 @@
+"""Spectra as plain arrays. The AiiDA plugin uses this too, so it needs NumPy alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class SpectralData:
+    """Energies are in eV, not shifted by μ. Spectra are in 1/eV for one spin, and each orbital's integrates to one."""
+
+    energies: np.ndarray  # (E,)
+    kpoints: np.ndarray  # (P, 3) in units of the reciprocal vectors; one point for a molecule
+    distances: np.ndarray  # (P,) in 1/Å along the path
+    corner_indices: np.ndarray  # (C,)
+    corner_labels: np.ndarray  # (C,) strings
+    spectral_function: np.ndarray  # (S, P, E)
+    bands: np.ndarray  # (S, P, B): quasiparticle energies, from the poles of G
+    weights: np.ndarray  # (S, P, B): their residues Z
+    dos: np.ndarray  # (S, L, E): the average over the mesh, for each kind of orbital
+    dos_labels: np.ndarray  # (L,) strings such as "Si p"
+    reference: np.ndarray  # (): the valence-band maximum, or μ in a metal

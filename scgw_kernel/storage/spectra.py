@@ -1,0 +1,27 @@
+"""The spectra file."""
+
+import dataclasses
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from scgw_kernel.results import Result
+from scgw_kernel.spectra import SpectralData
+from scgw_kernel.storage.files import creating, reading
+
+
+def write_spectra(path: Path, data: SpectralData, by_orbital: np.ndarray, orbitals: list[str], result: Result) -> None:
+    with creating(path, "spectra") as file:
+        for name, values in (vars(data) | {"orbital_labels": np.array(orbitals)}).items():
+            file[name] = values.astype(h5py.string_dtype()) if values.dtype.kind == "U" else values
+        file["orbital_spectral_function"] = by_orbital
+        file["result"] = result.model_dump_json()
+
+
+def read_spectra(path: Path) -> SpectralData:
+    with reading(path, "spectra") as file:
+        datasets = {field.name: file[field.name] for field in dataclasses.fields(SpectralData)}
+        return SpectralData(
+            **{name: np.array(d.asstr()[()], str) if d.dtype.kind == "O" else np.array(d[()]) for name, d in datasets.items()}
+        )
