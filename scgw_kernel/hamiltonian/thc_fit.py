@@ -28,6 +28,7 @@ from scgw_kernel.runtime.backend import Backend
 # The coarse fit, which measures the error, keeps at most this share of the points.
 COARSE_SHARE = 0.85
 RIDGE = 1e-13
+REFINEMENTS = 4
 POINTS_PER_CHUNK = 128
 MOST_KPOINTS_FOR_CHOICE = 64
 
@@ -98,33 +99,47 @@ def hypercontract(system: System, orbitals: Orbitals, fitting: Fitting, emphasis
 
     def solve(parent: int) -> tuple[np.ndarray, np.ndarray]:
         star = [(q, count, term) for q, count, term in zip(momenta, multiplicities, partial, strict=True) if mesh.parent[q] == parent]
-        right_side = _average_over_group(mesh, sites, fitting, parent, star)
-        return _solve(metrics[parent], right_side), _solve(metrics[parent, :coarse, :coarse], right_side[:coarse])
+        right_side = _average_little_group(mesh, sites, fitting, parent, _average_star(mesh, sites, star))
+        # Rounding leaves Z slightly unsymmetric along the metric's near-null vectors, and the solver, which computes
+        # one row of each orbit, would magnify that to mHa in a core's exchange energy.
+        fine, rough = (
+            _average_little_group(mesh, sites, fitting, parent, _solve(metrics[parent, :count, :count], right_side[:count]))
+            for count in (len(points), coarse)
+        )
+        return fine, rough
 
     kernels, coarse_kernels = zip(*backend.map(solve, range(len(mesh.irreducible))), strict=True)
     return Hypercontraction(sites, values, list(kernels), list(coarse_kernels))
 
 
-def _average_over_group(mesh: KMesh, sites: SiteMap, fitting: Fitting, parent: int, star: list[tuple[int, int, np.ndarray]]) -> np.ndarray:
-    """The whole integral (M, Q) at an irreducible q, from sums over the reduced quadrature at the points of its star."""
+def _average_star(mesh: KMesh, sites: SiteMap, star: list[tuple[int, int, np.ndarray]]) -> np.ndarray:
+    """The mean of arrays (M, Q), given as (q, multiplicity, array), each taken back to the parent of q."""
     total = np.zeros_like(star[0][2])
     for q, count, term in star:
         operation = mesh.operation[q]
         pulled_back = sites.phases(operation, mesh.points[q]).conj()[:, None] * term[sites.targets[operation]]
-        total += conjugate_if(mesh.conjugated[q], pulled_back) * (count / mesh.star_sizes[parent])
-    point = mesh.irreducible[parent]
-    for level in mesh.coset_chain(point, real=False):
-        summed = total.copy()
-        for operation in level:
-            moved = sites.phases(operation, mesh.points[point])[:, None] * conjugate_if(mesh.group.antiunitary[operation], total)
-            summed[sites.targets[operation]] += moved @ adjoint(fitting.actions[parent](operation))
-        total = summed / (1 + len(level))
+        total += conjugate_if(mesh.conjugated[q], pulled_back) * (count / mesh.star_sizes[mesh.parent[q]])
     return total
 
 
+def _average_little_group(mesh: KMesh, sites: SiteMap, fitting: Fitting, parent: int, values: np.ndarray) -> np.ndarray:
+    """The symmetric part of an array (M, Q) on the first M points, at an irreducible q."""
+    point, count = mesh.irreducible[parent], len(values)
+    for level in mesh.coset_chain(point, real=False):
+        summed = values.copy()
+        for operation in level:
+            moved = sites.phases(operation, mesh.points[point])[:count, None] * conjugate_if(mesh.group.antiunitary[operation], values)
+            summed[sites.targets[operation, :count]] += moved @ adjoint(fitting.actions[parent](operation))
+        values = summed / (1 + len(level))
+    return values
+
+
 def _solve(metric: np.ndarray, right_side: np.ndarray) -> np.ndarray:
-    """A small ridge, unlike a cut in the spectrum, keeps the solution smooth and symmetric."""
+    """A small ridge, unlike a cut in the spectrum, keeps the solution smooth. A few refinements take out its bias."""
     scale = np.diag(metric).real
     scale = (scale + 1e-8 * scale.min(where=scale > 1e-12 * scale.max(), initial=np.inf))[:, None] ** -0.5
-    regular = hermitian_part(scale * metric * scale.T) + RIDGE * np.eye(len(metric))
-    return scale * scipy.linalg.lu_solve(scipy.linalg.lu_factor(regular), scale * right_side)
+    factors = scipy.linalg.lu_factor(hermitian_part(scale * metric * scale.T) + RIDGE * np.eye(len(metric)))
+    solution = np.zeros_like(right_side)
+    for _ in range(REFINEMENTS):
+        solution = scipy.linalg.lu_solve(factors, scale * right_side + RIDGE * solution)
+    return scale * solution

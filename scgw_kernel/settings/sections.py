@@ -108,7 +108,7 @@ class Solver(Section):
         "auto", description="Exact density fitting, tensor hypercontraction, or whichever is predicted to be cheaper."
     )
     thc_accuracy: Annotated[Number, Field(ge=1e-7, le=1e-1)] = Field(
-        1e-3, description="The relative residual of the orbital products at which THC stops adding points."
+        2e-3, description="The relative residual of the orbital products at which THC stops adding points."
     )
     energy_tolerance: Annotated[Number, Field(ge=1e-11, le=1e-2)] = Field(
         1e-6, description="The change of energy, in Ha per cell, that counts as converged. It sets the limits on G, Σ and μ."

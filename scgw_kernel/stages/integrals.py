@@ -30,10 +30,8 @@ from scgw_kernel.storage import files
 from scgw_kernel.storage.integrals import write_blocks, write_hypercontraction, write_interaction
 from scgw_kernel.storage.problem import write_problem, write_settings, write_start
 
-# The fit weighs an orbital by (|ε − μ| + EMPHASIS_WIDTH)^(−EMPHASIS_POWER).
-EMPHASIS_WIDTH = 0.5
-EMPHASIS_POWER = 1.0
-CORE_POWER = 0.0
+# The THC fit weighs an empty orbital by 1/(1 + (ε − μ)/EMPHASIS_WIDTH).
+EMPHASIS_WIDTH = 0.5  # Ha
 
 log = logging.getLogger(__name__)
 
@@ -155,5 +153,5 @@ def _transfers(system: System, fitting: Fitting, method: str) -> list[Transfer]:
 def _emphasis(problem: Problem, hartree: np.ndarray) -> np.ndarray:
     """Empty states far above μ matter little, so the THC fit gives them less weight. Hartree levels tell them well enough."""
     levels, vectors = problem.diagonalise(np.array([problem.hcore + hartree] * problem.spins))
-    height = levels - fill_levels(problem, levels, beta=10.0)[0]
-    return (vectors * (1 + np.abs(height) / EMPHASIS_WIDTH)[..., None, :] ** np.where(height > 0, -EMPHASIS_POWER / 2, CORE_POWER / 2)[..., None, :] @ adjoint(vectors))[0]
+    height = (levels - fill_levels(problem, levels, beta=10.0)[0]).clip(min=0)
+    return (vectors / np.sqrt(1 + height / EMPHASIS_WIDTH)[..., None, :] @ adjoint(vectors))[0]

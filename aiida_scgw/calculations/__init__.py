@@ -1,0 +1,1 @@
+"""The CalcJobs, one for each stage of the kernel."""

@@ -1,0 +1,105 @@
+"""`verdi data scgw`."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+from aiida.cmdline.params import arguments
+from aiida.cmdline.utils import decorators, echo
+
+from aiida_scgw.cli.common import input_errors_reported, parse_mesh
+
+FILE = click.Path(dir_okay=False, path_type=Path)
+
+
+@click.group("scgw")
+def data() -> None:
+    """List, show, export and plot scGW results."""
+
+
+def _filters(command: Callable[..., None]) -> Callable[..., None]:
+    for option in (
+        click.option("--converged/--unconverged", default=None, help="Only these."),
+        click.option("--beta", type=float, help="In 1/Ha."),
+        click.option("--kmesh", callback=lambda _context, _parameter, value: value and parse_mesh(value), help="4 or 4x4x2."),
+        click.option("--basis", help="A basis set's name."),
+        click.option("--formula", help="A composition: Si finds Si2."),
+    ):
+        command = option(command)
+    return command
+
+
+@data.command("list")
+@_filters
+@decorators.with_dbenv()
+def list_results(**filters: Any) -> None:
+    """List the results."""
+    from aiida_scgw.findings import with_error
+    from aiida_scgw.queries import find_results
+
+    with input_errors_reported():
+        rows = find_results(**filters)
+    table = [
+        [r.pk, r.formula, r.basis, "x".join(map(str, r.kmesh)), r.beta, r.finite_size, r.converged, f"{r.energy:.6f}", with_error(r.mesh_gap_ev, None), with_error(r.gap_ev, r.gap_error_ev)]
+        for r in rows
+    ]  # fmt: skip
+    headers = ["PK", "Formula", "Basis", "Mesh", "Beta", "Finite size", "Converged", "Energy (Ha)", "Mesh gap (eV)", "Gap (eV)"]
+    echo.echo_tabulate(table, headers=headers, disable_numparse=True)
+    echo.echo(f"\nTotal results: {len(rows)}")
+
+
+@data.command()
+@arguments.NODE()
+@click.option("--chain", is_flag=True, help="Also list the calculations and data behind it.")
+@decorators.with_dbenv()
+def show(node: Any, chain: bool) -> None:
+    """Show a result, or what a job or work chain found."""
+    from aiida_scgw.findings import Findings
+    from aiida_scgw.queries import chain_behind
+
+    with input_errors_reported():
+        findings = Findings.of(node)
+    echo.echo(findings.text())
+    if chain:
+        end = node if not hasattr(node, "outputs") else next(node.outputs[n] for n in ("gap", "study", "output_parameters") if n in node.outputs)
+        echo.echo("")
+        echo.echo_tabulate([[own.pk, getattr(own, "process_label", type(own).__name__), own.label] for own in chain_behind(end)], headers=["PK", "Node", "Label"])
+
+
+@data.command()
+@_filters
+@click.option("-F", "--format", "form", type=click.Choice(["csv", "json"]), help="Default: by the output's suffix, else csv.")
+@click.option("-o", "--output", type=FILE, help="Default: standard output.")
+@decorators.with_dbenv()
+def export(form: str | None, output: Path | None, **filters: Any) -> None:
+    """Export the table of results."""
+    from aiida_scgw.queries import find_results, to_csv, to_json
+
+    is_json = form == "json" or (form is None and output is not None and output.suffix.lower() == ".json")
+    with input_errors_reported():
+        text = (to_json if is_json else to_csv)(find_results(**filters))
+        if output is None:
+            click.echo(text, nl=False)
+        else:
+            output.write_text(text, encoding="utf-8", newline="")
+            echo.echo_success(f"wrote {output}")
+
+
+@data.command()
+@arguments.NODE()
+@click.option("-k", "--kind", type=click.Choice(["study", "bands", "dos", "convergence"]), help="Default: the first of these that exists.")
+@click.option("-o", "--output", type=FILE, help="A PNG, SVG or PDF file. Default: scgw-PK-KIND.png.")
+@decorators.with_dbenv()
+def plot(node: Any, kind: str | None, output: Path | None) -> None:
+    """Plot a study, the spectral function, the density of states or the convergence."""
+    from aiida_scgw.findings import Findings
+
+    with input_errors_reported():
+        figures = Findings.of(node).figures()
+        kind = kind or next(iter(figures))
+        if kind not in figures:
+            raise ValueError(f"node {node.pk} has no '{kind}' plot; it has {', '.join(figures)}")
+        output = output or Path(f"scgw-{node.pk}-{kind}.png")
+        figures[kind].savefig(output, dpi=200)
+    echo.echo_success(f"wrote {output}")

@@ -1,0 +1,218 @@
+"""`aiida-scgw launch`."""
+
+import sys
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import click
+from aiida.cmdline.utils import decorators, echo
+
+from aiida_scgw.cli.common import GPU_DIRECTIVE, input_errors_reported, parse_mesh
+from scgw_kernel.errors import InputError
+
+WORKFLOWS = ("bands", "kmesh_convergence", "tdl", "basis_sweep", "thermodynamics")
+
+
+def _workflow_name(context: Any, parameter: Any, value: str) -> str:
+    return click.Choice(WORKFLOWS).convert(value.lower().removeprefix("scgw.").replace("-", "_"), parameter, context)
+
+
+@click.command()
+@click.argument("workflow", callback=_workflow_name)
+@click.argument("source", metavar="STRUCTURE")
+@click.option("-X", "--code", "code_label", default="scgw", show_default=True, help="The code, as `setup` labelled it.")
+@click.option("-P", "--protocol", help="fast, balanced (the default) or stringent.")
+@click.option("-s", "--set", "assignments", multiple=True, metavar="SECTION.KEY=VALUE", help="Override a key of the input.")
+@click.option("--meshes", help="For tdl: such as 3,4,5 or 4x4x2,6x6x4.")
+@click.option("--basis", "bases", multiple=True, help="For basis_sweep: once for each basis set.")
+@click.option("--mesh-study", help="For basis_sweep: the PK of a finished tdl or kmesh_convergence.")
+@click.option("--betas", help="For thermodynamics: such as 40,35,30.")
+@click.option("--input", "ports", multiple=True, metavar="PORT=VALUE", help="Set another input, such as max_concurrent=4.")
+@click.option("--machines", type=click.IntRange(1), default=1, help="Nodes for the solver.")
+@click.option("--ranks", type=click.IntRange(1), help="The solver's MPI ranks on each node. Default: one, or one for each GPU.")
+@click.option("--threads", type=click.IntRange(1), help="Cores for each rank.")
+@click.option("--gpus", type=click.IntRange(1), help="The solver's GPUs on each node.")
+@click.option("--walltime", type=click.IntRange(1), help="Seconds for each job.")
+@click.option("--queue", help="The scheduler's queue or partition.")
+@click.option("--account", help="The scheduler's account.")
+@click.option("--label", default="", help="A label for the work chain.")
+@click.option("-d", "--daemon", is_flag=True, help="Submit to the daemon, in place of running here.")
+@decorators.with_dbenv()
+def launch(
+    workflow: str,
+    source: str,
+    code_label: str,
+    protocol: str | None,
+    assignments: tuple[str, ...],
+    meshes: str | None,
+    bases: tuple[str, ...],
+    mesh_study: str | None,
+    betas: str | None,
+    ports: tuple[str, ...],
+    machines: int,
+    ranks: int | None,
+    threads: int | None,
+    gpus: int | None,
+    walltime: int | None,
+    queue: str | None,
+    account: str | None,
+    label: str,
+    daemon: bool,
+) -> None:
+    """Run a WORKFLOW on a STRUCTURE.
+
+    WORKFLOW is bands, kmesh_convergence, tdl, basis_sweep or thermodynamics. STRUCTURE is a CIF, POSCAR or XYZ file, the
+    PK or UUID of a structure node, or an input file of the kernel, whose keys then override the protocol.
+    """
+    from aiida.plugins import WorkflowFactory
+
+    from aiida_scgw.inputs import merged
+
+    with input_errors_reported():
+        structure, overrides = _structure(source)
+        overrides = merged(overrides, _overrides(assignments))
+        ranks = ranks or gpus or 1
+        code = _code(code_label, "")
+        solve_code = _code(code.full_label, "-gpu" if gpus else "-mpi" if machines * ranks > 1 else "")
+        limits = {"max_wallclock_seconds": walltime, "queue_name": queue, "account": account}
+        options = {key: value for key, value in limits.items() if value} | {"resources": _resources(1, 1, threads and threads * ranks)}
+        solve_options: dict[str, Any] = {"resources": _resources(machines, ranks, threads)}
+        if machines * ranks > 1 and not solve_code.with_mpi:
+            raise InputError(f"{solve_code.full_label} does not run under MPI; run `aiida-scgw setup` with --mpi and a new --label")
+        if gpus:
+            overrides = merged(overrides, {"runtime": {"device": "gpu"}})
+            solve_options["custom_scheduler_commands"] = solve_code.base.extras.get(GPU_DIRECTIVE, "").replace("{gpus}", str(gpus))
+        chain: Any = WorkflowFactory(f"scgw.{workflow}")
+        builder = chain.get_builder_from_protocol(code, structure, protocol, overrides, options, solve_code, solve_options)
+        builder.metadata.label = label
+        given = {
+            "meshes": meshes and [parse_mesh(mesh) for mesh in meshes.split(",")],
+            "bases": list(bases),
+            "betas": betas and [float(beta) for beta in betas.split(",")],
+            "mesh_study": mesh_study and _study(mesh_study),
+        }
+        _set_ports(builder, workflow, {name: value for name, value in given.items() if value} | dict(map(_assignment, ports)))
+        _start(builder, daemon)
+
+
+def _resources(machines: int, ranks: int, threads: int | None) -> dict[str, int]:
+    return {"num_machines": machines, "num_mpiprocs_per_machine": ranks} | ({"num_cores_per_mpiproc": threads} if threads else {})
+
+
+def _assignment(text: str) -> tuple[str, Any]:
+    """The value is read as TOML, and as a bare name if it is none."""
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not equals:
+        raise InputError(f"'{text}' has no value; write KEY=VALUE")
+    try:
+        return key, tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:
+        return key, value
+
+
+def _overrides(assignments: tuple[str, ...]) -> dict[str, dict[str, Any]]:
+    from scgw_kernel.settings.input_file import read_basis_files
+
+    sections: dict[str, dict[str, Any]] = {}
+    for key, value in map(_assignment, assignments):
+        section, dot, name = key.lower().partition(".")
+        if not dot:
+            raise InputError(f"'{key}' names no section; write, for instance, solver.beta=100 or structure.kmesh=4")
+        sections.setdefault(section, {})[name] = value
+    read_basis_files(sections.get("hamiltonian", {}), Path.cwd())
+    return sections
+
+
+def _structure(source: str) -> tuple[Any, dict[str, Any]]:
+    """The structure node, and the other keys that an input file sets."""
+    from aiida import orm
+    from aiida.common.exceptions import MultipleObjectsError, NotExistent
+
+    from aiida_scgw.inputs import structure_node
+    from scgw_kernel.settings import Structure, parse
+    from scgw_kernel.settings.input_file import load_input
+    from scgw_kernel.settings.structure_files import read_structure
+
+    path, keys = Path(source), {}
+    if not path.exists():
+        try:
+            node = orm.load_node(int(source) if source.isdigit() else source)
+        except (NotExistent, MultipleObjectsError):
+            raise InputError(f"'{source}' is neither a file nor the PK or UUID of one node") from None
+        if not isinstance(node, orm.StructureData):
+            raise InputError(f"node {node.pk} is a {type(node).__name__}; give a StructureData")
+        return node, keys
+    if path.suffix.lower() == ".toml":
+        keys = load_input(path).model_dump(mode="json", exclude_unset=True, exclude_none=True)
+        geometry = {name: keys["structure"].pop(name) for name in ("lattice", "atoms") if name in keys["structure"]}
+    else:
+        geometry = parse(Structure, read_structure(path), "structure").model_dump(mode="json", include={"lattice", "atoms"}, exclude_none=True)
+    structure = structure_node(geometry)
+    structure.label = path.name
+    return structure, keys
+
+
+def _code(label: str, suffix: str) -> Any:
+    from aiida import orm
+    from aiida.common.exceptions import MultipleObjectsError, NotExistent
+
+    name, at, computer = label.partition("@")
+    try:
+        return orm.load_code(name + suffix + at + computer)
+    except MultipleObjectsError:
+        raise InputError(f"several codes are labelled {name}; give --code {name}@COMPUTER") from None
+    except NotExistent:
+        raise InputError(f"there is no code {name + suffix}; run `aiida-scgw setup{suffix.replace('-', ' --')}`") from None
+
+
+def _study(identifier: str) -> Any:
+    from aiida import orm
+    from aiida.common.exceptions import NotExistent
+
+    try:
+        node = orm.load_node(int(identifier) if identifier.isdigit() else identifier)
+        return node.outputs.study if isinstance(node, orm.ProcessNode) else node
+    except (NotExistent, AttributeError):
+        raise InputError(f"--mesh-study: {identifier} is not a finished tdl or kmesh_convergence") from None
+
+
+def _set_ports(builder: Any, workflow: str, values: dict[str, Any]) -> None:
+    from aiida import orm
+
+    from scgw_kernel.settings.base import unknown_key
+
+    ports = builder.process_class.spec().inputs
+    for name, value in values.items():
+        if name not in ports:
+            raise InputError(f"{workflow}: {unknown_key(name, ports)}")
+        types = ports[name].valid_type if isinstance(ports[name].valid_type, tuple) else (ports[name].valid_type,)
+        if orm.RemoteData in types:
+            value = orm.load_node(value)
+        elif orm.Float in types and isinstance(value, int):
+            value = float(value)
+        builder[name] = value if isinstance(value, orm.Node) else orm.to_aiida_type(value)
+
+
+def _start(builder: Any, daemon: bool) -> None:
+    from aiida import engine
+    from aiida.cmdline.utils.ascii_vis import format_call_graph
+    from aiida.common.exceptions import InvalidOperation
+
+    from aiida_scgw.findings import Findings
+
+    if daemon:
+        try:
+            node = engine.submit(builder)
+        except InvalidOperation:
+            raise InputError("this profile has no broker, so it has no daemon; leave out --daemon") from None
+        echo.echo_success(f"submitted process {node.pk}; follow it with `verdi process report {node.pk}`")
+        return
+    node = engine.run_get_node(builder).node
+    echo.echo(f"\n{format_call_graph(node)}\n")
+    if "output_parameters" in node.outputs or "study" in node.outputs:
+        echo.echo(Findings.of(node).text())
+    if not node.is_finished_ok:
+        echo.echo_error(f"process {node.pk}: {node.exit_message}")
+        sys.exit(1)
+    echo.echo_success(f"stored as process {node.pk}; `aiida-scgw report {node.pk}` writes a page about it")

@@ -1,0 +1,110 @@
+"""What a process or node has to show, gathered for the command line and the report."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from aiida import orm
+from matplotlib.figure import Figure
+
+from aiida_scgw import study_plots
+from aiida_scgw.queries import SOLVE, SPECTRA, chain_behind
+from scgw_kernel.analysis import plots
+from scgw_kernel.errors import InputError
+from scgw_kernel.results import Result
+from scgw_kernel.spectra import SpectralData
+
+
+def with_error(value: float | None, error: float | None, digits: int = 3) -> str:
+    """The error is rounded up, so that it never reads as zero."""
+    if value is None:
+        return "none"
+    return f"{value:.{digits}f}" + ("" if error is None else f" ± {max(1, math.ceil(error * 10**digits)) / 10**digits:.{digits}f}")
+
+
+@dataclass(frozen=True)
+class Findings:
+    node: orm.Node
+    job: orm.CalcJobNode  # the most refined solve or spectra job
+    result: Result
+    study: dict[str, Any] | None
+    estimate: dict[str, Any] | None
+
+    @classmethod
+    def of(cls, node: orm.Node) -> "Findings":
+        """From a work chain, a job, or one of their outputs."""
+        process = node if isinstance(node, orm.ProcessNode) else getattr(node, "creator", None)
+        outputs = {name: process.outputs[name] for name in process.outputs} if process else {}
+        ends = [outputs[name] for name in ("study", "estimate", "output_parameters") if name in outputs]
+        jobs = [own for own in (chain_behind(ends[0]) if ends else []) if own.process_type in (SOLVE, SPECTRA)]
+        jobs = [job for job in jobs if "output_parameters" in job.outputs]
+        if not jobs:
+            state = f" ({process.exit_message or 'it has not finished'})" if process and not process.is_finished_ok else ""
+            raise InputError(f"node {node.pk} has no scGW result{state}; see `verdi data scgw list`")
+        study, estimate = (outputs[name].get_dict() if name in outputs else None for name in ("study", "estimate"))
+
+        def refinement(job: Any) -> tuple[Any, ...]:
+            result = job.outputs.output_parameters
+            is_chosen = result["finite_size"] == (study or {}).get("finite_size")
+            return job.process_type == SPECTRA, is_chosen, result["system"]["orbitals"], math.prod(result["system"]["kmesh"]), job.ctime
+
+        job = max(jobs, key=refinement)
+        return cls(node, job, Result.model_validate(job.outputs.output_parameters.get_dict()), study, estimate)
+
+    def headline(self) -> list[tuple[str, str]]:
+        """What a study concluded."""
+        study, lines = self.study or {}, []
+        if self.estimate:
+            lines.append(("Best estimate of the gap (eV)", with_error(**self.estimate["gap"])))
+            lines += [(f"Error from {name} (eV)", with_error(error, None)) for name, error in self.estimate["budget"].items()]
+        for treatment, fit in study.get("fits", {}).items():
+            lines.append((f"Gap in the thermodynamic limit, finite_size {treatment} (eV)", with_error(fit["gap"]["value"], fit["gap"]["error"])))
+        if "fits" in study:
+            lines.append(("Energy in the thermodynamic limit (Ha)", with_error(study["energy"]["value"], study["energy"]["error"], 5)))
+        elif "gap" in study:
+            lines.append((f"Gap, with its {'basis' if 'vbm' in study else 'mesh'} error (eV)", with_error(**study["gap"])))
+        if "converged" in study:
+            lines.append((f"The {study['quantity']} has settled", "yes" if study["converged"] else "NO"))
+        for step in study.get("specific_heat", []):
+            lines.append((f"C_V at {step['temperature_k']:.0f} K (k_B)", f"{step['from_energy']:.5f} from E, {step['from_entropy']:.5f} from S"))
+        return lines + [(f"Missing: {entry['name']}", entry["reason"]) for entry in study.get("missing", [])]
+
+    def details(self) -> list[tuple[str, str]]:
+        """The figures of the most refined result."""
+        result, system, bands = self.result, self.result.system, self.result.bands
+        lines = [
+            ("System", f"{system.formula}, {system.space_group or 'molecule'}"),
+            ("Basis", f"{system.basis}, {system.pseudo or 'all electrons'}, {system.orbitals} orbitals"),
+            ("Mesh", f"{'×'.join(map(str, system.kmesh))}, finite_size {result.finite_size}, method {system.method}"),
+            ("β (1/Ha)", f"{result.beta:g}"),
+            ("Converged", f"{'yes' if result.converged else 'NO'}, after {result.iterations} iterations"),
+            ("Energy (Ha per cell)", f"{result.energy.total:.7f}"),
+        ]
+        if result.is_metal:
+            lines.append(("Gap", "none: a metal"))
+        else:
+            if result.gap_ev is not None:
+                lines.append(("Gap, with its continuation error (eV)", with_error(result.gap_ev, result.gap_error_ev)))
+            lines.append(("Gap on the mesh (eV)", with_error(result.mesh_gap_ev, None)))
+        if bands and bands.vbm and bands.cbm and system.space_group:
+            lines.append(("Band edges", f"{bands.vbm.label or bands.vbm.kpoint} to {bands.cbm.label or bands.cbm.kpoint}"))
+            lines.append(("Direct gap (eV)", with_error(bands.direct_gap_ev, None)))
+            lines.append(("Error from interpolation (eV)", with_error(bands.interpolation_error_ev, None)))
+        if result.thc_error and result.thc_error.gap_ev is not None:
+            lines.append(("Error from THC (eV)", with_error(result.thc_error.gap_ev, None, 4)))
+        if result.dielectric and result.dielectric.epsilon_infinity:
+            lines.append(("ε∞", with_error(result.dielectric.epsilon_infinity, result.dielectric.epsilon_infinity_error, 2)))
+        if result.start.gap_ev is not None:
+            lines.append((f"Gap of the {result.start.method} start (eV)", with_error(result.start.gap_ev, None)))
+        return lines + [("Warning", warning) for warning in result.warnings]
+
+    def figures(self) -> dict[str, Figure]:
+        data = None
+        if "spectral_function" in self.job.outputs:
+            data = SpectralData(**dict(self.job.outputs.spectral_function.get_iterarrays()))
+        return ({"study": study_plots.plot_study(self.study)} if self.study else {}) | plots.all_figures(data, self.result)
+
+    def text(self) -> str:
+        lines = self.headline() + self.details()
+        width = max(len(name) for name, _ in lines)
+        return "\n".join(f"{name:<{width}}  {value}" for name, value in lines)

@@ -1,0 +1,1 @@
+"""The calcfunctions: every derived input, fit and comparison."""

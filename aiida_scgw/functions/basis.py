@@ -1,0 +1,50 @@
+"""Convergence with the basis set, and the best estimate with its error budget."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from aiida import orm
+from aiida.engine import calcfunction
+
+from aiida_scgw.functions.convergence import point_of
+
+
+@calcfunction
+def compare_bases(missing: orm.List, **results: orm.Dict) -> dict[str, orm.Data]:
+    """Gap and band edges of the largest basis, each with its change from the next largest as the error."""
+    points = sorted((point_of(node.get_dict()) for node in results.values()), key=lambda point: point["orbitals"])
+
+    def estimate(name: str) -> dict[str, float | None]:
+        values = [point[name] for point in points[-2:]]
+        return {"value": values[-1], "error": abs(values[1] - values[0]) if len(values) == 2 and None not in values else None}
+
+    study = {name: estimate(name) for name in ("gap", "vbm", "cbm")} | {"points": points, "missing": missing.get_list()}
+    return {"study": orm.Dict(study), "gap": orm.Float(points[-1]["gap"])}
+
+
+def anchor(mesh_study: Mapping[str, Any], point: Mapping[str, Any]) -> Mapping[str, Any] | None:
+    """The point of a mesh study that has the same mesh and correction as one of a basis sweep."""
+    return next((p for p in mesh_study["points"] if (p["kmesh"], p["finite_size"]) == (point["kmesh"], point["finite_size"])), None)
+
+
+@calcfunction
+def best_estimate(basis_study: orm.Dict, mesh_study: orm.Dict) -> dict[str, orm.Data]:
+    """The largest basis's gap, plus what the mesh study gains from the sweep's mesh to its limit.
+
+    The two corrections are taken to be additive, and the errors to be independent.
+    """
+    largest = basis_study["points"][-1]
+    common = anchor(mesh_study.get_dict(), largest)
+    assert common is not None, "checked when the sweep is submitted"
+    correction = mesh_study["gap"]["value"] - common["gap"]
+    budget = {
+        "mesh": mesh_study["gap"]["error"],
+        "basis": basis_study["gap"]["error"],
+        "continuation": largest["continuation_error"],
+        "interpolation": largest["interpolation_error"],
+        "thc": largest["thc_error"],
+    }
+    value, error = largest["gap"] + correction, None if None in budget.values() else math.hypot(*budget.values())
+    estimate = {"gap": {"value": value, "error": error}, "mesh_correction": correction, "budget": budget}
+    return {"estimate": orm.Dict(estimate), "gap": orm.Float(value)}

@@ -1,0 +1,1 @@
+"""The parsers, one for each CalcJob."""

@@ -1,0 +1,46 @@
+"""The parsers `scgw.integrals`, `scgw.solve` and `scgw.spectra`."""
+
+from pathlib import Path
+
+import numpy as np
+from aiida import orm
+from aiida.engine import ExitCode
+from pydantic import BaseModel
+
+from aiida_scgw.parsers.base import ScgwParser
+from scgw_kernel.errors import FileFormatError
+from scgw_kernel.results import SPECTRA_FILE, IntegralsReport, Result
+from scgw_kernel.storage.spectra import read_spectra
+
+
+class IntegralsParser(ScgwParser):
+    model = IntegralsReport
+
+
+class SolveParser(ScgwParser):
+    model = Result
+
+    def conclude(self, record: BaseModel, temporary_folder: str | None) -> ExitCode | None:
+        assert isinstance(record, Result)
+        return ExitCode(0) if record.converged else None
+
+
+class SpectraParser(ScgwParser):
+    model = Result
+
+    def conclude(self, record: BaseModel, temporary_folder: str | None) -> ExitCode | None:
+        assert isinstance(record, Result)
+        try:
+            data = read_spectra(Path(temporary_folder or "") / SPECTRA_FILE)
+        except FileFormatError as error:
+            return self.exit_codes.ERROR_OUTPUT_INVALID.format(reason=error)
+        self.out("gap", orm.Float(record.gap_ev))
+        self.out("spectral_function", orm.ArrayData({name: np.asarray(values) for name, values in vars(data).items()}))
+        if all(self.node.inputs.structure.pbc):
+            bands = orm.BandsData()
+            bands.set_cell_from_structure(self.node.inputs.structure)
+            bands.set_kpoints(data.kpoints)
+            bands.labels = list(zip(data.corner_indices.tolist(), data.corner_labels.tolist(), strict=True))
+            bands.set_bands(data.bands if len(data.bands) == 2 else data.bands[0], units="eV")
+            self.out("band_structure", bands)
+        return ExitCode(0)

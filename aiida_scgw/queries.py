@@ -1,0 +1,130 @@
+"""Finding results in the provenance graph, and what lies behind them."""
+
+import csv
+import dataclasses
+import io
+import json
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from aiida import orm
+from aiida.common.links import LinkType
+from ase.formula import Formula
+
+__all__ = ["Row", "chain_behind", "find_results", "structure_behind", "to_csv", "to_json"]
+
+SOLVE, SPECTRA = "aiida.calculations:scgw.solve", "aiida.calculations:scgw.spectra"
+
+
+@dataclasses.dataclass(frozen=True)
+class Row:
+    """One result. `pk` and `uuid` are those of its `output_parameters`; `label` is the structure's."""
+
+    pk: int
+    uuid: str
+    label: str
+    formula: str
+    basis: str
+    kmesh: tuple[int, int, int]
+    beta: float
+    finite_size: str
+    method: str
+    converged: bool
+    energy: float
+    mesh_gap_ev: float | None
+    gap_ev: float | None
+    gap_error_ev: float | None
+
+
+_PATHS = {
+    "formula": "system.formula",
+    "basis": "system.basis",
+    "kmesh": "system.kmesh",
+    "method": "system.method",
+    "energy": "energy.total",
+}
+
+
+def find_results(
+    formula: str | None = None,
+    basis: str | None = None,
+    kmesh: int | Sequence[int] | None = None,
+    beta: float | None = None,
+    converged: bool | None = None,
+) -> list[Row]:
+    """Results that match all that is given, oldest first. A solve whose spectra exist is listed once, with them.
+
+    `formula` matches any cell of that composition: "Si" finds Si2. Copies that the cache made are left out.
+    """
+    fields = [field.name for field in dataclasses.fields(Row)][3:]
+    filters = {"attributes.system.basis": basis and basis.lower(), "attributes.beta": beta}
+    query = orm.QueryBuilder().append(
+        orm.CalcJobNode,
+        tag="job",
+        filters={"process_type": {"in": [SOLVE, SPECTRA]}},
+        project=["id", "extras._aiida_cached_from"],
+    )
+    query.append(orm.StructureData, with_outgoing="job", edge_filters={"label": "structure"}, project="label")
+    query.append(
+        orm.Dict,
+        with_incoming="job",
+        edge_filters={"label": "output_parameters"},
+        filters={path: value for path, value in filters.items() if value is not None},
+        project=["id", "uuid", *(f"attributes.{_PATHS.get(name, name)}" for name in fields)],
+    )
+    superseded, rows = _solves_with_spectra(), []
+    for job, cached_from, label, pk, uuid, *values in query.all():
+        if job not in superseded and cached_from is None:
+            row = dict(zip(fields, values, strict=True))
+            rows.append(Row(pk, uuid, label, **row | {"kmesh": tuple(row["kmesh"]), "converged": bool(row["converged"])}))
+    mesh = (kmesh,) * 3 if isinstance(kmesh, int) else kmesh and tuple(kmesh)
+    formulas = {row.formula for row in rows}
+    if formula is not None:
+        formulas = {own for own in formulas if Formula(own).reduce()[0] == Formula(formula).reduce()[0]}
+    matching = (row for row in rows if row.formula in formulas and mesh in (None, row.kmesh) and converged in (None, row.converged))
+    return sorted(matching, key=lambda row: row.pk)
+
+
+def _solves_with_spectra() -> set[int]:
+    query = orm.QueryBuilder().append(orm.CalcJobNode, tag="spectra", filters={"process_type": SPECTRA, "attributes.exit_status": 0})
+    query.append(orm.RemoteData, with_outgoing="spectra", tag="folder")
+    return set(query.append(orm.CalcJobNode, with_outgoing="folder", project="id").all(flat=True))
+
+
+def chain_behind(node: orm.Node) -> list[orm.Node]:
+    """The calculations and data that a node was made from, through stored links alone, oldest first and ending with it."""
+    found, waiting = {node.pk: node}, [node]
+    while waiting:
+        for parent in waiting.pop().base.links.get_incoming(link_type=(LinkType.CREATE, LinkType.INPUT_CALC)).all_nodes():
+            if parent.pk not in found:
+                found[parent.pk] = parent
+                waiting.append(parent)
+    return sorted(found.values(), key=lambda own: (own is node, own.ctime))
+
+
+def structure_behind(node: orm.Node) -> orm.StructureData:
+    """The structure that the scGW jobs behind a node were run on."""
+    jobs = [own for own in chain_behind(node) if (own.process_type or "").startswith("aiida.calculations:scgw.")]
+    if not jobs:
+        raise ValueError(f"node {node.pk} does not come from an scGW calculation")
+    return jobs[-1].inputs.structure
+
+
+def to_json(rows: Iterable[Row]) -> str:
+    return json.dumps([dataclasses.asdict(row) for row in rows], indent=1, ensure_ascii=False) + "\n"
+
+
+def to_csv(rows: Iterable[Row]) -> str:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return "x".join(map(str, value))
+        is_formula = isinstance(value, str) and (value.lstrip()[:1] in ("=", "+", "-", "@") or value[:1] in ("\t", "\r"))
+        return f"'{value}" if is_formula else value
+
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(field.name for field in dataclasses.fields(Row))
+    writer.writerows(map(cell, vars(row).values()) for row in rows)
+    return text.getvalue()

@@ -1,0 +1,75 @@
+"""One self-contained HTML page about a result."""
+
+import base64
+import io
+from collections.abc import Iterable, Sequence
+from html import escape
+from typing import Any
+
+import aiida
+from aiida import orm
+from matplotlib.figure import Figure
+
+from aiida_scgw import __version__
+from aiida_scgw.findings import Findings
+from aiida_scgw.inputs import kernel_settings
+from aiida_scgw.queries import SOLVE, chain_behind
+from scgw_kernel.settings.input_file import as_toml
+
+STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 60rem; margin: 2rem auto; padding: 0 1rem; color: #1c1c1c; }
+h1, td { overflow-wrap: anywhere; }
+h2 { border-bottom: 1px solid #ccc; margin-top: 2rem; }
+table { border-collapse: collapse; margin: 0.8rem 0; }
+th, td { text-align: left; padding: 0.15rem 1.2rem 0.15rem 0; vertical-align: top; }
+tr + tr { border-top: 1px solid #eee; }
+img { max-width: 100%; max-height: 24rem; margin: 0.4rem 0.8rem 0.4rem 0; }
+pre { background: #f5f5f5; padding: 0.8rem; white-space: pre-wrap; }
+"""
+POINT_COLUMNS = ("kmesh", "basis", "finite_size", "beta", "temperature_k", "gap", "vbm", "cbm", "energy", "free_energy", "entropy")
+
+
+def _table(rows: Iterable[Sequence[Any]], header: Sequence[str] = ()) -> str:
+    def line(cells: Sequence[Any], tag: str) -> str:
+        texts = (f"{cell:.6f}" if isinstance(cell, float) else str(cell) for cell in cells)
+        return "<tr>" + "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts) + "</tr>"
+
+    return "<table>" + (line(header, "th") if header else "") + "".join(line(row, "td") for row in rows) + "</table>"
+
+
+def _image(name: str, figure: Figure) -> str:
+    data = io.BytesIO()
+    figure.savefig(data, format="png", dpi=150)
+    return f'<img alt="{escape(name)}" src="data:image/png;base64,{base64.b64encode(data.getvalue()).decode()}">'
+
+
+def render(node: orm.Node) -> str:
+    """Everything that users typed passes through `escape`, and the page allows itself no script."""
+    findings = Findings.of(node)
+    job, result, structure = findings.job, findings.result, findings.job.inputs.structure
+    calculations = [own for own in chain_behind(job.outputs.output_parameters) if isinstance(own, orm.CalcJobNode)]
+    solve = [own for own in calculations if own.process_type == SOLVE][-1]
+    title = " · ".join(filter(None, [f"scGW: {result.system.formula}", node.label or structure.label]))
+    sections = {"Result": _table(findings.headline()) if findings.study else ""}
+    if findings.study:
+        points = findings.study["points"]
+        columns = [name for name in POINT_COLUMNS if name in points[0]]
+        sections["Result"] += _table(([point[name] for name in columns] for point in points), columns)
+        sections["Result"] += "<p>Gaps and band edges are in eV, energies in Ha per cell, and the entropy in k<sub>B</sub>.</p>"
+    sections["The most refined point" if findings.study else "Result"] = _table(findings.details())
+    sections["Plots"] = "".join(_image(name, figure) for name, figure in findings.figures().items())
+    sections["Settings of the solver"] = f"<pre>{escape(as_toml(kernel_settings(structure, solve.inputs.parameters.get_dict())))}</pre>"
+    sections["Provenance"] = _table(
+        [
+            ("this node", node.uuid, node.description),
+            ("structure", structure.uuid, structure.label),
+            *((own.process_label, own.uuid, own.inputs.code.full_label) for own in calculations),
+        ]
+    )
+    sections["Versions"] = _table([*result.versions.items(), ("aiida-scgw (this report)", __version__), ("aiida-core", aiida.__version__)])
+    body = "\n".join(f"<h2>{name}</h2>\n{content}" for name, content in sections.items())
+    return (
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">\n'
+        "<meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">\n"
+        f"<title>{escape(title)}</title><style>{STYLE}</style></head>\n<body><h1>{escape(title)}</h1>\n{body}\n</body></html>\n"
+    )

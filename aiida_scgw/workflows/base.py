@@ -1,0 +1,177 @@
+"""The restarting WorkChains: `scgw.base` for the solver, and `scgw.base_integrals`."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from aiida import orm
+from aiida.common import AttributeDict
+from aiida.engine import BaseRestartWorkChain, ProcessBuilder, ProcessHandlerReport, process_handler, while_
+
+from aiida_scgw.calculations.integrals import IntegralsCalculation
+from aiida_scgw.calculations.solve import SolveCalculation
+from aiida_scgw.functions.parameters import update_parameters
+from aiida_scgw.inputs import kernel_settings
+from aiida_scgw.workflows.protocols import Overrides, fill_job, protocol_parameters
+from scgw_kernel.settings import Settings
+
+CODES = SolveCalculation.exit_codes
+WALLTIME = [CODES.ERROR_SCHEDULER_OUT_OF_WALLTIME, CODES.ERROR_STOPPED]
+LOST = [CODES.ERROR_SCHEDULER_NODE_FAILURE, CODES.ERROR_INTERRUPTED]
+MEMORY = [CODES.ERROR_SCHEDULER_OUT_OF_MEMORY, CODES.ERROR_OUT_OF_MEMORY]
+# Where the memory budget was the node's own, this is the first smaller one to try, in GB.
+FIRST_MEMORY_BUDGET = 8.0
+
+
+def more_damping(damping: float) -> float:
+    """0, 0.5, 0.75, ..."""
+    return (1 + damping) / 2
+
+
+class _Restarting(BaseRestartWorkChain):
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.expose_inputs(cls._process_class, namespace="scgw")
+        spec.expose_outputs(cls._process_class)
+        spec.outline(cls.setup, while_(cls.should_run_process)(cls.run_process, cls.inspect_process), cls.results)
+        spec.exit_code(300, "ERROR_UNRECOVERABLE", "A restart cannot mend this. {reason}")
+
+    def setup(self) -> None:
+        super().setup()
+        self.ctx.inputs = AttributeDict(self.exposed_inputs(self.process_class, "scgw"))
+
+    def inspect_process(self) -> Any:
+        """If the work chain gives up, whatever the last job has is still returned."""
+        exit_code = super().inspect_process()
+        last = self.ctx.children[-1]
+        if exit_code is not None and exit_code.status and "output_parameters" in last.outputs:
+            self._attach_outputs(last)
+        return exit_code
+
+    @property
+    def settings(self) -> Settings:
+        return kernel_settings(self.ctx.inputs.structure, self.ctx.inputs.parameters.get_dict())
+
+    def retry(self, job: orm.CalcJobNode, cause: str, action: str, **changes: Mapping[str, Any]) -> ProcessHandlerReport:
+        if changes:
+            self.ctx.inputs.parameters = update_parameters(self.ctx.inputs.parameters, orm.Dict(changes))
+        self.report(f"Job {job.pk} {cause}: {action}")
+        return ProcessHandlerReport(do_break=True)
+
+    def give_up(self, job: orm.CalcJobNode) -> ProcessHandlerReport:
+        self.report(f"Job {job.pk} failed. {job.exit_message}")
+        return ProcessHandlerReport(True, self.exit_codes.ERROR_UNRECOVERABLE.format(reason=job.exit_message))
+
+    def resume(self, job: orm.CalcJobNode) -> str:
+        """Arrange for the next job to go on from this one, and say how."""
+        return "running it again"
+
+    @process_handler(priority=500, exit_codes=LOST)
+    def handle_lost_job(self, job: orm.CalcJobNode) -> ProcessHandlerReport:
+        """A killed job or a failed node: go on."""
+        return self.retry(job, "was killed or lost its node", self.resume(job))
+
+    @process_handler(priority=400, exit_codes=MEMORY)
+    def handle_memory(self, job: orm.CalcJobNode) -> ProcessHandlerReport:
+        """Halve the memory budget and the DIIS history. A job that is predicted not to fit at all is final."""
+        if "this job needs about" in (job.exit_message or ""):
+            return self.give_up(job)
+        settings, granted = self.settings, job.get_option("max_memory_kb")
+        budget = (settings.runtime.memory_gb or (0.8e-6 * granted if granted else 2 * FIRST_MEMORY_BUDGET)) / 2
+        size = min(settings.solver.diis_size, max(3, settings.solver.diis_size // 2))
+        action = f"{self.resume(job)}, with a budget of {budget:.3g} GB and {size} DIIS vectors"
+        return self.retry(job, "ran out of memory", action, runtime={"memory_gb": budget}, solver={"diis_size": size})
+
+    @process_handler(priority=1)
+    def handle_final_failure(self, job: orm.CalcJobNode) -> ProcessHandlerReport | None:
+        """Anything else ends the work chain, with the job's own message."""
+        return self.give_up(job) if job.is_failed else None
+
+
+class IntegralsBaseWorkChain(_Restarting):
+    """The integrals, retried if the mean field does not converge or the job is lost."""
+
+    _process_class = IntegralsCalculation
+
+    @process_handler(priority=300, exit_codes=[CODES.ERROR_MEAN_FIELD])
+    def handle_mean_field(self, job: orm.CalcJobNode) -> ProcessHandlerReport:
+        """Damp the mean field, and give it more iterations."""
+        solver = self.settings.solver
+        changes = {"start_damping": more_damping(solver.start_damping), "start_iterations": max(100, 2 * solver.start_iterations)}
+        action = "trying again with damping {start_damping} and {start_iterations} iterations".format(**changes)
+        return self.retry(job, "did not converge the mean field", action, solver=changes)
+
+
+class BaseWorkChain(_Restarting):
+    """The solver, restarted from its checkpoint until it converges."""
+
+    _process_class = SolveCalculation
+
+    @classmethod
+    def get_builder_from_protocol(
+        cls,
+        code: orm.AbstractCode | str,
+        structure: orm.StructureData,
+        protocol: str | None = None,
+        overrides: Overrides | None = None,
+        options: Mapping[str, Any] | None = None,
+    ) -> ProcessBuilder:
+        """A builder that lacks only `scgw.integrals_folder`."""
+        builder = cls.get_builder()
+        builder.scgw.structure = structure
+        builder.scgw.parameters = orm.Dict(protocol_parameters(structure, protocol, overrides))
+        fill_job(builder.scgw, code, options)
+        return builder
+
+    def resume(self, job: orm.CalcJobNode) -> str:
+        """A job that finished no iteration has no checkpoint, and the next one starts where it did."""
+        if done := _finished_iterations(job):
+            self.ctx.inputs.parent_folder = job.outputs.remote_folder
+            return f"resuming after iteration {done}"
+        return "it finished no iteration, so the next job starts where it did"
+
+    @process_handler(priority=600, exit_codes=WALLTIME)
+    def handle_walltime(self, job: orm.CalcJobNode) -> ProcessHandlerReport:
+        """Resume from the checkpoint."""
+        return self.retry(job, "ran out of time or was stopped", self.resume(job))
+
+    @process_handler(priority=300, exit_codes=[CODES.ERROR_NOT_CONVERGED])
+    def handle_slow_convergence(self, job: orm.CalcJobNode) -> ProcessHandlerReport:
+        """Allow twice the iterations, with damping if the residual has stalled. One iteration is G₀W₀, and is accepted."""
+        solver = self.settings.solver
+        if solver.max_iterations == 1:
+            self.report(f"Job {job.pk} did the one iteration that was asked for: this is G0W0")
+            self.ctx.is_finished = True
+            return ProcessHandlerReport(do_break=True)
+        residuals = [record["sigma_residual"] for record in job.outputs.output_parameters["history"]]
+        changes: dict[str, Any] = {"max_iterations": max(2 * len(residuals), len(residuals) + 10)}
+        action = f"{self.resume(job)}, up to {changes['max_iterations']}"
+        if len(residuals) > 5 and min(residuals[-5:]) > 0.5 * min(residuals[:-5]):
+            changes["damping"] = more_damping(solver.damping)
+            action += f", with damping {changes['damping']} as the residual has stalled"
+        return self.retry(job, "reached its iteration limit", action, solver=changes)
+
+    @process_handler(priority=200, exit_codes=[CODES.ERROR_DIVERGED])
+    def handle_divergence(self, job: orm.CalcJobNode) -> ProcessHandlerReport:
+        """Start over with more damping: the checkpoint of a diverged run is worthless."""
+        self.ctx.inputs.pop("parent_folder", None)
+        if "parent_folder" in self.inputs.scgw:
+            self.ctx.inputs.parent_folder = self.inputs.scgw.parent_folder
+        damping = more_damping(self.settings.solver.damping)
+        return self.retry(job, "diverged", f"starting over with damping {damping}", solver={"damping": damping})
+
+    @process_handler(priority=100, exit_codes=[CODES.ERROR_TIME_GRID])
+    def handle_time_grid(self, job: orm.CalcJobNode) -> ProcessHandlerReport:
+        """Widen the time grid."""
+        scale = max(1.0, 3.5 * self.settings.solver.cutoff_scale)
+        return self.retry(job, "had too small a time grid", f"trying again with cutoff_scale {scale:g}", solver={"cutoff_scale": scale})
+
+
+def _finished_iterations(job: orm.CalcJobNode) -> int:
+    """The kernel prints an iteration's line only once its checkpoint is whole."""
+    try:
+        output = job.outputs.retrieved.base.repository.get_object_content(job.get_option("output_filename"), "rb")
+    except (OSError, AttributeError):
+        return 0
+    return max(map(int, re.findall(rb"(?m)^iteration +(\d+)", output)), default=0)

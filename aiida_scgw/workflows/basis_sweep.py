@@ -1,0 +1,79 @@
+"""The WorkChain `scgw.basis_sweep`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from aiida import orm
+from aiida.engine import ExitCode, ProcessBuilder, while_
+
+from aiida_scgw.functions.basis import anchor, best_estimate, compare_bases
+from aiida_scgw.inputs import validation_message
+from aiida_scgw.workflows.sweep import Sweep, settings_of
+
+
+def _changes(inputs: Mapping[str, Any], basis: Any) -> dict[str, Any]:
+    """The default basis comes with a pseudopotential, which naming a basis would otherwise drop."""
+    hamiltonian = settings_of(inputs).hamiltonian
+    implied = hamiltonian.basis is None and hamiltonian.pseudo is None
+    return {"hamiltonian": {"basis": basis} | ({"pseudo": hamiltonian.pseudo_for("H")} if implied else {})}
+
+
+class BasisSweepWorkChain(Sweep):
+    """The gap and the band edges over a list of basis sets, with an estimate of the basis error."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input("bases", valid_type=orm.List, serializer=orm.to_aiida_type, help="Names, or tables by element, as for `hamiltonian.basis`.")
+        spec.input(
+            "mesh_study",
+            valid_type=orm.Dict,
+            required=False,
+            help="The `study` of `scgw.tdl` or `scgw.kmesh_convergence`, which must include this sweep's mesh.",
+        )
+        spec.outline(cls.setup, while_(cls.has_waiting_points)(cls.run_points, cls.inspect_points), cls.results)
+        spec.output("gap", valid_type=orm.Float, help="In eV: the best estimate if there is one, else that of the largest basis.")
+        spec.output("estimate", valid_type=orm.Dict, required=False, help="With a mesh study: the best estimate and its error budget.")
+
+    @classmethod
+    def validate_inputs(cls, inputs: Mapping[str, Any]) -> str | None:
+        if message := super().validate_inputs(inputs):
+            return message
+        bases = inputs["bases"].get_list()
+        if not bases or len({str(basis).lower() for basis in bases}) < len(bases):
+            return "bases: give one or more, each once"
+        if message := validation_message(inputs, *(_changes(inputs, basis) for basis in bases)):
+            return f"bases: {message}"
+        return cls._validate_mesh_study(inputs) if "mesh_study" in inputs else None
+
+    @staticmethod
+    def _validate_mesh_study(inputs: Mapping[str, Any]) -> str | None:
+        study, settings = inputs["mesh_study"], settings_of(inputs)
+        chain = study.creator.caller if study.creator else None
+        if chain is None or not {"points", "gap", "finite_size"} <= set(study.keys()):
+            return "mesh_study: give the `study` output of scgw.tdl or scgw.kmesh_convergence"
+        if settings_of(chain.inputs).structure.model_dump(include={"lattice", "atoms"}) != settings.structure.model_dump(include={"lattice", "atoms"}):
+            return "mesh_study: it is a study of another structure"
+        own = {"kmesh": list(settings.structure.mesh), "finite_size": settings.solver.finite_size}
+        if anchor(study.get_dict(), own) is None:
+            return f"mesh_study: it has no point with {own}; run the sweep on one of its meshes, with the same correction"
+        return None
+
+    @classmethod
+    def apply_protocol(cls, builder: ProcessBuilder, protocol: Mapping[str, Any]) -> None:
+        builder.bases = orm.List(protocol["bases"])
+
+    def setup(self) -> None:
+        bases = enumerate(self.inputs.bases.get_list(), start=1)
+        self.plan([{"label": f"basis_{number}", "name": f"basis {basis}", "changes": _changes(self.inputs, basis)} for number, basis in bases])
+
+    def results(self) -> ExitCode | None:
+        if not (results := self.finished()):
+            return self.too_few()
+        outputs = compare_bases(self.missing(), **results)
+        if "mesh_study" in self.inputs:
+            outputs = {**outputs, **best_estimate(outputs["study"], self.inputs.mesh_study)}
+        self.out_many(outputs)
+        gap = outputs.get("estimate", outputs["study"])["gap"]
+        self.report(f"The gap is {gap['value']:.3f} eV, " + ("with no error estimate" if gap["error"] is None else f"± {gap['error']:.3f}"))
+        return None

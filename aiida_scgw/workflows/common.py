@@ -1,0 +1,97 @@
+"""What the WorkChains that start from a structure share: their inputs, their builder, and cleaning up."""
+
+import contextlib
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+from aiida import orm
+from aiida.engine import ProcessBuilder, WorkChain
+
+from aiida_scgw.calculations.integrals import IntegralsCalculation
+from aiida_scgw.calculations.solve import SolveCalculation
+from aiida_scgw.calculations.spectra import SpectraCalculation
+from aiida_scgw.inputs import validation_message
+from aiida_scgw.workflows.protocols import Overrides, fill_job, load_protocol, protocol_parameters
+
+JOBS = {"integrals": IntegralsCalculation, "solve": SolveCalculation, "spectra": SpectraCalculation}
+
+
+class StructureWorkChain(WorkChain):
+    stages: ClassVar[tuple[str, ...]] = tuple(JOBS)
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.expose_inputs(IntegralsCalculation, include=("structure", "parameters"))
+        for stage in cls.stages:
+            help_text = f"The `code` and `metadata` of the {stage} job."
+            spec.expose_inputs(JOBS[stage], namespace=stage, include=("code", "metadata"), namespace_options={"help": help_text})
+            spec.inputs[stage].validator = None
+        spec.input("max_restarts", valid_type=orm.Int, default=lambda: orm.Int(10), help="The most jobs that one stage may take.")
+        spec.input(
+            "clean_workdir",
+            valid_type=orm.Bool,
+            default=lambda: orm.Bool(False),
+            help="Delete the large files on the remote computer after a success. The results are in the database.",
+        )
+        spec.inputs.validator = lambda inputs, _: cls.validate_inputs(inputs)
+
+    @classmethod
+    def validate_inputs(cls, inputs: Mapping[str, Any]) -> str | None:
+        computers = {inputs[stage]["code"].computer.label for stage in cls.stages if inputs[stage]["code"].computer}
+        if len(computers) > 1:
+            return f"the stages link to each other's files, so their codes must be on one computer, not on {sorted(computers)}"
+        return validation_message(inputs)
+
+    @classmethod
+    def get_builder_from_protocol(
+        cls,
+        code: orm.AbstractCode | str,
+        structure: orm.StructureData,
+        protocol: str | None = None,
+        overrides: Overrides | None = None,
+        options: Mapping[str, Any] | None = None,
+        solve_code: orm.AbstractCode | str | None = None,
+        solve_options: Mapping[str, Any] | None = None,
+    ) -> ProcessBuilder:
+        """A builder that is ready to submit.
+
+        `overrides` has the sections and keys of the kernel's input, and is validated here. `options` are the scheduler
+        options of every job; `solve_code` and `solve_options` replace or add to them for the solver, say for MPI or GPUs.
+        """
+        builder = cls.get_builder()
+        builder.structure = structure
+        builder.parameters = orm.Dict(protocol_parameters(structure, protocol, overrides))
+        for stage in cls.stages:
+            if stage == "solve":
+                fill_job(builder.solve, solve_code or code, {**(options or {}), **(solve_options or {})})
+            else:
+                fill_job(builder[stage], code, options)
+        cls.apply_protocol(builder, load_protocol(protocol))
+        return builder
+
+    @classmethod
+    def apply_protocol(cls, builder: ProcessBuilder, protocol: Mapping[str, Any]) -> None:
+        """Fill in the inputs that only this work chain has."""
+
+    def job_inputs(self, stage: str, parameters: orm.Dict, **folders: orm.RemoteData | None) -> dict[str, Any]:
+        inputs = self.exposed_inputs(JOBS[stage], stage, agglomerate=False)
+        links = {port: folder for port, folder in folders.items() if folder is not None}
+        return {**inputs, "structure": self.inputs.structure, "parameters": parameters, **links}
+
+    def submit_stage(self, chain: type[WorkChain], label: str, inputs: Mapping[str, Any]) -> orm.ProcessNode:
+        return self.submit(chain, scgw=inputs, max_iterations=self.inputs.max_restarts, metadata={"call_link_label": label})
+
+    def on_terminated(self) -> None:
+        """A failed run keeps its files, so that it can be resumed; so does a cached job, whose folder is another's."""
+        super().on_terminated()
+        if self.inputs.clean_workdir.value and self.node.is_finished_ok:
+            for job in self.node.called_descendants:
+                if isinstance(job, orm.CalcJobNode) and not job.base.caching.is_created_from_cache:
+                    with contextlib.suppress(OSError, AttributeError):
+                        job.outputs.remote_folder._clean()
+            self.report("Cleaned the remote folders")
+
+
+def why_failed(node: orm.ProcessNode) -> str:
+    return node.exit_message or f"process {node.pk} was {'killed' if node.is_killed else 'ended by an exception'}"

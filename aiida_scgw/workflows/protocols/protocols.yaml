@@ -1,0 +1,34 @@
+# Each protocol gives its differences from `common`. docs/validation.md has the errors to expect.
+# kpoint_spacing is in 1/Å, with the factor 2π. The tolerances are those of scgw.kmesh_convergence, in eV and Ha.
+default: balanced
+
+common:
+  parameters:
+    solver: {beta: 700, start: pbe}
+
+protocols:
+  fast:
+    kpoint_spacing: 0.55
+    gap_tolerance: 0.15
+    energy_tolerance: 5.0e-3
+    bases: [gth-szv, gth-dzvp]
+    parameters:
+      solver: {energy_tolerance: 1.0e-5, thc_accuracy: 3.0e-3}
+
+  balanced:
+    kpoint_spacing: 0.42
+    gap_tolerance: 0.08
+    energy_tolerance: 2.0e-3
+    bases: [x2c-SV(P)all, x2c-TZVPall]
+    parameters:
+      hamiltonian: {basis: x2c-TZVPall, relativistic: sfx2c}
+      solver: {energy_tolerance: 1.0e-5, thc_accuracy: 3.0e-3}
+
+  stringent:
+    kpoint_spacing: 0.34
+    gap_tolerance: 0.04
+    energy_tolerance: 1.0e-3
+    bases: [x2c-SV(P)all, x2c-TZVPall, x2c-QZVPall]
+    parameters:
+      hamiltonian: {basis: x2c-TZVPall, relativistic: sfx2c}
+      solver: {energy_tolerance: 1.0e-6, thc_accuracy: 1.0e-3}

@@ -1,0 +1,76 @@
+"""The WorkChain `scgw.tdl`."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from aiida import orm
+from aiida.engine import ExitCode, ProcessBuilder, while_
+
+from aiida_scgw.functions.convergence import extrapolate
+from aiida_scgw.inputs import validation_message
+from aiida_scgw.workflows.sweep import Sweep, finer_mesh, mesh_name, settings_of
+
+
+def _meshes(inputs: Mapping[str, Any]) -> list[list[int]]:
+    return [[mesh] * 3 if isinstance(mesh, int) else list(mesh) for mesh in inputs["meshes"].get_list()]
+
+
+def _treatments(inputs: Mapping[str, Any]) -> list[str]:
+    own = settings_of(inputs).solver.finite_size
+    return [own, "exchange" if own == "head" else "head"] if inputs["compare"].value else [own]
+
+
+class TdlWorkChain(Sweep):
+    """Extrapolate the gap and the energy to the thermodynamic limit."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input("meshes", valid_type=orm.List, serializer=orm.to_aiida_type, help="Two or more meshes, each one number or three.")
+        spec.input(
+            "compare",
+            valid_type=orm.Bool,
+            default=lambda: orm.Bool(True),
+            help="Solve both with and without the head correction, on the same integrals.",
+        )
+        spec.outline(cls.setup, while_(cls.has_waiting_points)(cls.run_points, cls.inspect_points), cls.results)
+        spec.output("gap", valid_type=orm.Float, help="The limit in eV, for the `finite_size` of the parameters.")
+
+    @classmethod
+    def validate_inputs(cls, inputs: Mapping[str, Any]) -> str | None:
+        if message := super().validate_inputs(inputs):
+            return message
+        changes = [{"structure": {"kmesh": m}, "solver": {"finite_size": t}} for m in inputs["meshes"].get_list() for t in _treatments(inputs)]
+        if message := validation_message(inputs, *changes):
+            return f"meshes: {message}"
+        counts = [math.prod(mesh) for mesh in _meshes(inputs)]
+        return None if len(set(counts)) == len(counts) > 1 else "meshes: give two or more, each with another number of points"
+
+    @classmethod
+    def apply_protocol(cls, builder: ProcessBuilder, protocol: Mapping[str, Any]) -> None:
+        meshes = [list(settings_of(builder).structure.mesh)]
+        while len(meshes) < 3 and all(builder.structure.pbc):
+            meshes.append(finer_mesh(builder.structure.cell, meshes[-1]))
+        builder.meshes = orm.List(meshes)
+
+    def setup(self) -> None:
+        treatments, points = _treatments(self.inputs), []
+        for treatment in treatments:
+            for mesh in _meshes(self.inputs):
+                point = {
+                    "label": f"{treatment}_{mesh_name(mesh)}",
+                    "name": f"mesh {mesh_name(mesh)} with finite_size {treatment}",
+                    "changes": {"structure": {"kmesh": mesh}, "solver": {"finite_size": treatment}},
+                }
+                points.append(point if treatment == treatments[0] else point | {"shares": f"{treatments[0]}_{mesh_name(mesh)}"})
+        self.plan(points)
+
+    def results(self) -> ExitCode | None:
+        results, own = self.finished(), _treatments(self.inputs)[0]
+        if sum(result["finite_size"] == own for result in results.values()) < 2:
+            return self.too_few()
+        self.out_many(outputs := extrapolate(orm.Str(own), self.missing(), **results))
+        for treatment, fit in outputs["study"]["fits"].items():
+            self.report(f"With finite_size {treatment}, the gap tends to {fit['gap']['value']:.3f} ± {fit['gap']['error']:.3f} eV")
+        return None
