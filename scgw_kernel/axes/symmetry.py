@@ -1,5 +1,6 @@
 """Symmetry operations, and how they act on Bloch functions and on matrices between them."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,6 +9,9 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from scgw_kernel.arrays import Array, adjoint, conjugate_if
+
+NEGLIGIBLE_COUPLING = 1e-11
+NARROWEST_BLOCK = 24
 
 
 @dataclass(frozen=True)
@@ -113,19 +117,37 @@ class Symmetriser:
     matrices: Array  # (M, n, n): the D of the coset representatives
     antiunitary: np.ndarray  # (M,)
     levels: np.ndarray  # (M,): the level of each in the chain of subgroups
+    blocks: list[slice]  # on the diagonal; every D is zero outside them
 
     def __call__(self, stack: Array) -> Array:
         for level in np.unique(self.levels):
             members = np.flatnonzero(self.levels == level).tolist()
-            total = stack
+            total = stack.astype(np.result_type(stack.dtype, self.matrices.dtype))
+            half = total.copy()
             for member in members:
-                matrix = self.matrices[member]
-                total = total + matrix @ conjugate_if(self.antiunitary[member], stack) @ adjoint(matrix)
-            stack = total / (1 + len(members))
+                matrix, source = self.matrices[member], conjugate_if(self.antiunitary[member], stack)
+                for block in self.blocks:
+                    half[..., block, :] = matrix[block, block] @ source[..., block, :]
+                for block in self.blocks:
+                    total[..., block] += half[..., block] @ adjoint(matrix[block, block])
+            total *= 1 / (1 + len(members))
+            stack = total
         return stack
 
+    @classmethod
+    def of(cls, matrices: np.ndarray, antiunitary: np.ndarray, levels: np.ndarray) -> "Symmetriser":
+        """In the eigenvectors of a symmetric metric, each D mixes degenerate ones alone, and is block diagonal."""
+        size = matrices.shape[-1]
+        coupled = (np.abs(matrices) > NEGLIGIBLE_COUPLING).any(axis=0)
+        reach = np.maximum.accumulate(np.where(coupled | coupled.T, np.arange(size), 0).max(axis=1, initial=0))
+        edges = [0]
+        for edge in np.flatnonzero(reach <= np.arange(size)) + 1:
+            if edge - edges[-1] >= NARROWEST_BLOCK and size - edge >= NARROWEST_BLOCK:
+                edges.append(int(edge))
+        return cls(matrices, antiunitary, levels, [slice(a, b) for a, b in itertools.pairwise([*edges, size])])
+
     def moved(self, upload: Callable[[np.ndarray], Array]) -> "Symmetriser":
-        return Symmetriser(upload(self.matrices), self.antiunitary, self.levels)
+        return Symmetriser(upload(self.matrices), self.antiunitary, self.levels, self.blocks)
 
 
 def real_gauge(conjugation: np.ndarray) -> np.ndarray:

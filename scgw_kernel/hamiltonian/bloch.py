@@ -54,7 +54,7 @@ def little_group_average(mesh: KMesh, point: int, action: Callable[[int], np.nda
     chain = mesh.coset_chain(point, real)
     operations = [operation for level in chain for operation in level]
     matrices = [without_phase(action(g)) if real else action(g) for g in operations]
-    return Symmetriser(
+    return Symmetriser.of(
         np.array(matrices).reshape(len(operations), *action(0).shape),
         mesh.group.antiunitary[operations],
         np.repeat(np.arange(len(chain)), [len(level) for level in chain]),

@@ -5,9 +5,10 @@ On the points, the sums over k and q become products over lattice vectors R:
     χ(R, τ) = −Σ_spin G(R, β − τ) G(R, τ)      P₀(q) = Z† χ(q) Z
     Σ(R, τ) = −W(R, τ) G(R, τ)                 W(q) = Z P(q) Z†
 
-Ranks and lanes share the times and the rows μ; the screening between the two steps is shared by q.
+Ranks and lanes share the times and the strips of rows μ; the screening between the two steps is shared by q.
 """
 
+import math
 import threading
 from collections.abc import Callable
 from typing import NamedTuple
@@ -22,17 +23,19 @@ from scgw_kernel.runtime.mpi import Team, World
 from scgw_kernel.runtime.progress import progress
 from scgw_kernel.selfenergy import schedule
 from scgw_kernel.selfenergy.interaction import Correlation
-from scgw_kernel.selfenergy.point_fields import PointValues, add_unpacked, pack
+from scgw_kernel.selfenergy.point_fields import PointValues, Strip, add_unpacked, largest_orbits_first, pack, strips
 from scgw_kernel.selfenergy.screening import screen
 
 # Matrix products with fewer rows than this are limited by memory traffic.
-EFFICIENT_ROWS = 24
+EFFICIENT_ROWS = 32
+# More strips follow the triangle of distinct elements more closely, in smaller products.
+STRIPS = 5
 FIELDS_ALIVE = 4
 
 
 class _Task(NamedTuple):
     times: np.ndarray  # (t, 2): pairs of times that travel together
-    rows: slice
+    strips: list[Strip]
 
 
 class Hypercontracted:
@@ -40,10 +43,12 @@ class Hypercontracted:
         self, problem: Problem, transfers: list[Transfer], thc: Hypercontraction, world: World, backend: Backend, memory: float
     ) -> None:
         self._problem, self._transfers, self._world, self._backend = problem, transfers, world, backend
+        thc = largest_orbits_first(thc)
         self._orbitals = PointValues(list(thc.values), thc.sites, problem.mesh, backend, memory / 4)
         self._kernels = PointValues(thc.kernels, thc.sites, problem.mesh, backend, 3 * memory / 4)
-        rows, sizes = np.unique(thc.sites.targets.min(axis=0), return_counts=True)
-        self._rows, self._orbit_sizes = backend.upload(rows), backend.upload(sizes.astype(float))
+        rows = len(np.unique(thc.sites.targets.min(axis=0)))
+        fitting = backend.memory / backend.lanes / (FIELDS_ALIVE * 16 * len(problem.mesh) * self._orbitals.size)
+        self._strips = strips(thc.sites, int(min(-(-rows // STRIPS), 2 * EFFICIENT_ROWS, fitting)))
         self._lock = threading.Lock()
 
     def exchange(self, density: np.ndarray) -> np.ndarray:
@@ -51,7 +56,7 @@ class Hypercontracted:
         bare = [np.eye(transfer.size, dtype=complex)[None] for transfer in self._transfers]
 
         def add(task: _Task) -> None:
-            self._add_sigma(total, density[:, :, None], self._kernels.expand(bare, self._rows[task.rows]), task)
+            self._add_sigma(total, density[:, :, None], self._kernels.expand(bare, task.strips), task)
 
         self._share(add, 1, "exchange")
         return self._world.sum_over_nodes(total)[:, :, 0]
@@ -67,9 +72,9 @@ class Hypercontracted:
 
         def add(task: _Task) -> None:
             screened = [pack(p[:, : t.size, : t.size], task.times) for p, t in zip(response, transfers, strict=True)]
-            field = self._kernels.expand(screened, self._rows[task.rows])
+            field = self._kernels.expand(screened, task.strips)
             for times in task.times, last - task.times:
-                self._add_sigma(sigma, green, field, _Task(times, task.rows))
+                self._add_sigma(sigma, green, field, _Task(times, task.strips))
 
         self._share(add, grid.half, "self-energy")
         size = max(transfer.size for transfer in transfers)
@@ -77,31 +82,31 @@ class Hypercontracted:
         return Correlation(world.sum_over_nodes(sigma), float(scalars[:, 0].sum()), scalars[:, 1:], kept)
 
     def _share(self, function: Callable[[_Task], None], count: int, label: str) -> None:
-        """Run `function` on this rank's part of `count` times and all rows, in pieces that fit the workspace."""
-        backend, world, rows = self._backend, self._world, len(self._rows)
+        """Run `function` on this rank's part of `count` times and all strips, in pieces that fit the workspace."""
+        backend, world = self._backend, self._world
         pairs = np.minimum(np.arange(count + count % 2), count - 1).reshape(-1, 2)
-        row_bytes = FIELDS_ALIVE * 16 * len(self._problem.mesh) * self._orbitals.size
-        fitting = max(1, int(backend.memory / backend.lanes // row_bytes))
-        size = min(fitting, max(2 * EFFICIENT_ROWS, backend.batch_size(row_bytes)))
+        costs = [float(len(strip.rows) * (self._orbitals.size - strip.start)) for strip in self._strips]
+        pair_bytes = FIELDS_ALIVE * 16 * len(self._problem.mesh) * sum(costs)
+        fitting = backend.memory / backend.lanes / pair_bytes
+        together = int(min(fitting, max(-(-EFFICIENT_ROWS // len(self._strips[0].rows)), backend.batch_size(pair_bytes))))
         workers = world.size * backend.lanes
         # The number of pieces is made a multiple of the number of workers where the times allow it.
-        time_parts = split(len(pairs), -(-len(batches(len(pairs), size // rows)) // workers) * workers)
-        row_parts = split(rows, max(len(batches(rows, size)), workers // len(time_parts)))
-        tasks = [_Task(pairs[times], part) for times in time_parts for part in row_parts]
-        mine = [tasks[index] for index in schedule.assign([len(task.times) for task in tasks], world.size)[world.rank]]
-        backend.run(function, mine, label)
+        time_parts = split(len(pairs), -(-len(batches(len(pairs), together)) // workers) * workers)
+        groups = schedule.assign(costs, min(len(costs), max(math.ceil(1 / fitting), workers // len(time_parts))))
+        tasks = [_Task(pairs[times], [self._strips[index] for index in group]) for times in time_parts for group in groups]
+        mine = schedule.assign([len(task.times) for task in tasks], world.size)[world.rank]
+        backend.run(function, [tasks[index] for index in mine], label)
 
-    def _green_field(self, green: np.ndarray, times: np.ndarray, rows: slice) -> Array:
-        return self._orbitals.expand([pack(matrices, times) for matrices in green], self._rows[rows])
+    def _green_field(self, green: np.ndarray, times: np.ndarray, strips: list[Strip]) -> Array:
+        return self._orbitals.expand([pack(matrices, times) for matrices in green], strips)
 
     def _add_bubble(self, response: np.ndarray, green: np.ndarray, task: _Task) -> None:
         field = None
         for spin in green:
-            product = self._green_field(spin, task.times, task.rows)
-            product *= self._green_field(spin, green.shape[2] - 1 - task.times, task.rows)
+            product = self._green_field(spin, task.times, task.strips)
+            product *= self._green_field(spin, green.shape[2] - 1 - task.times, task.strips)
             field = product if field is None else field + product
-        weights = -self._problem.degeneracy * self._orbit_sizes[task.rows]
-        terms = self._kernels.project(field, self._rows[task.rows], weights)
+        terms = self._kernels.project(field, task.strips, len(task.times), -self._problem.degeneracy)
         with self._lock, self._world.exclusive():
             for total, term in zip(response, terms, strict=True):
                 add_unpacked(total[:, : term.shape[1], : term.shape[1]], term, task.times)
@@ -125,9 +130,9 @@ class Hypercontracted:
 
     def _add_sigma(self, total: np.ndarray, green: np.ndarray, interaction: Array, task: _Task) -> None:
         for sums, spin in zip(total, green, strict=True):
-            field = self._green_field(spin, task.times, task.rows)
+            field = self._green_field(spin, task.times, task.strips)
             field *= interaction
-            terms = self._orbitals.project(field, self._rows[task.rows], -self._orbit_sizes[task.rows])
+            terms = self._orbitals.project(field, task.strips, len(task.times), -1)
             with self._lock, self._world.exclusive():
                 for own, term in zip(sums, terms, strict=True):
                     add_unpacked(own, term, task.times)

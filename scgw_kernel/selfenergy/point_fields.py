@@ -1,7 +1,8 @@
 """Between matrices at the irreducible momenta and fields F(μ, ν + R) on the THC points and lattice vectors.
 
 Fields are real, so each complex array carries two: a pair of Hermitian matrices A, B travels as A + iB, on which time
-reversal acts as the transpose. Symmetry leaves only one row μ of each orbit to compute.
+reversal acts as the transpose. Symmetry leaves one row μ of each orbit to compute, and F(μ, ν + R) = F(ν, μ − R) leaves
+only the columns ν from that orbit on.
 """
 
 from typing import NamedTuple
@@ -11,6 +12,7 @@ import numpy as np
 from scgw_kernel.arrays import Array, batches, hermitian_part, real_if
 from scgw_kernel.axes.kmesh import KMesh
 from scgw_kernel.axes.symmetry import SiteMap
+from scgw_kernel.problem import Hypercontraction
 from scgw_kernel.runtime.backend import Backend
 
 
@@ -25,6 +27,28 @@ def add_unpacked(total: np.ndarray, packed: np.ndarray, times: np.ndarray) -> No
     distinct = times[:, 0] != times[:, 1]
     total[times[:, 0]] += real_if(real, hermitian_part(packed))
     total[times[distinct, 1]] += real_if(real, hermitian_part(-1j * packed[distinct]))
+
+
+class Strip(NamedTuple):
+    """Some consecutive orbits, which hold the points from `start` to `stop`, with the columns from `start` to the end."""
+
+    rows: np.ndarray  # one point of each orbit
+    orbit_sizes: np.ndarray
+    start: int
+    stop: int
+
+
+def largest_orbits_first(thc: Hypercontraction) -> Hypercontraction:
+    """Reorder the points. The many rows of the small orbits then have few columns."""
+    first = thc.sites.targets.min(axis=0)
+    order = np.lexsort((first, -np.bincount(first)[first]))
+    sites = SiteMap(np.argsort(order)[thc.sites.targets[:, order]], thc.sites.shifts[:, order])
+    return Hypercontraction(sites, thc.values[:, order], [kernel[order] for kernel in thc.kernels], [])
+
+
+def strips(sites: SiteMap, height: int) -> list[Strip]:
+    rows, sizes = np.unique(sites.targets.min(axis=0), return_counts=True)
+    return [Strip(rows[part], sizes[part], int(rows[part][0]), int(rows[part][-1] + sizes[part][-1])) for part in batches(len(rows), height)]
 
 
 class _Arm(NamedTuple):
@@ -49,7 +73,7 @@ class PointValues:
         for parent, own in enumerate(values):
             for conjugated in (False, True):
                 members = np.flatnonzero((mesh.parent == parent) & (mesh.conjugated == conjugated))
-                for part in batches(len(members), max(4, backend.batch_size(own.nbytes))):
+                for part in batches(len(members), max(8, backend.batch_size(own.nbytes))):
                     points = members[part]
                     sources = np.argsort(sites.targets[mesh.operation[points]], axis=1)
                     phases = np.array([sites.phases(mesh.operation[k], mesh.points[k]) for k in points])
@@ -67,13 +91,23 @@ class PointValues:
     def _images(self, index: int) -> Array:
         return self._kept[index] if self._kept else self._permute(self._arms[index])
 
-    def expand(self, matrices: list[np.ndarray], rows: Array) -> Array:
-        """The field of Y A Y†, real view (Nk, t, rows, 2M), from packed A[irreducible][t, a, a].
+    def _layout(self, strips: list[Strip], count: int) -> list[tuple[Strip, slice, slice]]:
+        """For each strip, its place among the rows, and in a field, where it has the shape (count, rows, columns)."""
+        layout, row, offset = [], 0, 0
+        for strip in strips:
+            length = count * len(strip.rows) * (self.size - strip.start)
+            layout.append((strip, slice(row, row + len(strip.rows)), slice(offset, offset + length)))
+            row, offset = row + len(strip.rows), offset + length
+        return layout
+
+    def expand(self, matrices: list[np.ndarray], strips: list[Strip]) -> Array:
+        """The strips of the field of Y A Y†, as a real view with R first, from packed A[irreducible][t, a, a].
 
         A may be smaller than Y has columns: the probes then take no part.
         """
         backend, count = self._backend, len(matrices[0])
-        field = backend.xp.empty((len(self._mesh), count * len(rows), self.size), dtype=complex)
+        layout, rows = self._layout(strips, count), backend.upload(np.concatenate([strip.rows for strip in strips]))
+        field = backend.xp.empty((len(self._mesh), layout[-1][2].stop), dtype=complex)
         on_device = [backend.upload(matrix) for matrix in matrices]
         for index, arm in enumerate(self._arms):
             matrix = on_device[arm.parent]
@@ -81,20 +115,29 @@ class PointValues:
             images = self._images(index)[:, :, :width]
             # This forms the value at −k, which needs no conjugate of the large array.
             half = images[:, rows].conj().reshape(-1, width) @ (matrix if arm.conjugated else matrix.swapaxes(1, 2))
-            half = half.reshape(count, len(images), len(rows), width).swapaxes(0, 1).reshape(len(images), -1, width)
-            field[arm.opposite] = half @ images.swapaxes(1, 2)
-        return backend.fourier(field.reshape(*self._mesh.shape, -1), inverse=True).reshape(len(field), count, len(rows), -1).view(float)
+            half = half.reshape(count, len(images), -1, width).swapaxes(0, 1)
+            for strip, own, place in layout:
+                product = half[:, :, own].reshape(len(images), -1, width) @ images[:, strip.start :].swapaxes(1, 2)
+                field[arm.opposite, place] = product.reshape(len(images), -1)
+        return backend.fourier(field.reshape(*self._mesh.shape, -1), inverse=True).reshape(len(field), -1).view(float)
 
-    def project(self, field: Array, rows: Array, orbit_sizes: Array) -> list[np.ndarray]:
-        """These rows' share of packed Y† F Y at each irreducible point, up to the average over its little group."""
-        backend, count = self._backend, field.shape[1]
-        momenta = backend.fourier(field.view(complex).reshape(*self._mesh.shape, -1), inverse=False).reshape(len(field), -1, self.size)
-        totals = [backend.xp.zeros((count, own.shape[1], own.shape[1]), dtype=complex) for own, _ in self._values]
+    def project(self, field: Array, strips: list[Strip], count: int, factor: float) -> list[np.ndarray]:
+        """The strips' share of packed factor·Y† F Y at each irreducible point, up to its Hermitian part and the average
+        over the little group."""
+        backend, xp, layout = self._backend, self._backend.xp, self._layout(strips, count)
+        rows = backend.upload(np.concatenate([strip.rows for strip in strips]))
+        weights = backend.upload(2.0 * factor * np.concatenate([strip.orbit_sizes for strip in strips]))[:, None]
+        momenta = backend.fourier(field.view(complex).reshape(*self._mesh.shape, -1), inverse=False).reshape(len(field), -1)
+        totals = [xp.zeros((count, own.shape[1], own.shape[1]), dtype=complex) for own, _ in self._values]
         for index, arm in enumerate(self._arms):
             images = self._images(index)
             width = images.shape[2]
-            half = (momenta[arm.points] @ images).reshape(len(images), count, len(rows), width).swapaxes(0, 1)
-            left = (images[:, rows].conj() * orbit_sizes[:, None]).reshape(-1, width)
-            term = left.T @ half.reshape(count, -1, width)
-            totals[arm.parent] += term.swapaxes(1, 2) if arm.conjugated else term
-        return [backend.download(total) / size for total, size in zip(totals, self._mesh.star_sizes, strict=True)]
+            half = xp.empty((count, len(images), len(rows), width), dtype=complex)
+            for strip, own, place in layout:
+                block = momenta[arm.points, place].reshape(len(images), -1, self.size - strip.start)
+                block[:, :, : strip.stop - strip.start] *= 0.5  # the other columns stand for their mirror images too
+                half[:, :, own] = (block @ images[:, strip.start :]).reshape(len(images), count, -1, width).swapaxes(0, 1)
+            left = (images[:, rows].conj() * (weights / float(self._mesh.star_sizes[arm.parent]))).reshape(-1, width)
+            half = half.reshape(count, -1, width)
+            totals[arm.parent] += half.swapaxes(1, 2) @ left if arm.conjugated else left.T @ half
+        return [backend.download(total) for total in totals]

@@ -10,12 +10,14 @@ from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.errors import DivergedError
 from scgw_kernel.problem import Green, Problem, SelfEnergy
 from scgw_kernel.results import Energy, Iteration
-from scgw_kernel.selfenergy.functional import Functional
+from scgw_kernel.selfenergy.functional import Evaluation, Functional
 from scgw_kernel.solver.dyson import Dyson, electron_count
 from scgw_kernel.solver.mixing import Diis, Trial, damped, flatten
 
 # The limit on the residuals of G, Σ and μ, in units of the energy tolerance.
 RESIDUAL_FACTOR = 100
+# However loose that is, the gap should be good to a few meV.
+LOOSEST_RESIDUAL = 5e-4
 # A residual this many times the first one will not come back.
 RUNAWAY_FACTOR = 100
 
@@ -38,6 +40,7 @@ class State:
     history: tuple[Iteration, ...] = ()
     potentials: Potentials | None = None
     head: np.ndarray | None = None  # (K, B): ε⁻¹₀₀(q, iΩ) − 1
+    evaluated: tuple[Green, Evaluation] | None = None  # the last G that went in, and what came out
 
 
 def iterate(state: State, functional: Functional, dyson: Dyson, mixer: Diis, damping: float) -> Iterator[State]:
@@ -58,7 +61,7 @@ def iterate(state: State, functional: Functional, dyson: Dyson, mixer: Diis, dam
 
         potentials = Potentials(proposal.phi, grand_potential(dyson, state, proposal.phi), state.green.mu)
         record = _record(dyson, state, sigma, green, float(np.abs(residual).max()), began)
-        state = State(sigma, green, (*state.history, record), potentials, proposal.head)
+        state = State(sigma, green, (*state.history, record), potentials, proposal.head, (state.green, proposal))
         yield state
 
 
@@ -81,7 +84,7 @@ def is_converged(history: tuple[Iteration, ...], tolerance: float) -> bool:
         return False
     last = history[-1]
     residual = max(last.sigma_residual, last.green_change, abs(last.mu_change))
-    return abs(history[-1].energy_change) < tolerance and residual < RESIDUAL_FACTOR * tolerance
+    return abs(history[-1].energy_change) < tolerance and residual < min(RESIDUAL_FACTOR * tolerance, LOOSEST_RESIDUAL)
 
 
 def _record(dyson: Dyson, old: State, sigma: SelfEnergy, green: Green, residual: float, began: float) -> Iteration:

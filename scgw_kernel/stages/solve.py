@@ -6,6 +6,8 @@ import logging
 import time
 from pathlib import Path
 
+import numpy as np
+
 from scgw_kernel.analysis.mesh_edges import mesh_edges
 from scgw_kernel.errors import DivergedError, StoppedError, TimeGridError
 from scgw_kernel.results import (
@@ -108,8 +110,8 @@ def _check_time_grid(dyson: Dyson, state: State) -> None:
 
 
 def _check_deadline(run: _Run, state: State, deadline: float, seconds: float) -> None:
-    """There must be time for another iteration and for what follows the last, which for THC is two more evaluations."""
-    needed = seconds * (4 if run.dyson.problem.summary.method == "thc" else 2)
+    """There must be time for another iteration and for what follows the last, which for THC is one more evaluation."""
+    needed = seconds * (3 if run.dyson.problem.summary.method == "thc" else 2)
     if not run.is_finished(state) and time.monotonic() + needed > deadline:
         raise StoppedError(f"stopped after iteration {len(state.history)}, ahead of runtime.max_seconds; run again to resume")
 
@@ -119,14 +121,12 @@ def _write(run: _Run, state: State, is_complete: bool) -> Result:
     state = dataclasses.replace(state, green=dyson.solve(state.sigma, exact_count=True))
     edges = mesh_edges(dyson, state.sigma, state.green.mu)
     screened, thc = None, None
-    is_thc = dyson.problem.summary.method == "thc"
-    if is_complete and (is_thc or settings.solver.store_screening):
-        fine = functional(state.green, dyson.grid, settings.solver.store_screening)
-        screened = None if fine.screened is None else fine.screened.copy()
-        if is_thc:
-            fine = fine._replace(screened=None)
-            run.crew.open(run.integrals.path, settings.runtime, coarse=True)
-            thc = summary.thc_error(dyson, state, edges, fine, functional(state.green, dyson.grid))
+    if is_complete and settings.solver.store_screening:
+        screened = np.array(functional(state.green, dyson.grid, keep_screened=True).screened)
+    if is_complete and dyson.problem.summary.method == "thc":
+        green, fine = state.evaluated or (state.green, functional(state.green, dyson.grid))
+        run.crew.open(run.integrals.path, settings.runtime, coarse=True)
+        thc = summary.thc_error(dyson, state, edges, fine, functional(green, dyson.grid))
     result = summary.summarise(settings, run.integrals.report(), dyson, state, run.start, edges, functional.head_fit, thc)
     hartree = functional.hartree.fit(state.green.density)
     solution = StoredSolution(settings, dyson.problem, dyson.grid, state.green, run.progress(state), run.integrals.start(), hartree, result)

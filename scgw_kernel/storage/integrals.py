@@ -19,7 +19,7 @@ def _write_symmetriser(group: h5py.Group, symmetriser: Symmetriser) -> None:
 
 
 def _read_symmetriser(group: h5py.Group) -> Symmetriser:
-    return Symmetriser(group["matrices"][()], group["antiunitary"][()], group["levels"][()])
+    return Symmetriser.of(group["matrices"][()], group["antiunitary"][()], group["levels"][()])
 
 
 def write_interaction(file: h5py.File, symmetrisers: list[Symmetriser], transfers: list[Transfer], hartree: np.ndarray) -> None:
