@@ -19,7 +19,9 @@ def with_error(value: float | None, error: float | None, digits: int = 3) -> str
     """The error is rounded up, so that it never reads as zero."""
     if value is None:
         return "none"
-    return f"{value:.{digits}f}" + ("" if error is None else f" ± {max(1, math.ceil(error * 10**digits)) / 10**digits:.{digits}f}")
+    return f"{value:.{digits}f}" + (
+        "" if error is None else f" ± {max(1, math.ceil(error * 10**digits)) / 10**digits:.{digits}f}"
+    )
 
 
 @dataclass(frozen=True)
@@ -39,14 +41,22 @@ class Findings:
         jobs = [own for own in (chain_behind(ends[0]) if ends else []) if own.process_type in (SOLVE, SPECTRA)]
         jobs = [job for job in jobs if "output_parameters" in job.outputs]
         if not jobs:
-            state = f" ({process.exit_message or 'it has not finished'})" if process and not process.is_finished_ok else ""
+            state = (
+                f" ({process.exit_message or 'it has not finished'})" if process and not process.is_finished_ok else ""
+            )
             raise InputError(f"node {node.pk} has no scGW result{state}; see `verdi data scgw list`")
         study, estimate = (outputs[name].get_dict() if name in outputs else None for name in ("study", "estimate"))
 
         def refinement(job: Any) -> tuple[Any, ...]:
             result = job.outputs.output_parameters
             is_chosen = result["finite_size"] == (study or {}).get("finite_size")
-            return job.process_type == SPECTRA, is_chosen, result["system"]["orbitals"], math.prod(result["system"]["kmesh"]), job.ctime
+            return (
+                job.process_type == SPECTRA,
+                is_chosen,
+                result["system"]["orbitals"],
+                math.prod(result["system"]["kmesh"]),
+                job.ctime,
+            )
 
         job = max(jobs, key=refinement)
         return cls(node, job, Result.model_validate(job.outputs.output_parameters.get_dict()), study, estimate)
@@ -56,17 +66,36 @@ class Findings:
         study, lines = self.study or {}, []
         if self.estimate:
             lines.append(("Best estimate of the gap (eV)", with_error(**self.estimate["gap"])))
-            lines += [(f"Error from {name} (eV)", with_error(error, None)) for name, error in self.estimate["budget"].items()]
+            lines += [
+                (f"Error from {name} (eV)", with_error(error, None)) for name, error in self.estimate["budget"].items()
+            ]
         for treatment, fit in study.get("fits", {}).items():
-            lines.append((f"Gap in the thermodynamic limit, finite_size {treatment} (eV)", with_error(fit["gap"]["value"], fit["gap"]["error"])))
+            lines.append(
+                (
+                    f"Gap in the thermodynamic limit, finite_size {treatment} (eV)",
+                    with_error(fit["gap"]["value"], fit["gap"]["error"]),
+                )
+            )
         if "fits" in study:
-            lines.append(("Energy in the thermodynamic limit (Ha)", with_error(study["energy"]["value"], study["energy"]["error"], 5)))
+            lines.append(
+                (
+                    "Energy in the thermodynamic limit (Ha)",
+                    with_error(study["energy"]["value"], study["energy"]["error"], 5),
+                )
+            )
         elif "gap" in study:
-            lines.append((f"Gap, with its {'basis' if 'vbm' in study else 'mesh'} error (eV)", with_error(**study["gap"])))
+            lines.append(
+                (f"Gap, with its {'basis' if 'vbm' in study else 'mesh'} error (eV)", with_error(**study["gap"]))
+            )
         if "converged" in study:
             lines.append((f"The {study['quantity']} has settled", "yes" if study["converged"] else "NO"))
         for step in study.get("specific_heat", []):
-            lines.append((f"C_V at {step['temperature_k']:.0f} K (k_B)", f"{step['from_energy']:.5f} from E, {step['from_entropy']:.5f} from S"))
+            lines.append(
+                (
+                    f"C_V at {step['temperature_k']:.0f} K (k_B)",
+                    f"{step['from_energy']:.5f} from E, {step['from_entropy']:.5f} from S",
+                )
+            )
         return lines + [(f"Missing: {entry['name']}", entry["reason"]) for entry in study.get("missing", [])]
 
     def details(self) -> list[tuple[str, str]]:
@@ -87,13 +116,17 @@ class Findings:
                 lines.append(("Gap, with its continuation error (eV)", with_error(result.gap_ev, result.gap_error_ev)))
             lines.append(("Gap on the mesh (eV)", with_error(result.mesh_gap_ev, None)))
         if bands and bands.vbm and bands.cbm and system.space_group:
-            lines.append(("Band edges", f"{bands.vbm.label or bands.vbm.kpoint} to {bands.cbm.label or bands.cbm.kpoint}"))
+            lines.append(
+                ("Band edges", f"{bands.vbm.label or bands.vbm.kpoint} to {bands.cbm.label or bands.cbm.kpoint}")
+            )
             lines.append(("Direct gap (eV)", with_error(bands.direct_gap_ev, None)))
             lines.append(("Error from interpolation (eV)", with_error(bands.interpolation_error_ev, None)))
         if result.thc_error and result.thc_error.gap_ev is not None:
             lines.append(("Error from THC (eV)", with_error(result.thc_error.gap_ev, None, 4)))
         if result.dielectric and result.dielectric.epsilon_infinity:
-            lines.append(("ε∞", with_error(result.dielectric.epsilon_infinity, result.dielectric.epsilon_infinity_error, 2)))
+            lines.append(
+                ("ε∞", with_error(result.dielectric.epsilon_infinity, result.dielectric.epsilon_infinity_error, 2))
+            )
         if result.start.gap_ev is not None:
             lines.append((f"Gap of the {result.start.method} start (eV)", with_error(result.start.gap_ev, None)))
         return lines + [("Warning", warning) for warning in result.warnings]
@@ -102,7 +135,9 @@ class Findings:
         data = None
         if "spectral_function" in self.job.outputs:
             data = SpectralData(**dict(self.job.outputs.spectral_function.get_iterarrays()))
-        return ({"study": study_plots.plot_study(self.study)} if self.study else {}) | plots.all_figures(data, self.result)
+        return ({"study": study_plots.plot_study(self.study)} if self.study else {}) | plots.all_figures(
+            data, self.result
+        )
 
     def text(self) -> str:
         lines = self.headline() + self.details()

@@ -26,7 +26,9 @@ def site_label(kind: orm.Kind) -> str:
 
 def structure_section(structure: orm.StructureData) -> dict[str, Any]:
     if any(structure.pbc) and not all(structure.pbc):
-        raise InputError(f"structure: pbc = {structure.pbc} is a slab or wire; only bulk crystals and molecules are treated")
+        raise InputError(
+            f"structure: pbc = {structure.pbc} is a slab or wire; only bulk crystals and molecules are treated"
+        )
     labels = {kind.name: site_label(kind) for kind in structure.kinds}
     atoms = [[labels[site.kind_name], *site.position] for site in structure.sites]
     return {"atoms": atoms} | ({"lattice": structure.cell} if all(structure.pbc) else {})
@@ -47,7 +49,9 @@ def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any
     for name, section in changes.items():
         if not isinstance(section, Mapping):
             raise InputError(f"{name}: needs a section of keys, such as {{'solver': {{'beta': 100}}}}")
-        values = {str(key).lower(): value for part in (result.get(name.lower(), {}), section) for key, value in part.items()}
+        values = {
+            str(key).lower(): value for part in (result.get(name.lower(), {}), section) for key, value in part.items()
+        }
         result[name.lower()] = {key: value for key, value in values.items() if value is not None}
     return result
 

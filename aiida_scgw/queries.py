@@ -76,17 +76,24 @@ def find_results(
     for job, cached_from, label, pk, uuid, *values in query.all():
         if job not in superseded and cached_from is None:
             row = dict(zip(fields, values, strict=True))
-            rows.append(Row(pk, uuid, label, **row | {"kmesh": tuple(row["kmesh"]), "converged": bool(row["converged"])}))
+            row.update(kmesh=tuple(row["kmesh"]), converged=bool(row["converged"]))
+            rows.append(Row(pk, uuid, label, **row))
     mesh = (kmesh,) * 3 if isinstance(kmesh, int) else kmesh and tuple(kmesh)
     formulas = {row.formula for row in rows}
     if formula is not None:
         formulas = {own for own in formulas if Formula(own).reduce()[0] == Formula(formula).reduce()[0]}
-    matching = (row for row in rows if row.formula in formulas and mesh in (None, row.kmesh) and converged in (None, row.converged))
+    matching = (
+        row
+        for row in rows
+        if row.formula in formulas and mesh in (None, row.kmesh) and converged in (None, row.converged)
+    )
     return sorted(matching, key=lambda row: row.pk)
 
 
 def _solves_with_spectra() -> set[int]:
-    query = orm.QueryBuilder().append(orm.CalcJobNode, tag="spectra", filters={"process_type": SPECTRA, "attributes.exit_status": 0})
+    query = orm.QueryBuilder().append(
+        orm.CalcJobNode, tag="spectra", filters={"process_type": SPECTRA, "attributes.exit_status": 0}
+    )
     query.append(orm.RemoteData, with_outgoing="spectra", tag="folder")
     return set(query.append(orm.CalcJobNode, with_outgoing="folder", project="id").all(flat=True))
 
@@ -95,7 +102,9 @@ def chain_behind(node: orm.Node) -> list[orm.Node]:
     """The calculations and data that a node was made from, through stored links alone, oldest first and ending with it."""
     found, waiting = {node.pk: node}, [node]
     while waiting:
-        for parent in waiting.pop().base.links.get_incoming(link_type=(LinkType.CREATE, LinkType.INPUT_CALC)).all_nodes():
+        for parent in (
+            waiting.pop().base.links.get_incoming(link_type=(LinkType.CREATE, LinkType.INPUT_CALC)).all_nodes()
+        ):
             if parent.pk not in found:
                 found[parent.pk] = parent
                 waiting.append(parent)
@@ -120,7 +129,9 @@ def to_csv(rows: Iterable[Row]) -> str:
     def cell(value: Any) -> Any:
         if isinstance(value, tuple):
             return "x".join(map(str, value))
-        is_formula = isinstance(value, str) and (value.lstrip()[:1] in ("=", "+", "-", "@") or value[:1] in ("\t", "\r"))
+        is_formula = isinstance(value, str) and (
+            value.lstrip()[:1] in ("=", "+", "-", "@") or value[:1] in ("\t", "\r")
+        )
         return f"'{value}" if is_formula else value
 
     text = io.StringIO()

@@ -26,7 +26,19 @@ tr + tr { border-top: 1px solid #eee; }
 img { max-width: 100%; max-height: 24rem; margin: 0.4rem 0.8rem 0.4rem 0; }
 pre { background: #f5f5f5; padding: 0.8rem; white-space: pre-wrap; }
 """
-POINT_COLUMNS = ("kmesh", "basis", "finite_size", "beta", "temperature_k", "gap", "vbm", "cbm", "energy", "free_energy", "entropy")
+POINT_COLUMNS = (
+    "kmesh",
+    "basis",
+    "finite_size",
+    "beta",
+    "temperature_k",
+    "gap",
+    "vbm",
+    "cbm",
+    "energy",
+    "free_energy",
+    "entropy",
+)
 
 
 def _table(rows: Iterable[Sequence[Any]], header: Sequence[str] = ()) -> str:
@@ -55,10 +67,14 @@ def render(node: orm.Node) -> str:
         points = findings.study["points"]
         columns = [name for name in POINT_COLUMNS if name in points[0]]
         sections["Result"] += _table(([point[name] for name in columns] for point in points), columns)
-        sections["Result"] += "<p>Gaps and band edges are in eV, energies in Ha per cell, and the entropy in k<sub>B</sub>.</p>"
+        sections["Result"] += (
+            "<p>Gaps and band edges are in eV, energies in Ha per cell, and the entropy in k<sub>B</sub>.</p>"
+        )
     sections["The most refined point" if findings.study else "Result"] = _table(findings.details())
     sections["Plots"] = "".join(_image(name, figure) for name, figure in findings.figures().items())
-    sections["Settings of the solver"] = f"<pre>{escape(as_toml(kernel_settings(structure, solve.inputs.parameters.get_dict())))}</pre>"
+    sections["Settings of the solver"] = (
+        f"<pre>{escape(as_toml(kernel_settings(structure, solve.inputs.parameters.get_dict())))}</pre>"
+    )
     sections["Provenance"] = _table(
         [
             ("this node", node.uuid, node.description),
@@ -66,10 +82,14 @@ def render(node: orm.Node) -> str:
             *((own.process_label, own.uuid, own.inputs.code.full_label) for own in calculations),
         ]
     )
-    sections["Versions"] = _table([*result.versions.items(), ("aiida-scgw (this report)", __version__), ("aiida-core", aiida.__version__)])
+    sections["Versions"] = _table(
+        [*result.versions.items(), ("aiida-scgw (this report)", __version__), ("aiida-core", aiida.__version__)]
+    )
     body = "\n".join(f"<h2>{name}</h2>\n{content}" for name, content in sections.items())
     return (
-        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">\n'
-        "<meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">\n"
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8"><meta name="viewport" '
+        'content="width=device-width">\n'
+        '<meta http-equiv="Content-Security-Policy" content="default-src \'none\'; img-src data:; style-src '
+        "'unsafe-inline'\">\n"
         f"<title>{escape(title)}</title><style>{STYLE}</style></head>\n<body><h1>{escape(title)}</h1>\n{body}\n</body></html>\n"
     )

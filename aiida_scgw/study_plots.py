@@ -34,7 +34,9 @@ def _meshes(study: Mapping[str, Any]) -> Figure:
 def _bases(study: Mapping[str, Any]) -> Figure:
     figure = Figure(figsize=(7.0, 3.2), layout="constrained")
     names = [point["basis"].replace("$", r"\$") for point in study["points"]]
-    for axes, (key, label) in zip(figure.subplots(1, 3), {"gap": "gap", "vbm": "VBM", "cbm": "CBM"}.items(), strict=True):
+    for axes, (key, label) in zip(
+        figure.subplots(1, 3), {"gap": "gap", "vbm": "VBM", "cbm": "CBM"}.items(), strict=True
+    ):
         axes.plot(np.array([point[key] for point in study["points"]], float), "o-")
         axes.set_xticks(range(len(names)), names, rotation=30, ha="right")
         axes.set(ylabel=f"{label} (eV)", xlim=(-0.5, len(names) - 0.5))
@@ -50,7 +52,9 @@ def _thermodynamics(study: Mapping[str, Any]) -> Figure:
     )
     for axes, (table, unit, series) in zip(figure.subplots(1, 3), panels, strict=True):
         for (key, label), style in zip(series.items(), ("o-", "x--"), strict=False):
-            axes.plot([row["temperature_k"] for row in study[table]], [row[key] for row in study[table]], style, label=label)
+            axes.plot(
+                [row["temperature_k"] for row in study[table]], [row[key] for row in study[table]], style, label=label
+            )
         axes.set(xlabel="temperature (K)", ylabel=unit)
         axes.legend(frameon=False)
     return figure

@@ -107,7 +107,9 @@ class Solution:
         with reading(self.path, "solution") as file:
             if "screened" not in file:
                 raise FileFormatError(f"{self.path} holds no screening; solve again with solver.store_screening = true")
-            return self._stored.grid.boson_frequencies, transform(self._stored.grid.boson_to_frequency, file["screened"][q])
+            return self._stored.grid.boson_frequencies, transform(
+                self._stored.grid.boson_to_frequency, file["screened"][q]
+            )
 
     def _propagator(self, matrices: np.ndarray, k: int) -> np.ndarray:
         coefficients = self._stored.problem.coefficients[k]

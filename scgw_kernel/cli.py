@@ -1,7 +1,6 @@
 """The `scgw` command."""
 
 import contextlib
-import logging
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -11,6 +10,7 @@ import click
 
 from scgw_kernel import __version__
 from scgw_kernel.errors import ScgwError
+from scgw_kernel.runtime.console import log_to_standard_output
 
 if TYPE_CHECKING:
     from scgw_kernel.stages.pipeline import Job
@@ -18,19 +18,16 @@ if TYPE_CHECKING:
 PATH = click.Path(path_type=Path)
 input_argument = click.argument("input_file", type=PATH)
 out_option = click.option("--out", type=PATH, default="scgw-out", show_default=True, help="The output folder.")
-start_option = click.option("--start-from", type=PATH, help="An earlier solution file or output folder, to start from its Σ.")
+start_option = click.option(
+    "--start-from", type=PATH, help="An earlier solution file or output folder, to start from its Σ."
+)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__)
 def main() -> None:
     """Self-consistent finite-temperature GW for crystals and molecules."""
-    for stream in sys.stdout, sys.stderr:
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")  # batch jobs often have an ASCII locale
-    log = logging.getLogger("scgw_kernel")
-    log.handlers[:] = [logging.StreamHandler(sys.stdout)]
-    log.setLevel(logging.INFO)
+    log_to_standard_output()
 
 
 @contextlib.contextmanager

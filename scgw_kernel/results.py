@@ -41,9 +41,9 @@ class SystemSummary(Record):
 
 class MeanField(Record):
     method: str = Field(description="`solver.start`, `external` for a PySCF file, or `solution` for an earlier one.")
-    energy: float | None = Field(None, description="Ha per cell.")
+    energy: float | None = Field(default=None, description="Ha per cell.")
     mesh_gap_ev: float | None = None
-    gap_ev: float | None = Field(None, description="Over mesh and path.")
+    gap_ev: float | None = Field(default=None, description="Over mesh and path.")
 
 
 class IntegralsReport(Record):
@@ -132,8 +132,10 @@ class Result(Record):
     vbm_ev: float | None = Field(description="Over the mesh, not shifted by μ. Null for a metal.")
     cbm_ev: float | None
     mesh_gap_ev: float | None = Field(description="Zero for a metal.")
-    gap_ev: float | None = Field(None, description="Over mesh and path; the spectra stage fills it in.")
-    gap_error_ev: float | None = Field(None, description="How far the Nevanlinna peaks lie from the fitted poles.")
+    gap_ev: float | None = Field(default=None, description="Over mesh and path; the spectra stage fills it in.")
+    gap_error_ev: float | None = Field(
+        default=None, description="How far the Nevanlinna peaks lie from the fitted poles."
+    )
     bands: Bands | None = None
     start: MeanField
     thermodynamics: Thermodynamics | None = Field(description="Null unless converged.")

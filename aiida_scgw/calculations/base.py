@@ -62,7 +62,7 @@ class ScgwCalculation(CalcJob):
     temporary_files: ClassVar[tuple[str, ...]] = ()
 
     @classmethod
-    def define(cls, spec: CalcJobProcessSpec) -> None:  # type: ignore[override]
+    def define(cls, spec: CalcJobProcessSpec) -> None:
         super().define(spec)
         spec.input("structure", valid_type=orm.StructureData, help="A crystal, or a molecule if no axis is periodic.")
         spec.input(
@@ -84,14 +84,19 @@ class ScgwCalculation(CalcJob):
             spec.exit_code(status, label, message=text + ": {reason}", invalidates_cache=label != "ERROR_NOT_CONVERGED")
         spec.exit_code(301, "ERROR_OUTPUT_INVALID", "The output cannot be read: {reason}", invalidates_cache=True)
         spec.exit_code(302, "ERROR_NOT_STARTED", "The kernel did not start: {reason}", invalidates_cache=True)
-        spec.exit_code(411, "ERROR_INTERRUPTED", "The job ended without a result, and was probably killed.", invalidates_cache=True)
+        spec.exit_code(
+            411, "ERROR_INTERRUPTED", "The job ended without a result, and was probably killed.", invalidates_cache=True
+        )
 
     @classmethod
     def validate_inputs(cls, inputs: Mapping[str, Any]) -> str | None:
         computer = inputs["code"].computer if "code" in inputs else None
         for port in cls.links.keys() & inputs.keys():
             if computer is not None and inputs[port].computer.uuid != computer.uuid:
-                return f"{port} is on {inputs[port].computer.label}, and the code on {computer.label}; use a code on the same computer"
+                return (
+                    f"{port} is on {inputs[port].computer.label}, and the code on {computer.label}; use a code on the "
+                    "same computer"
+                )
         return validation_message(inputs)
 
     @classmethod

@@ -18,7 +18,8 @@ def validate_mean_field(folder: orm.RemoteData | None, _: Any) -> str | None:
         return "mean_field_folder must be the remote_folder of a PyscfCalculation that finished successfully"
     if any(parent.inputs.structure.pbc):
         return (
-            "the PyscfCalculation was given a periodic structure, but aiida-pyscf treats molecules only: it computed the "
+            "the PyscfCalculation was given a periodic structure, but aiida-pyscf treats molecules only: it "
+            "computed the "
             "isolated cluster of atoms. For a crystal use solver.start; for a molecule set pbc to False"
         )
     return None
@@ -33,7 +34,7 @@ class IntegralsCalculation(ScgwCalculation):
     links: ClassVar = {"mean_field_folder": ("--mean-field", "checkpoint.chk")}
 
     @classmethod
-    def define(cls, spec: CalcJobProcessSpec) -> None:  # type: ignore[override]
+    def define(cls, spec: CalcJobProcessSpec) -> None:
         super().define(spec)
         spec.input(
             "mean_field_folder",

@@ -18,12 +18,17 @@ class SolveCalculation(ScgwCalculation):
     links: ClassVar = {"integrals_folder": ("--integrals", INTEGRALS_FILE), "parent_folder": ("--start-from", "")}
 
     @classmethod
-    def define(cls, spec: CalcJobProcessSpec) -> None:  # type: ignore[override]
+    def define(cls, spec: CalcJobProcessSpec) -> None:
         super().define(spec)
-        spec.input("integrals_folder", valid_type=orm.RemoteData, help="The `remote_folder` of an `scgw.integrals` job.")
+        spec.input(
+            "integrals_folder", valid_type=orm.RemoteData, help="The `remote_folder` of an `scgw.integrals` job."
+        )
         spec.input(
             "parent_folder",
             valid_type=orm.RemoteData,
             required=False,
-            help="The `remote_folder` of an earlier solve: it is resumed, or converted if it has another β or correction.",
+            help=(
+                "The `remote_folder` of an earlier solve: it is resumed, or converted if it has another β "
+                "or correction."
+            ),
         )

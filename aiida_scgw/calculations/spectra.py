@@ -18,9 +18,16 @@ class SpectraCalculation(ScgwCalculation):
     temporary_files = (SPECTRA_FILE,)
 
     @classmethod
-    def define(cls, spec: CalcJobProcessSpec) -> None:  # type: ignore[override]
+    def define(cls, spec: CalcJobProcessSpec) -> None:
         super().define(spec)
         spec.input("solution_folder", valid_type=orm.RemoteData, help="The `remote_folder` of an `scgw.solve` job.")
         spec.output("gap", valid_type=orm.Float, help="The fundamental gap in eV; zero for a metal.")
-        spec.output("spectral_function", valid_type=orm.ArrayData, help="A(k, ω) along the path, and the density of states.")
-        spec.output("band_structure", valid_type=orm.BandsData, required=False, help="Quasiparticle bands in eV; none for a molecule.")
+        spec.output(
+            "spectral_function", valid_type=orm.ArrayData, help="A(k, ω) along the path, and the density of states."
+        )
+        spec.output(
+            "band_structure",
+            valid_type=orm.BandsData,
+            required=False,
+            help="Quasiparticle bands in eV; none for a molecule.",
+        )

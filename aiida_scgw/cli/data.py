@@ -22,7 +22,9 @@ def _filters(command: Callable[..., None]) -> Callable[..., None]:
     for option in (
         click.option("--converged/--unconverged", default=None, help="Only these."),
         click.option("--beta", type=float, help="In 1/Ha."),
-        click.option("--kmesh", callback=lambda _context, _parameter, value: value and parse_mesh(value), help="4 or 4x4x2."),
+        click.option(
+            "--kmesh", callback=lambda _context, _parameter, value: value and parse_mesh(value), help="4 or 4x4x2."
+        ),
         click.option("--basis", help="A basis set's name."),
         click.option("--formula", help="A composition: Si finds Si2."),
     ):
@@ -41,10 +43,32 @@ def list_results(**filters: Any) -> None:
     with input_errors_reported():
         rows = find_results(**filters)
     table = [
-        [r.pk, r.formula, r.basis, "x".join(map(str, r.kmesh)), r.beta, r.finite_size, r.converged, f"{r.energy:.6f}", with_error(r.mesh_gap_ev, None), with_error(r.gap_ev, r.gap_error_ev)]
+        [
+            r.pk,
+            r.formula,
+            r.basis,
+            "x".join(map(str, r.kmesh)),
+            r.beta,
+            r.finite_size,
+            r.converged,
+            f"{r.energy:.6f}",
+            with_error(r.mesh_gap_ev, None),
+            with_error(r.gap_ev, r.gap_error_ev),
+        ]
         for r in rows
-    ]  # fmt: skip
-    headers = ["PK", "Formula", "Basis", "Mesh", "Beta", "Finite size", "Converged", "Energy (Ha)", "Mesh gap (eV)", "Gap (eV)"]
+    ]
+    headers = [
+        "PK",
+        "Formula",
+        "Basis",
+        "Mesh",
+        "Beta",
+        "Finite size",
+        "Converged",
+        "Energy (Ha)",
+        "Mesh gap (eV)",
+        "Gap (eV)",
+    ]
     echo.echo_tabulate(table, headers=headers, disable_numparse=True)
     echo.echo(f"\nTotal results: {len(rows)}")
 
@@ -62,14 +86,23 @@ def show(node: Any, chain: bool) -> None:
         findings = Findings.of(node)
     echo.echo(findings.text())
     if chain:
-        end = node if not hasattr(node, "outputs") else next(node.outputs[n] for n in ("gap", "study", "output_parameters") if n in node.outputs)
+        end = (
+            node
+            if not hasattr(node, "outputs")
+            else next(node.outputs[n] for n in ("gap", "study", "output_parameters") if n in node.outputs)
+        )
         echo.echo("")
-        echo.echo_tabulate([[own.pk, getattr(own, "process_label", type(own).__name__), own.label] for own in chain_behind(end)], headers=["PK", "Node", "Label"])
+        echo.echo_tabulate(
+            [[own.pk, getattr(own, "process_label", type(own).__name__), own.label] for own in chain_behind(end)],
+            headers=["PK", "Node", "Label"],
+        )
 
 
 @data.command()
 @_filters
-@click.option("-F", "--format", "form", type=click.Choice(["csv", "json"]), help="Default: by the output's suffix, else csv.")
+@click.option(
+    "-F", "--format", "form", type=click.Choice(["csv", "json"]), help="Default: by the output's suffix, else csv."
+)
 @click.option("-o", "--output", type=FILE, help="Default: standard output.")
 @decorators.with_dbenv()
 def export(form: str | None, output: Path | None, **filters: Any) -> None:
@@ -88,7 +121,12 @@ def export(form: str | None, output: Path | None, **filters: Any) -> None:
 
 @data.command()
 @arguments.NODE()
-@click.option("-k", "--kind", type=click.Choice(["study", "bands", "dos", "convergence"]), help="Default: the first of these that exists.")
+@click.option(
+    "-k",
+    "--kind",
+    type=click.Choice(["study", "bands", "dos", "convergence"]),
+    help="Default: the first of these that exists.",
+)
 @click.option("-o", "--output", type=FILE, help="A PNG, SVG or PDF file. Default: scgw-PK-KIND.png.")
 @decorators.with_dbenv()
 def plot(node: Any, kind: str | None, output: Path | None) -> None:

@@ -23,14 +23,20 @@ def _workflow_name(context: Any, parameter: Any, value: str) -> str:
 @click.argument("source", metavar="STRUCTURE")
 @click.option("-X", "--code", "code_label", default="scgw", show_default=True, help="The code, as `setup` labelled it.")
 @click.option("-P", "--protocol", help="fast, balanced (the default) or stringent.")
-@click.option("-s", "--set", "assignments", multiple=True, metavar="SECTION.KEY=VALUE", help="Override a key of the input.")
+@click.option(
+    "-s", "--set", "assignments", multiple=True, metavar="SECTION.KEY=VALUE", help="Override a key of the input."
+)
 @click.option("--meshes", help="For tdl: such as 3,4,5 or 4x4x2,6x6x4.")
 @click.option("--basis", "bases", multiple=True, help="For basis_sweep: once for each basis set.")
 @click.option("--mesh-study", help="For basis_sweep: the PK of a finished tdl or kmesh_convergence.")
 @click.option("--betas", help="For thermodynamics: such as 40,35,30.")
-@click.option("--input", "ports", multiple=True, metavar="PORT=VALUE", help="Set another input, such as max_concurrent=4.")
+@click.option(
+    "--input", "ports", multiple=True, metavar="PORT=VALUE", help="Set another input, such as max_concurrent=4."
+)
 @click.option("--machines", type=click.IntRange(1), default=1, help="Nodes for the solver.")
-@click.option("--ranks", type=click.IntRange(1), help="The solver's MPI ranks on each node. Default: one, or one for each GPU.")
+@click.option(
+    "--ranks", type=click.IntRange(1), help="The solver's MPI ranks on each node. Default: one, or one for each GPU."
+)
 @click.option("--threads", type=click.IntRange(1), help="Cores for each rank.")
 @click.option("--gpus", type=click.IntRange(1), help="The solver's GPUs on each node.")
 @click.option("--walltime", type=click.IntRange(1), help="Seconds for each job.")
@@ -62,8 +68,8 @@ def launch(
 ) -> None:
     """Run a WORKFLOW on a STRUCTURE.
 
-    WORKFLOW is bands, kmesh_convergence, tdl, basis_sweep or thermodynamics. STRUCTURE is a CIF, POSCAR or XYZ file, the
-    PK or UUID of a structure node, or an input file of the kernel, whose keys then override the protocol.
+    WORKFLOW is bands, kmesh_convergence, tdl, basis_sweep or thermodynamics. STRUCTURE is a CIF, POSCAR or XYZ file,
+    the PK or UUID of a structure node, or an input file of the kernel, whose keys then override the protocol.
     """
     from aiida.plugins import WorkflowFactory
 
@@ -76,15 +82,23 @@ def launch(
         code = _code(code_label, "")
         solve_code = _code(code.full_label, "-gpu" if gpus else "-mpi" if machines * ranks > 1 else "")
         limits = {"max_wallclock_seconds": walltime, "queue_name": queue, "account": account}
-        options = {key: value for key, value in limits.items() if value} | {"resources": _resources(1, 1, threads and threads * ranks)}
+        options = {key: value for key, value in limits.items() if value} | {
+            "resources": _resources(1, 1, threads and threads * ranks)
+        }
         solve_options: dict[str, Any] = {"resources": _resources(machines, ranks, threads)}
         if machines * ranks > 1 and not solve_code.with_mpi:
-            raise InputError(f"{solve_code.full_label} does not run under MPI; run `aiida-scgw setup` with --mpi and a new --label")
+            raise InputError(
+                f"{solve_code.full_label} does not run under MPI; run `aiida-scgw setup` with --mpi and a new --label"
+            )
         if gpus:
             overrides = merged(overrides, {"runtime": {"device": "gpu"}})
-            solve_options["custom_scheduler_commands"] = solve_code.base.extras.get(GPU_DIRECTIVE, "").replace("{gpus}", str(gpus))
+            solve_options["custom_scheduler_commands"] = solve_code.base.extras.get(GPU_DIRECTIVE, "").replace(
+                "{gpus}", str(gpus)
+            )
         chain: Any = WorkflowFactory(f"scgw.{workflow}")
-        builder = chain.get_builder_from_protocol(code, structure, protocol, overrides, options, solve_code, solve_options)
+        builder = chain.get_builder_from_protocol(
+            code, structure, protocol, overrides, options, solve_code, solve_options
+        )
         builder.metadata.label = label
         given = {
             "meshes": meshes and [parse_mesh(mesh) for mesh in meshes.split(",")],
@@ -92,12 +106,16 @@ def launch(
             "betas": betas and [float(beta) for beta in betas.split(",")],
             "mesh_study": mesh_study and _study(mesh_study),
         }
-        _set_ports(builder, workflow, {name: value for name, value in given.items() if value} | dict(map(_assignment, ports)))
+        _set_ports(
+            builder, workflow, {name: value for name, value in given.items() if value} | dict(map(_assignment, ports))
+        )
         _start(builder, daemon)
 
 
 def _resources(machines: int, ranks: int, threads: int | None) -> dict[str, int]:
-    return {"num_machines": machines, "num_mpiprocs_per_machine": ranks} | ({"num_cores_per_mpiproc": threads} if threads else {})
+    return {"num_machines": machines, "num_mpiprocs_per_machine": ranks} | (
+        {"num_cores_per_mpiproc": threads} if threads else {}
+    )
 
 
 def _assignment(text: str) -> tuple[str, Any]:
@@ -134,7 +152,7 @@ def _structure(source: str) -> tuple[Any, dict[str, Any]]:
     from scgw_kernel.settings.input_file import load_input
     from scgw_kernel.settings.structure_files import read_structure
 
-    path, keys = Path(source), {}
+    path = Path(source)
     if not path.exists():
         try:
             node = orm.load_node(int(source) if source.isdigit() else source)
@@ -142,12 +160,15 @@ def _structure(source: str) -> tuple[Any, dict[str, Any]]:
             raise InputError(f"'{source}' is neither a file nor the PK or UUID of one node") from None
         if not isinstance(node, orm.StructureData):
             raise InputError(f"node {node.pk} is a {type(node).__name__}; give a StructureData")
-        return node, keys
+        return node, {}
+    keys: dict[str, Any] = {}
     if path.suffix.lower() == ".toml":
         keys = load_input(path).model_dump(mode="json", exclude_unset=True, exclude_none=True)
         geometry = {name: keys["structure"].pop(name) for name in ("lattice", "atoms") if name in keys["structure"]}
     else:
-        geometry = parse(Structure, read_structure(path), "structure").model_dump(mode="json", include={"lattice", "atoms"}, exclude_none=True)
+        geometry = parse(Structure, read_structure(path), "structure").model_dump(
+            mode="json", include={"lattice", "atoms"}, exclude_none=True
+        )
     structure = structure_node(geometry)
     structure.label = path.name
     return structure, keys
@@ -163,7 +184,9 @@ def _code(label: str, suffix: str) -> Any:
     except MultipleObjectsError:
         raise InputError(f"several codes are labelled {name}; give --code {name}@COMPUTER") from None
     except NotExistent:
-        raise InputError(f"there is no code {name + suffix}; run `aiida-scgw setup{suffix.replace('-', ' --')}`") from None
+        raise InputError(
+            f"there is no code {name + suffix}; run `aiida-scgw setup{suffix.replace('-', ' --')}`"
+        ) from None
 
 
 def _study(identifier: str) -> Any:

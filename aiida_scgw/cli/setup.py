@@ -15,16 +15,34 @@ CACHED = [f"aiida.calculations:scgw.{stage}" for stage in ("integrals", "solve",
 
 
 @click.command()
-@click.option("--computer", type=types.ComputerParamType(), default="localhost", show_default=True, help="An AiiDA computer.")
+@click.option(
+    "--computer", type=types.ComputerParamType(), default="localhost", show_default=True, help="An AiiDA computer."
+)
 @click.option("--executable", help="The path of `scgw` there. Default on a local computer: this installation's.")
 @click.option("--label", default="scgw", show_default=True, help="The code's label; the others add -mpi and -gpu.")
 @click.option("--prepend-text", default="", help="Shell lines to run first, such as `module load ...`.")
 @click.option("--mpi", is_flag=True, help="Also register a code that runs under the computer's MPI launcher.")
 @click.option("--gpu", is_flag=True, help="Also register a code for GPUs, with one rank for each if --mpi is given.")
-@click.option("--gpu-directive", default="#SBATCH --gres=gpu:{gpus}", show_default=True, help="How to ask for {gpus} GPUs on each node.")
-@click.option("--caching/--no-caching", default=True, show_default=True, help="Let the profile reuse finished scGW jobs.")
+@click.option(
+    "--gpu-directive",
+    default="#SBATCH --gres=gpu:{gpus}",
+    show_default=True,
+    help="How to ask for {gpus} GPUs on each node.",
+)
+@click.option(
+    "--caching/--no-caching", default=True, show_default=True, help="Let the profile reuse finished scGW jobs."
+)
 @decorators.with_dbenv()
-def setup(computer: Any, executable: str | None, label: str, prepend_text: str, mpi: bool, gpu: bool, gpu_directive: str, caching: bool) -> None:
+def setup(
+    computer: Any,
+    executable: str | None,
+    label: str,
+    prepend_text: str,
+    mpi: bool,
+    gpu: bool,
+    gpu_directive: str,
+    caching: bool,
+) -> None:
     """Register the kernel as codes on a computer. Running it again changes nothing."""
     from aiida.manage import get_manager
 
@@ -42,7 +60,9 @@ def setup(computer: Any, executable: str | None, label: str, prepend_text: str, 
         manager = get_manager()
         config, profile = manager.get_config(), manager.get_profile()
         assert profile is not None
-        config.set_option("caching.enabled_for", sorted({*manager.get_option("caching.enabled_for"), *CACHED}), scope=profile.name)
+        config.set_option(
+            "caching.enabled_for", sorted({*manager.get_option("caching.enabled_for"), *CACHED}), scope=profile.name
+        )
         config.store()
         echo.echo_report("Caching is on for scGW jobs in this profile. Restart a running daemon for it to take effect.")
 
@@ -53,7 +73,10 @@ def _register(computer: Any, label: str, executable: str, prepend_text: str, wit
     query = orm.QueryBuilder().append(orm.InstalledCode, filters={"label": label, "dbcomputer_id": computer.pk})
     for code in query.all(flat=True):
         if (str(code.filepath_executable), code.prepend_text, code.with_mpi) != (executable, prepend_text, with_mpi):
-            echo.echo_critical(f"{code.full_label} exists with other settings; choose another --label, or relabel it with `verdi code relabel`")
+            echo.echo_critical(
+                f"{code.full_label} exists with other settings; choose another --label, or relabel it with `verdi "
+                "code relabel`"
+            )
         return code
     return orm.InstalledCode(
         computer=computer,

@@ -17,7 +17,10 @@ def compare_bases(missing: orm.List, **results: orm.Dict) -> dict[str, orm.Data]
 
     def estimate(name: str) -> dict[str, float | None]:
         values = [point[name] for point in points[-2:]]
-        return {"value": values[-1], "error": abs(values[1] - values[0]) if len(values) == 2 and None not in values else None}
+        return {
+            "value": values[-1],
+            "error": abs(values[1] - values[0]) if len(values) == 2 and None not in values else None,
+        }
 
     study = {name: estimate(name) for name in ("gap", "vbm", "cbm")} | {"points": points, "missing": missing.get_list()}
     return {"study": orm.Dict(study), "gap": orm.Float(points[-1]["gap"])}
@@ -25,7 +28,10 @@ def compare_bases(missing: orm.List, **results: orm.Dict) -> dict[str, orm.Data]
 
 def anchor(mesh_study: Mapping[str, Any], point: Mapping[str, Any]) -> Mapping[str, Any] | None:
     """The point of a mesh study that has the same mesh and correction as one of a basis sweep."""
-    return next((p for p in mesh_study["points"] if (p["kmesh"], p["finite_size"]) == (point["kmesh"], point["finite_size"])), None)
+    return next(
+        (p for p in mesh_study["points"] if (p["kmesh"], p["finite_size"]) == (point["kmesh"], point["finite_size"])),
+        None,
+    )
 
 
 @calcfunction

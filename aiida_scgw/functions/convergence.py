@@ -28,7 +28,9 @@ def point_of(result: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def by_mesh(results: Mapping[str, Any]) -> list[dict[str, Any]]:
-    return sorted((point_of(node.get_dict()) | {"label": label} for label, node in results.items()), key=lambda p: p["kpoints"])
+    return sorted(
+        (point_of(node.get_dict()) | {"label": label} for label, node in results.items()), key=lambda p: p["kpoints"]
+    )
 
 
 @calcfunction
@@ -37,7 +39,10 @@ def compare_meshes(quantity: orm.Str, tolerance: orm.Float, missing: orm.List, *
     points = by_mesh(results)
 
     def estimate(name: str) -> dict[str, float | None]:
-        return {"value": points[-1][name], "error": abs(points[-1][name] - points[-2][name]) if len(points) > 1 else None}
+        return {
+            "value": points[-1][name],
+            "error": abs(points[-1][name] - points[-2][name]) if len(points) > 1 else None,
+        }
 
     change = estimate(quantity.value)["error"]
     return orm.Dict(
@@ -59,14 +64,20 @@ def fit_limit(kpoints: np.ndarray, values: np.ndarray, power: float) -> dict[str
     The error is the larger of the standard error and the shift when the coarsest mesh is left out. Two meshes allow
     neither, and the error is then the whole distance extrapolated.
     """
-    design = np.column_stack([np.ones(len(values)), kpoints ** -power])
+    design = np.column_stack([np.ones(len(values)), kpoints**-power])
     limit, slope = np.linalg.lstsq(design, values, rcond=None)[0]
     residuals = values - design @ (limit, slope)
     error = abs(limit - values[-1])
     if len(values) > 2:
         standard = np.sqrt(residuals @ residuals / (len(values) - 2) * np.linalg.inv(design.T @ design)[0, 0])
         error = max(standard, abs(np.linalg.lstsq(design[1:], values[1:], rcond=None)[0][0] - limit))
-    return {"value": float(limit), "error": float(error), "slope": float(slope), "power": power, "residuals": residuals.tolist()}
+    return {
+        "value": float(limit),
+        "error": float(error),
+        "slope": float(slope),
+        "power": power,
+        "residuals": residuals.tolist(),
+    }
 
 
 @calcfunction
@@ -78,7 +89,9 @@ def extrapolate(finite_size: orm.Str, missing: orm.List, **results: orm.Dict) ->
     points, fits = by_mesh(results), {}
     for treatment in sorted({point["finite_size"] for point in points}):
         own = [point for point in points if point["finite_size"] == treatment]
-        kpoints, gaps, energies = (np.array([point[key] for point in own], float) for key in ("kpoints", "gap", "energy"))
+        kpoints, gaps, energies = (
+            np.array([point[key] for point in own], float) for key in ("kpoints", "gap", "energy")
+        )
         if len(set(kpoints)) > 1:
             fits[treatment] = {
                 "gap": fit_limit(kpoints, gaps, 1.0 if treatment == "head" else 1 / 3),

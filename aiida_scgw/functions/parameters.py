@@ -25,7 +25,11 @@ def split_parameters(parameters: orm.Dict) -> dict[str, orm.Dict]:
     # The default, 'head', is refused for a slab; these two stages do not depend on the choice.
     neutral = {"finite_size": "exchange"}
     return {
-        "integrals": orm.Dict(system | on_host | {"solver": neutral | {key: solver[key] for key in START_KEYS if key in solver}}),
+        "integrals": orm.Dict(
+            system | on_host | {"solver": neutral | {key: solver[key] for key in START_KEYS if key in solver}}
+        ),
         "solve": orm.Dict(system | {"solver": solver, "runtime": runtime}),
-        "spectra": orm.Dict(system | on_host | {"solver": neutral, "spectra": values.get("spectra", {}) | {"plot_format": "none"}}),
+        "spectra": orm.Dict(
+            system | on_host | {"solver": neutral, "spectra": values.get("spectra", {}) | {"plot_format": "none"}}
+        ),
     }

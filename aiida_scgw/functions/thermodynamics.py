@@ -10,7 +10,9 @@ from scgw_kernel.results import Result
 @calcfunction
 def collect_thermodynamics(missing: orm.List, **results: orm.Dict) -> orm.Dict:
     """E, F and S at each temperature, C_V between them, and how far its two routes disagree at worst."""
-    series = sorted((Result.model_validate(node.get_dict()) for node in results.values()), key=lambda result: -result.beta)
+    series = sorted(
+        (Result.model_validate(node.get_dict()) for node in results.values()), key=lambda result: -result.beta
+    )
     steps = specific_heat(series)
     points = [
         {"beta": r.beta, "energy": r.energy.total, "mu": r.mu, "electrons": r.electrons} | r.thermodynamics.model_dump()

@@ -30,7 +30,11 @@ class ScgwParser(Parser):
             self.out("output_parameters", orm.Dict(record.model_dump(mode="json")))
 
         failure = self._failure()
-        if record is not None and failure is None and (verdict := self.conclude(record, kwargs.get("retrieved_temporary_folder"))) is not None:
+        if (
+            record is not None
+            and failure is None
+            and (verdict := self.conclude(record, kwargs.get("retrieved_temporary_folder"))) is not None
+        ):
             return verdict
         # The scheduler knows why it ended a job; the kernel only saw the signal.
         if self.node.exit_status and not (failure and failure.exit_code == NotConvergedError.exit_code):

@@ -26,7 +26,12 @@ class BandsWorkChain(StructureWorkChain):
         spec.expose_inputs(IntegralsCalculation, include=("mean_field_folder",))
         spec.expose_inputs(SolveCalculation, include=("parent_folder",))
         spec.inputs.validator = validator
-        spec.input("integrals_folder", valid_type=orm.RemoteData, required=False, help="Integrals to use, in place of computing them.")
+        spec.input(
+            "integrals_folder",
+            valid_type=orm.RemoteData,
+            required=False,
+            help="Integrals to use, in place of computing them.",
+        )
         spec.outline(
             cls.setup,
             if_(cls.needs_integrals)(cls.run_integrals, cls.inspect_integrals),
@@ -54,7 +59,9 @@ class BandsWorkChain(StructureWorkChain):
 
     def run_integrals(self) -> Any:
         self.report(f"Computing the integrals of {self.inputs.structure.get_formula()}")
-        inputs = self.job_inputs("integrals", self.ctx.parameters["integrals"], mean_field_folder=self.inputs.get("mean_field_folder"))
+        inputs = self.job_inputs(
+            "integrals", self.ctx.parameters["integrals"], mean_field_folder=self.inputs.get("mean_field_folder")
+        )
         return ToContext(integrals=self.submit_stage(IntegralsBaseWorkChain, "integrals", inputs))
 
     def inspect_integrals(self) -> ExitCode | None:
@@ -62,14 +69,20 @@ class BandsWorkChain(StructureWorkChain):
             return self.exit_codes.ERROR_INTEGRALS_FAILED.format(reason=why_failed(self.ctx.integrals))
         self.ctx.integrals_folder = self.ctx.integrals.outputs.remote_folder
         system = self.ctx.integrals.outputs.output_parameters["system"]
-        self.report(f"{system['orbitals']} orbitals of {system['basis']} on the mesh {system['kmesh']}, method {system['method']}")
+        self.report(
+            f"{system['orbitals']} orbitals of {system['basis']} on the mesh {system['kmesh']}, method "
+            f"{system['method']}"
+        )
         return None
 
     def run_solver(self) -> Any:
         self.out("integrals_folder", self.ctx.integrals_folder)
         self.report("Solving for the self-consistent Green's function")
         inputs = self.job_inputs(
-            "solve", self.ctx.parameters["solve"], integrals_folder=self.ctx.integrals_folder, parent_folder=self.inputs.get("parent_folder")
+            "solve",
+            self.ctx.parameters["solve"],
+            integrals_folder=self.ctx.integrals_folder,
+            parent_folder=self.inputs.get("parent_folder"),
         )
         return ToContext(solver=self.submit_stage(BaseWorkChain, "solve", inputs))
 
@@ -80,8 +93,13 @@ class BandsWorkChain(StructureWorkChain):
         if not solver.is_finished_ok:
             return self._fail(self.exit_codes.ERROR_SOLVER_FAILED, solver)
         result = solver.outputs.output_parameters
-        self.report(f"Energy {result['energy']['total']:.7f} Ha per cell after {result['iterations']} iterations; computing the spectra")
-        inputs = self.job_inputs("spectra", self.ctx.parameters["spectra"], solution_folder=solver.outputs.remote_folder)
+        self.report(
+            f"Energy {result['energy']['total']:.7f} Ha per cell after {result['iterations']} iterations; "
+            "computing the spectra"
+        )
+        inputs = self.job_inputs(
+            "spectra", self.ctx.parameters["spectra"], solution_folder=solver.outputs.remote_folder
+        )
         inputs["metadata"] = {**inputs["metadata"], "call_link_label": "spectra"}
         return ToContext(spectra=self.submit(SpectraCalculation, **inputs))
 

@@ -53,7 +53,9 @@ class _Restarting(BaseRestartWorkChain):
     def settings(self) -> Settings:
         return kernel_settings(self.ctx.inputs.structure, self.ctx.inputs.parameters.get_dict())
 
-    def retry(self, job: orm.CalcJobNode, cause: str, action: str, **changes: Mapping[str, Any]) -> ProcessHandlerReport:
+    def retry(
+        self, job: orm.CalcJobNode, cause: str, action: str, **changes: Mapping[str, Any]
+    ) -> ProcessHandlerReport:
         if changes:
             self.ctx.inputs.parameters = update_parameters(self.ctx.inputs.parameters, orm.Dict(changes))
         self.report(f"Job {job.pk} {cause}: {action}")
@@ -63,14 +65,14 @@ class _Restarting(BaseRestartWorkChain):
         self.report(f"Job {job.pk} failed. {job.exit_message}")
         return ProcessHandlerReport(True, self.exit_codes.ERROR_UNRECOVERABLE.format(reason=job.exit_message))
 
-    def resume(self, job: orm.CalcJobNode) -> str:
+    def carry_on(self, job: orm.CalcJobNode) -> str:
         """Arrange for the next job to go on from this one, and say how."""
         return "running it again"
 
     @process_handler(priority=500, exit_codes=LOST)
     def handle_lost_job(self, job: orm.CalcJobNode) -> ProcessHandlerReport:
         """A killed job or a failed node: go on."""
-        return self.retry(job, "was killed or lost its node", self.resume(job))
+        return self.retry(job, "was killed or lost its node", self.carry_on(job))
 
     @process_handler(priority=400, exit_codes=MEMORY)
     def handle_memory(self, job: orm.CalcJobNode) -> ProcessHandlerReport:
@@ -80,7 +82,7 @@ class _Restarting(BaseRestartWorkChain):
         settings, granted = self.settings, job.get_option("max_memory_kb")
         budget = (settings.runtime.memory_gb or (0.8e-6 * granted if granted else 2 * FIRST_MEMORY_BUDGET)) / 2
         size = min(settings.solver.diis_size, max(3, settings.solver.diis_size // 2))
-        action = f"{self.resume(job)}, with a budget of {budget:.3g} GB and {size} DIIS vectors"
+        action = f"{self.carry_on(job)}, with a budget of {budget:.3g} GB and {size} DIIS vectors"
         return self.retry(job, "ran out of memory", action, runtime={"memory_gb": budget}, solver={"diis_size": size})
 
     @process_handler(priority=1)
@@ -98,7 +100,10 @@ class IntegralsBaseWorkChain(_Restarting):
     def handle_mean_field(self, job: orm.CalcJobNode) -> ProcessHandlerReport:
         """Damp the mean field, and give it more iterations."""
         solver = self.settings.solver
-        changes = {"start_damping": more_damping(solver.start_damping), "start_iterations": max(100, 2 * solver.start_iterations)}
+        changes = {
+            "start_damping": more_damping(solver.start_damping),
+            "start_iterations": max(100, 2 * solver.start_iterations),
+        }
         action = "trying again with damping {start_damping} and {start_iterations} iterations".format(**changes)
         return self.retry(job, "did not converge the mean field", action, solver=changes)
 
@@ -124,7 +129,7 @@ class BaseWorkChain(_Restarting):
         fill_job(builder.scgw, code, options)
         return builder
 
-    def resume(self, job: orm.CalcJobNode) -> str:
+    def carry_on(self, job: orm.CalcJobNode) -> str:
         """A job that finished no iteration has no checkpoint, and the next one starts where it did."""
         if done := _finished_iterations(job):
             self.ctx.inputs.parent_folder = job.outputs.remote_folder
@@ -134,7 +139,7 @@ class BaseWorkChain(_Restarting):
     @process_handler(priority=600, exit_codes=WALLTIME)
     def handle_walltime(self, job: orm.CalcJobNode) -> ProcessHandlerReport:
         """Resume from the checkpoint."""
-        return self.retry(job, "ran out of time or was stopped", self.resume(job))
+        return self.retry(job, "ran out of time or was stopped", self.carry_on(job))
 
     @process_handler(priority=300, exit_codes=[CODES.ERROR_NOT_CONVERGED])
     def handle_slow_convergence(self, job: orm.CalcJobNode) -> ProcessHandlerReport:
@@ -146,7 +151,7 @@ class BaseWorkChain(_Restarting):
             return ProcessHandlerReport(do_break=True)
         residuals = [record["sigma_residual"] for record in job.outputs.output_parameters["history"]]
         changes: dict[str, Any] = {"max_iterations": max(2 * len(residuals), len(residuals) + 10)}
-        action = f"{self.resume(job)}, up to {changes['max_iterations']}"
+        action = f"{self.carry_on(job)}, up to {changes['max_iterations']}"
         if len(residuals) > 5 and min(residuals[-5:]) > 0.5 * min(residuals[:-5]):
             changes["damping"] = more_damping(solver.damping)
             action += f", with damping {changes['damping']} as the residual has stalled"
@@ -165,7 +170,12 @@ class BaseWorkChain(_Restarting):
     def handle_time_grid(self, job: orm.CalcJobNode) -> ProcessHandlerReport:
         """Widen the time grid."""
         scale = max(1.0, 3.5 * self.settings.solver.cutoff_scale)
-        return self.retry(job, "had too small a time grid", f"trying again with cutoff_scale {scale:g}", solver={"cutoff_scale": scale})
+        return self.retry(
+            job,
+            "had too small a time grid",
+            f"trying again with cutoff_scale {scale:g}",
+            solver={"cutoff_scale": scale},
+        )
 
 
 def _finished_iterations(job: orm.CalcJobNode) -> int:

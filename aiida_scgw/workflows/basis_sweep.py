@@ -24,7 +24,12 @@ class BasisSweepWorkChain(Sweep):
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.input("bases", valid_type=orm.List, serializer=orm.to_aiida_type, help="Names, or tables by element, as for `hamiltonian.basis`.")
+        spec.input(
+            "bases",
+            valid_type=orm.List,
+            serializer=orm.to_aiida_type,
+            help="Names, or tables by element, as for `hamiltonian.basis`.",
+        )
         spec.input(
             "mesh_study",
             valid_type=orm.Dict,
@@ -32,8 +37,17 @@ class BasisSweepWorkChain(Sweep):
             help="The `study` of `scgw.tdl` or `scgw.kmesh_convergence`, which must include this sweep's mesh.",
         )
         spec.outline(cls.setup, while_(cls.has_waiting_points)(cls.run_points, cls.inspect_points), cls.results)
-        spec.output("gap", valid_type=orm.Float, help="In eV: the best estimate if there is one, else that of the largest basis.")
-        spec.output("estimate", valid_type=orm.Dict, required=False, help="With a mesh study: the best estimate and its error budget.")
+        spec.output(
+            "gap",
+            valid_type=orm.Float,
+            help="In eV: the best estimate if there is one, else that of the largest basis.",
+        )
+        spec.output(
+            "estimate",
+            valid_type=orm.Dict,
+            required=False,
+            help="With a mesh study: the best estimate and its error budget.",
+        )
 
     @classmethod
     def validate_inputs(cls, inputs: Mapping[str, Any]) -> str | None:
@@ -52,11 +66,15 @@ class BasisSweepWorkChain(Sweep):
         chain = study.creator.caller if study.creator else None
         if chain is None or not {"points", "gap", "finite_size"} <= set(study.keys()):
             return "mesh_study: give the `study` output of scgw.tdl or scgw.kmesh_convergence"
-        if settings_of(chain.inputs).structure.model_dump(include={"lattice", "atoms"}) != settings.structure.model_dump(include={"lattice", "atoms"}):
+        if settings_of(chain.inputs).structure.model_dump(
+            include={"lattice", "atoms"}
+        ) != settings.structure.model_dump(include={"lattice", "atoms"}):
             return "mesh_study: it is a study of another structure"
         own = {"kmesh": list(settings.structure.mesh), "finite_size": settings.solver.finite_size}
         if anchor(study.get_dict(), own) is None:
-            return f"mesh_study: it has no point with {own}; run the sweep on one of its meshes, with the same correction"
+            return (
+                f"mesh_study: it has no point with {own}; run the sweep on one of its meshes, with the same correction"
+            )
         return None
 
     @classmethod
@@ -65,7 +83,12 @@ class BasisSweepWorkChain(Sweep):
 
     def setup(self) -> None:
         bases = enumerate(self.inputs.bases.get_list(), start=1)
-        self.plan([{"label": f"basis_{number}", "name": f"basis {basis}", "changes": _changes(self.inputs, basis)} for number, basis in bases])
+        self.plan(
+            [
+                {"label": f"basis_{number}", "name": f"basis {basis}", "changes": _changes(self.inputs, basis)}
+                for number, basis in bases
+            ]
+        )
 
     def results(self) -> ExitCode | None:
         if not (results := self.finished()):
@@ -75,5 +98,8 @@ class BasisSweepWorkChain(Sweep):
             outputs = {**outputs, **best_estimate(outputs["study"], self.inputs.mesh_study)}
         self.out_many(outputs)
         gap = outputs.get("estimate", outputs["study"])["gap"]
-        self.report(f"The gap is {gap['value']:.3f} eV, " + ("with no error estimate" if gap["error"] is None else f"± {gap['error']:.3f}"))
+        self.report(
+            f"The gap is {gap['value']:.3f} eV, "
+            + ("with no error estimate" if gap["error"] is None else f"± {gap['error']:.3f}")
+        )
         return None

@@ -25,9 +25,16 @@ class StructureWorkChain(WorkChain):
         spec.expose_inputs(IntegralsCalculation, include=("structure", "parameters"))
         for stage in cls.stages:
             help_text = f"The `code` and `metadata` of the {stage} job."
-            spec.expose_inputs(JOBS[stage], namespace=stage, include=("code", "metadata"), namespace_options={"help": help_text})
+            spec.expose_inputs(
+                JOBS[stage], namespace=stage, include=("code", "metadata"), namespace_options={"help": help_text}
+            )
             spec.inputs[stage].validator = None
-        spec.input("max_restarts", valid_type=orm.Int, default=lambda: orm.Int(10), help="The most jobs that one stage may take.")
+        spec.input(
+            "max_restarts",
+            valid_type=orm.Int,
+            default=lambda: orm.Int(10),
+            help="The most jobs that one stage may take.",
+        )
         spec.input(
             "clean_workdir",
             valid_type=orm.Bool,
@@ -40,7 +47,10 @@ class StructureWorkChain(WorkChain):
     def validate_inputs(cls, inputs: Mapping[str, Any]) -> str | None:
         computers = {inputs[stage]["code"].computer.label for stage in cls.stages if inputs[stage]["code"].computer}
         if len(computers) > 1:
-            return f"the stages link to each other's files, so their codes must be on one computer, not on {sorted(computers)}"
+            return (
+                "the stages link to each other's files, so their codes must be on one computer, not on "
+                f"{sorted(computers)}"
+            )
         return validation_message(inputs)
 
     @classmethod
@@ -57,7 +67,8 @@ class StructureWorkChain(WorkChain):
         """A builder that is ready to submit.
 
         `overrides` has the sections and keys of the kernel's input, and is validated here. `options` are the scheduler
-        options of every job; `solve_code` and `solve_options` replace or add to them for the solver, say for MPI or GPUs.
+        options of every job; `solve_code` and `solve_options` replace or add to them for the solver, say for MPI or
+        GPUs.
         """
         builder = cls.get_builder()
         builder.structure = structure
@@ -80,7 +91,9 @@ class StructureWorkChain(WorkChain):
         return {**inputs, "structure": self.inputs.structure, "parameters": parameters, **links}
 
     def submit_stage(self, chain: type[WorkChain], label: str, inputs: Mapping[str, Any]) -> orm.ProcessNode:
-        return self.submit(chain, scgw=inputs, max_iterations=self.inputs.max_restarts, metadata={"call_link_label": label})
+        return self.submit(
+            chain, scgw=inputs, max_iterations=self.inputs.max_restarts, metadata={"call_link_label": label}
+        )
 
     def on_terminated(self) -> None:
         """A failed run keeps its files, so that it can be resumed; so does a cached job, whose folder is another's."""

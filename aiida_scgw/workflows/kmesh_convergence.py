@@ -33,43 +33,84 @@ class KmeshConvergenceWorkChain(Sweep):
                 validator=at_least(0),
                 help=f"The change between the two finest meshes that counts as settled, in {UNITS[name]}.",
             )
-        spec.input("max_meshes", valid_type=orm.Int, default=lambda: orm.Int(4), validator=at_least(2), help="The most meshes to try.")
-        spec.outline(while_(cls.should_refine)(cls.plan_meshes, cls.run_points, cls.inspect_points, cls.compare), cls.results)
+        spec.input(
+            "max_meshes",
+            valid_type=orm.Int,
+            default=lambda: orm.Int(4),
+            validator=at_least(2),
+            help="The most meshes to try.",
+        )
+        spec.outline(
+            while_(cls.should_refine)(cls.plan_meshes, cls.run_points, cls.inspect_points, cls.compare), cls.results
+        )
         spec.output("output_parameters", valid_type=orm.Dict, help="The result on the finest mesh.")
         spec.output("gap", valid_type=orm.Float, help="Its gap in eV.")
-        spec.exit_code(410, "ERROR_NOT_SETTLED", "The {quantity} did not settle within max_meshes; the outputs are those of the finest mesh.")
+        spec.exit_code(
+            410,
+            "ERROR_NOT_SETTLED",
+            "The {quantity} did not settle within max_meshes; the outputs are those of the finest mesh.",
+        )
 
     @classmethod
     def validate_inputs(cls, inputs: Mapping[str, Any]) -> str | None:
-        return super().validate_inputs(inputs) or (None if all(inputs["structure"].pbc) else "a molecule has no mesh to converge")
+        return super().validate_inputs(inputs) or (
+            None if all(inputs["structure"].pbc) else "a molecule has no mesh to converge"
+        )
 
     @classmethod
     def apply_protocol(cls, builder: ProcessBuilder, protocol: Mapping[str, Any]) -> None:
-        builder.gap_tolerance, builder.energy_tolerance = orm.Float(protocol["gap_tolerance"]), orm.Float(protocol["energy_tolerance"])
+        builder.gap_tolerance, builder.energy_tolerance = (
+            orm.Float(protocol["gap_tolerance"]),
+            orm.Float(protocol["energy_tolerance"]),
+        )
 
     def should_refine(self) -> bool:
         has_settled = "study" in self.ctx and self.ctx.study["converged"]
         return not has_settled and len(self.ctx.get("launched", [])) < self.inputs.max_meshes.value
 
     def plan_meshes(self) -> None:
-        """The first two side by side; after that one at a time, as each is dearer than all before it and may not be needed."""
+        """The first two side by side; after that one at a time, as each is dearer than all before it and may not be
+        needed.
+        """
         launched = self.ctx.get("launched", [])
         lattice = self.inputs.structure.cell
-        meshes = [finer_mesh(lattice, launched[-1]["changes"]["structure"]["kmesh"])] if launched else [list(settings_of(self.inputs).structure.mesh)]
+        meshes = (
+            [finer_mesh(lattice, launched[-1]["changes"]["structure"]["kmesh"])]
+            if launched
+            else [list(settings_of(self.inputs).structure.mesh)]
+        )
         if not launched and self.inputs.max_concurrent.value > 1:
             meshes.append(finer_mesh(lattice, meshes[0]))
-        self.plan([{"label": f"mesh_{mesh_name(m)}", "name": f"mesh {mesh_name(m)}", "changes": {"structure": {"kmesh": m}}} for m in meshes])
+        self.plan(
+            [
+                {
+                    "label": f"mesh_{mesh_name(m)}",
+                    "name": f"mesh {mesh_name(m)}",
+                    "changes": {"structure": {"kmesh": m}},
+                }
+                for m in meshes
+            ]
+        )
 
     def compare(self) -> None:
         if results := self.finished():
             quantity = self.inputs.quantity
-            self.ctx.study = compare_meshes(quantity, self.inputs[f"{quantity.value}_tolerance"], self.missing(), **results)
+            self.ctx.study = compare_meshes(
+                quantity, self.inputs[f"{quantity.value}_tolerance"], self.missing(), **results
+            )
             if (change := self.ctx.study[quantity.value]["error"]) is not None:
-                self.report(f"The {quantity.value} changed by {change:.2g} {UNITS[quantity.value]} between the two finest meshes")
+                self.report(
+                    f"The {quantity.value} changed by {change:.2g} {UNITS[quantity.value]} between the two "
+                    "finest meshes"
+                )
 
     def results(self) -> ExitCode | None:
         if "study" not in self.ctx:
             return self.too_few()
         finest = self.ctx[self.ctx.study["points"][-1]["label"]].outputs
         self.out_many({"study": self.ctx.study, "output_parameters": finest.output_parameters, "gap": finest.gap})
-        return None if self.ctx.study["converged"] else self.exit_codes.ERROR_NOT_SETTLED.format(quantity=self.inputs.quantity.value)
+        return (
+            None
+            if self.ctx.study["converged"]
+            else self.exit_codes.ERROR_NOT_SETTLED.format(quantity=self.inputs.quantity.value)
+        )

@@ -38,14 +38,23 @@ def settings_of(inputs: Mapping[str, Any]) -> Settings:
 
 
 class Sweep(StructureWorkChain):
-    """A point is a dictionary with a `label`, a `name` for people, the `changes` to the parameters, and optionally the label
-    of an earlier point that it `shares` its integrals with."""
+    """A point is a dictionary with a `label`, a `name` for people, the `changes` to the parameters, and optionally the
+    label of an earlier point that it `shares` its integrals with.
+    """
 
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.input("max_concurrent", valid_type=orm.Int, default=lambda: orm.Int(2), validator=at_least(1), help="The most points that run at once.")
-        spec.output("study", valid_type=orm.Dict, help="The points, the estimates with their errors, and what is missing.")
+        spec.input(
+            "max_concurrent",
+            valid_type=orm.Int,
+            default=lambda: orm.Int(2),
+            validator=at_least(1),
+            help="The most points that run at once.",
+        )
+        spec.output(
+            "study", valid_type=orm.Dict, help="The points, the estimates with their errors, and what is missing."
+        )
         spec.exit_code(400, "ERROR_TOO_FEW_POINTS", "Too few points succeeded. {reason}")
 
     def plan(self, points: list[dict[str, Any]]) -> None:
@@ -72,7 +81,9 @@ class Sweep(StructureWorkChain):
         for point in self.ctx.launched:
             if not point.get("reported"):
                 node, point["reported"] = self.ctx[point["label"]], True
-                outcome = f"gap {node.outputs.gap.value:.3f} eV" if node.is_finished_ok else f"left out. {why_failed(node)}"
+                outcome = (
+                    f"gap {node.outputs.gap.value:.3f} eV" if node.is_finished_ok else f"left out. {why_failed(node)}"
+                )
                 self.report(f"{point['name']}: {outcome}")
 
     def finished(self) -> dict[str, orm.Dict]:
@@ -85,4 +96,6 @@ class Sweep(StructureWorkChain):
         return orm.List([{"name": point["name"], "reason": why_failed(self.ctx[point["label"]])} for point in failed])
 
     def too_few(self) -> Any:
-        return self.exit_codes.ERROR_TOO_FEW_POINTS.format(reason="; ".join(f"{m['name']}: {m['reason']}" for m in self.missing()))
+        return self.exit_codes.ERROR_TOO_FEW_POINTS.format(
+            reason="; ".join(f"{m['name']}: {m['reason']}" for m in self.missing())
+        )

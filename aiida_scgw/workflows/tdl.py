@@ -27,7 +27,12 @@ class TdlWorkChain(Sweep):
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.input("meshes", valid_type=orm.List, serializer=orm.to_aiida_type, help="Two or more meshes, each one number or three.")
+        spec.input(
+            "meshes",
+            valid_type=orm.List,
+            serializer=orm.to_aiida_type,
+            help="Two or more meshes, each one number or three.",
+        )
         spec.input(
             "compare",
             valid_type=orm.Bool,
@@ -41,11 +46,19 @@ class TdlWorkChain(Sweep):
     def validate_inputs(cls, inputs: Mapping[str, Any]) -> str | None:
         if message := super().validate_inputs(inputs):
             return message
-        changes = [{"structure": {"kmesh": m}, "solver": {"finite_size": t}} for m in inputs["meshes"].get_list() for t in _treatments(inputs)]
+        changes = [
+            {"structure": {"kmesh": m}, "solver": {"finite_size": t}}
+            for m in inputs["meshes"].get_list()
+            for t in _treatments(inputs)
+        ]
         if message := validation_message(inputs, *changes):
             return f"meshes: {message}"
         counts = [math.prod(mesh) for mesh in _meshes(inputs)]
-        return None if len(set(counts)) == len(counts) > 1 else "meshes: give two or more, each with another number of points"
+        return (
+            None
+            if len(set(counts)) == len(counts) > 1
+            else "meshes: give two or more, each with another number of points"
+        )
 
     @classmethod
     def apply_protocol(cls, builder: ProcessBuilder, protocol: Mapping[str, Any]) -> None:
@@ -63,7 +76,9 @@ class TdlWorkChain(Sweep):
                     "name": f"mesh {mesh_name(mesh)} with finite_size {treatment}",
                     "changes": {"structure": {"kmesh": mesh}, "solver": {"finite_size": treatment}},
                 }
-                points.append(point if treatment == treatments[0] else point | {"shares": f"{treatments[0]}_{mesh_name(mesh)}"})
+                points.append(
+                    point if treatment == treatments[0] else point | {"shares": f"{treatments[0]}_{mesh_name(mesh)}"}
+                )
         self.plan(points)
 
     def results(self) -> ExitCode | None:
@@ -72,5 +87,8 @@ class TdlWorkChain(Sweep):
             return self.too_few()
         self.out_many(outputs := extrapolate(orm.Str(own), self.missing(), **results))
         for treatment, fit in outputs["study"]["fits"].items():
-            self.report(f"With finite_size {treatment}, the gap tends to {fit['gap']['value']:.3f} ± {fit['gap']['error']:.3f} eV")
+            self.report(
+                f"With finite_size {treatment}, the gap tends to {fit['gap']['value']:.3f} ± "
+                f"{fit['gap']['error']:.3f} eV"
+            )
         return None

@@ -28,14 +28,18 @@ class ThermodynamicsWorkChain(StructureWorkChain):
         super().define(spec)
         spec.input("betas", valid_type=orm.List, serializer=orm.to_aiida_type, help="Inverse temperatures in 1/Ha.")
         spec.outline(cls.run_integrals, cls.inspect_integrals, while_(cls.has_temperatures)(cls.run_next), cls.results)
-        spec.output("study", valid_type=orm.Dict, help="E, F and S at each temperature, C_V between them, and what is missing.")
+        spec.output(
+            "study", valid_type=orm.Dict, help="E, F and S at each temperature, C_V between them, and what is missing."
+        )
         spec.exit_code(400, "ERROR_TOO_FEW_POINTS", "No temperature converged. {reason}")
         spec.exit_code(401, "ERROR_INTEGRALS_FAILED", "The integrals failed. {reason}")
 
     @classmethod
     def validate_inputs(cls, inputs: Mapping[str, Any]) -> str | None:
         betas = inputs["betas"].get_list()
-        message = super().validate_inputs(inputs) or validation_message(inputs, *({"solver": {"beta": beta}} for beta in betas))
+        message = super().validate_inputs(inputs) or validation_message(
+            inputs, *({"solver": {"beta": beta}} for beta in betas)
+        )
         return message or (None if betas and len(set(betas)) == len(betas) else "betas: give one or more, each once")
 
     @classmethod
@@ -51,7 +55,9 @@ class ThermodynamicsWorkChain(StructureWorkChain):
     ) -> ProcessBuilder:
         """As for the other work chains, with a tight tolerance and without the head correction, unless overridden."""
         overrides = merged(DEFAULTS, overrides or {})
-        builder = super().get_builder_from_protocol(code, structure, protocol, overrides, options, solve_code, solve_options)
+        builder = super().get_builder_from_protocol(
+            code, structure, protocol, overrides, options, solve_code, solve_options
+        )
         builder.betas = orm.List(DEFAULT_BETAS)
         return builder
 
@@ -70,10 +76,16 @@ class ThermodynamicsWorkChain(StructureWorkChain):
 
     def run_next(self) -> Any:
         index = len(self.ctx.solvers)
-        last = next((solver.outputs.remote_folder for solver in reversed(self.ctx.solvers) if solver.is_finished_ok), None)
-        self.report(f"Solving at β = {self.ctx.betas[index]:g}/Ha, from {'the last solution' if last else 'the mean field'}")
+        last = next(
+            (solver.outputs.remote_folder for solver in reversed(self.ctx.solvers) if solver.is_finished_ok), None
+        )
+        self.report(
+            f"Solving at β = {self.ctx.betas[index]:g}/Ha, from {'the last solution' if last else 'the mean field'}"
+        )
         parameters = self._parameters(self.ctx.betas[index])["solve"]
-        inputs = self.job_inputs("solve", parameters, integrals_folder=self.ctx.integrals.outputs.remote_folder, parent_folder=last)
+        inputs = self.job_inputs(
+            "solve", parameters, integrals_folder=self.ctx.integrals.outputs.remote_folder, parent_folder=last
+        )
         return ToContext(solvers=append_(self.submit_stage(BaseWorkChain, f"beta_{index + 1}", inputs)))
 
     def results(self) -> ExitCode | None:
@@ -82,7 +94,12 @@ class ThermodynamicsWorkChain(StructureWorkChain):
             if solver.is_finished_ok and solver.outputs.output_parameters["converged"]:
                 results[f"beta_{number}"] = solver.outputs.output_parameters
             else:
-                missing.append({"name": f"beta {beta:g}", "reason": "not self-consistent" if solver.is_finished_ok else why_failed(solver)})
+                missing.append(
+                    {
+                        "name": f"beta {beta:g}",
+                        "reason": "not self-consistent" if solver.is_finished_ok else why_failed(solver),
+                    }
+                )
                 self.report("{name}: left out. {reason}".format(**missing[-1]))
         if not results:
             return self.exit_codes.ERROR_TOO_FEW_POINTS.format(reason=missing[0]["reason"])

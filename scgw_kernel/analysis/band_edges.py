@@ -97,7 +97,9 @@ class Edges:
         if not below or not above:
             return cls(None, None)
         # Rounding gives ties, as between a mesh point and its copy on the path, to the first.
-        return cls(max(below, key=lambda e: round(e.particle.energy, 7)), min(above, key=lambda e: round(e.particle.energy, 7)))
+        return cls(
+            max(below, key=lambda e: round(e.particle.energy, 7)), min(above, key=lambda e: round(e.particle.energy, 7))
+        )
 
     @property
     def is_metal(self) -> bool:

@@ -26,7 +26,8 @@ class BandPath:
         """The name of a corner, or of the segment that holds the point."""
         if index in self.labels:
             return self.labels[index]
-        return f"{self.labels[max(i for i in self.labels if i < index)]}-{self.labels[min(i for i in self.labels if i > index)]}"
+        before, after = max(i for i in self.labels if i < index), min(i for i in self.labels if i > index)
+        return f"{self.labels[before]}-{self.labels[after]}"
 
 
 def band_path(settings: Settings) -> BandPath | None:
@@ -41,7 +42,9 @@ def band_path(settings: Settings) -> BandPath | None:
         numbers = [atomic_numbers[element_of(label)] for label in structure.labels]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            found = seekpath.get_path_orig_cell((lattice, structure.positions @ np.linalg.inv(lattice), numbers), symprec=SYMMETRY_TOLERANCE)
+            found = seekpath.get_path_orig_cell(
+                (lattice, structure.positions @ np.linalg.inv(lattice), numbers), symprec=SYMMETRY_TOLERANCE
+            )
         known = found["point_coords"]
         names = _parse(wanted, list(known)) if wanted else _join(found["path"])
         runs = [[(name, np.array(known[name]).round(10) + 0.0) for name in run] for run in names]
@@ -49,7 +52,10 @@ def band_path(settings: Settings) -> BandPath | None:
 
 
 def _parse(text: str, known: list[str]) -> list[list[str]]:
-    runs = [["GAMMA" if name in ("G", "Γ") and name not in known else name for name in re.findall(r"[^-,\s]+", run)] for run in text.split("|")]
+    runs = [
+        ["GAMMA" if name in ("G", "Γ") and name not in known else name for name in re.findall(r"[^-,\s]+", run)]
+        for run in text.split("|")
+    ]
     unknown = [name for run in runs for name in run if name not in known]
     if unknown or min(map(len, runs)) < 2:
         fault = f"this lattice has no point '{unknown[0]}'" if unknown else "each part needs two points or more"
@@ -68,11 +74,15 @@ def _join(segments: list[tuple[str, str]]) -> list[list[str]]:
 
 def _sample(runs: list[list[tuple[str, np.ndarray]]], reciprocal: np.ndarray, count: int) -> BandPath:
     """`count` points, or as many as the corners need, with steps as even as can be."""
-    lengths = np.array([np.linalg.norm((b - a) @ reciprocal) for run in runs for (_, a), (_, b) in itertools.pairwise(run)])
+    lengths = np.array(
+        [np.linalg.norm((b - a) @ reciprocal) for run in runs for (_, a), (_, b) in itertools.pairwise(run)]
+    )
     steps = np.ones(len(lengths), int)
     for _ in range(count - len(runs) - len(lengths)):
         steps[np.argmax(lengths / steps)] += 1
-    points, distances, labels = [], [], {}
+    points: list[np.ndarray] = []
+    distances: list[float] = []
+    labels = {}
     segments = iter(zip(lengths, steps, strict=True))
     for run in runs:
         labels[len(points)] = run[0][0]

@@ -53,7 +53,13 @@ class Sampling:
 
     def describe(self, frontiers: list[list[Frontier]], edge: Edge, mu: float) -> BandEdge:
         energy, point, label = self.extremum(frontiers, edge)
-        return BandEdge(energy_ev=HARTREE_EV * (energy + mu), kpoint=tuple(point), label=label, spin=edge.spin, weight=edge.particle.weight)
+        return BandEdge(
+            energy_ev=HARTREE_EV * (energy + mu),
+            kpoint=tuple(point),
+            label=label,
+            spin=edge.spin,
+            weight=edge.particle.weight,
+        )
 
 
 def direct_gap(frontiers: list[list[Frontier]]) -> float:

@@ -16,12 +16,16 @@ class WignerSeitz:
     That set has the crystal's symmetry, so degeneracies survive, and the values at mesh points are reproduced exactly.
     """
 
-    def __init__(self, mesh: KMesh, lattice: np.ndarray, positions: np.ndarray, atom_of: np.ndarray, targets: np.ndarray) -> None:
+    def __init__(
+        self, mesh: KMesh, lattice: np.ndarray, positions: np.ndarray, atom_of: np.ndarray, targets: np.ndarray
+    ) -> None:
         """`atom_of` (N,) is the atom of each function; `targets` (P, 3) are fractional momenta."""
         supercell = minkowski_reduce(lattice * np.array(mesh.shape)[:, None])[0]
         translations = np.array(list(itertools.product(range(-2, 3), repeat=3))) @ supercell
         to_cells = np.exp(-2j * np.pi * mesh.addresses @ mesh.points.T) / len(mesh)
-        self._functions = [slice(own[0], own[-1] + 1) for own in (np.flatnonzero(atom_of == atom) for atom in range(len(positions)))]
+        self._functions = [
+            slice(own[0], own[-1] + 1) for own in (np.flatnonzero(atom_of == atom) for atom in range(len(positions)))
+        ]
         self._kernels = {}
         for first, second in itertools.product(range(len(positions)), repeat=2):
             offset = positions[second] - positions[first]

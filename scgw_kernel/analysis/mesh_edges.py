@@ -23,11 +23,16 @@ def mesh_edges(dyson: Dyson, sigma: SelfEnergy, mu: float) -> Edges:
     return Edges.of(mesh_frontiers(dyson, sigma, mu), filled_bands(dyson.problem, dyson.fixed_mu))
 
 
-def mean_field_frontiers(problem: Problem, potential: np.ndarray, beta: float, mu: float | None = None) -> tuple[list[list[Frontier]], float]:
+def mean_field_frontiers(
+    problem: Problem, potential: np.ndarray, beta: float, mu: float | None = None
+) -> tuple[list[list[Frontier]], float]:
     """The frontiers of a static potential, and the μ from which they are measured."""
     levels = problem.diagonalise(problem.hcore + potential)[0]
     mu = fill_levels(problem, levels, beta)[0] if mu is None else mu
-    frontiers = [[Frontier.of_levels(own[:count] - mu) for own, count in zip(spin, problem.counts, strict=True)] for spin in levels]
+    frontiers = [
+        [Frontier.of_levels(own[:count] - mu) for own, count in zip(spin, problem.counts, strict=True)]
+        for spin in levels
+    ]
     return frontiers, mu
 
 

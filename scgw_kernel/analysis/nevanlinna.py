@@ -1,8 +1,8 @@
 """Nevanlinna continuation (Fei, Yeh and Gull, Phys. Rev. Lett. 126, 056402) of one diagonal element of G.
 
 What is continued is h(z) = 1/G(z) − z, which maps the upper half plane to itself like −G does. Then A ≥ 0, and
-∫ A dω = 1 holds by construction as well. h is carried to the unit disc, θ = (h − i)/(h + i), and Schur's algorithm peels
-off one frequency at a time:
+∫ A dω = 1 holds by construction as well. h is carried to the unit disc, θ = (h − i)/(h + i), and Schur's algorithm
+peels off one frequency at a time:
 
     θ_j(z) = (φ_j + ζ_j θ_{j+1}) / (1 + φ_j* ζ_j θ_{j+1}),      ζ_j = (z − z_j)/(z − z_j*),      φ_j = θ_j(z_j).
 
@@ -56,7 +56,8 @@ class Continuation:
                 if NOISE * gains[pivot] > 1:
                     break
                 if room < 1e-14:
-                    # The reflection into the disc is the boundary for a rational G, and tends to the centre for mere noise.
+                    # The reflection into the disc is the boundary for a rational G, and tends to the centre for mere
+                    # noise.
                     last = 1 / rough[pivot].conjugate()
                     break
                 node, others = left[pivot], left != left[pivot]

@@ -36,7 +36,9 @@ class Interpolator:
     def __init__(self, problem: Problem, weights: WignerSeitz, bases: list[LocalBasis], shift: float) -> None:
         self._mesh, self._weights = problem.mesh, weights
         values, vectors = np.linalg.eigh(problem.overlap)
-        self._from_mesh = vectors * (values / np.sqrt(values.clip(0) + shift))[:, None] @ adjoint(vectors) @ problem.coefficients
+        self._from_mesh = (
+            vectors * (values / np.sqrt(values.clip(0) + shift))[:, None] @ adjoint(vectors) @ problem.coefficients
+        )
         self._to_path = [basis.vectors * np.sqrt(1 + shift / basis.eigenvalues) for basis in bases]
 
     def __call__(self, remainder: np.ndarray) -> list[np.ndarray]:

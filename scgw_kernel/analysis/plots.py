@@ -25,7 +25,9 @@ def _mark_corners(axes: Axes, data: SpectralData) -> None:
     names: dict[float, list[str]] = {}
     for index, label in zip(data.corner_indices, data.corner_labels, strict=True):
         base, _, subscript = str(label).replace("GAMMA", "Γ").replace("$", "").partition("_")
-        names.setdefault(float(data.distances[index]), []).append(base + (f"$_{subscript}$" if subscript.isdigit() else subscript))
+        names.setdefault(float(data.distances[index]), []).append(
+            base + (f"$_{subscript}$" if subscript.isdigit() else subscript)
+        )
     axes.set_xticks(list(names), ["|".join(labels) for labels in names.values()])
     for distance in list(names)[1:-1]:
         axes.axvline(distance, color="white", linewidth=0.5, alpha=0.6)
@@ -52,7 +54,9 @@ def spectral_function(data: SpectralData, result: Result) -> Figure:
             axes.set_title(SPIN_NAMES[spin], fontsize="medium")
     panels[0].set_ylabel(_energy_label(result))
     figure.colorbar(image, ax=panels, label=r"$A(\mathbf{k}, \omega)$ (1/eV)")
-    figure.suptitle(_title(result) + (": metal" if result.is_metal else f": gap {result.gap_ev:.2f} eV"), fontsize="medium")
+    figure.suptitle(
+        _title(result) + (": metal" if result.is_metal else f": gap {result.gap_ev:.2f} eV"), fontsize="medium"
+    )
     return figure
 
 
@@ -62,7 +66,9 @@ def density_of_states(data: SpectralData, result: Result) -> Figure:
     axes, energies = figure.subplots(), data.energies - data.reference
     for spin, parts in enumerate(data.dos):
         parts = parts * (2 if len(data.dos) == 1 else 1 - 2 * spin)
-        axes.fill_between(energies, parts.sum(axis=0), color="0.85", edgecolor="0.3", linewidth=0.6, label=None if spin else "total")
+        axes.fill_between(
+            energies, parts.sum(axis=0), color="0.85", edgecolor="0.3", linewidth=0.6, label=None if spin else "total"
+        )
         for index, (label, part) in enumerate(zip(data.dos_labels, parts, strict=True)):
             axes.plot(energies, part, color=f"C{index}", linewidth=0.9, label=None if spin else str(label))
     axes.set(xlabel=_energy_label(result), ylabel="states per eV and cell", xlim=(energies[0], energies[-1]))
@@ -74,7 +80,12 @@ def density_of_states(data: SpectralData, result: Result) -> Figure:
 def convergence(result: Result) -> Figure:
     figure = Figure(figsize=(5.0, 3.6), layout="constrained")
     axes = figure.subplots()
-    series = {"energy_change": r"$|\Delta E|$ (Ha)", "sigma_residual": r"$\Sigma$ residual (Ha)", "green_change": r"$\max|\Delta G(\tau)|$", "mu_change": r"$|\Delta\mu|$ (Ha)"}
+    series = {
+        "energy_change": r"$|\Delta E|$ (Ha)",
+        "sigma_residual": r"$\Sigma$ residual (Ha)",
+        "green_change": r"$\max|\Delta G(\tau)|$",
+        "mu_change": r"$|\Delta\mu|$ (Ha)",
+    }
     for (name, label), marker in zip(series.items(), "os^v", strict=True):
         values = [abs(getattr(record, name) or np.nan) for record in result.history]
         axes.plot(range(1, len(values) + 1), values, marker=marker, markersize=4, linewidth=1, label=label)

@@ -36,25 +36,36 @@ class LocalGreen:
         poles: list[tuple[float, float]] = []
         for index in indices:
             is_repeat = bool(poles) and levels[index] - levels[index - 1] < DEGENERATE
-            poles.append(poles[-1] if is_repeat else strongest_pole(self.frequencies, orbitals[:, index].conj() @ self.values @ orbitals[:, index]))
+            poles.append(
+                poles[-1]
+                if is_repeat
+                else strongest_pole(self.frequencies, orbitals[:, index].conj() @ self.values @ orbitals[:, index])
+            )
         return np.array(sorted(poles)).reshape(-1, 2).T
 
     def continuations(self) -> list[tuple[float, Continuation]]:
         """For each symmetrised atomic orbital, its norm (below one only if orbitals were projected out) and its G."""
         norms = (np.abs(self.to_atomic) ** 2).sum(axis=1).clip(1e-300)
         diagonals = ((self.to_atomic @ self.values) * self.to_atomic.conj()).sum(axis=2).T
-        return [(norm, Continuation.fit(self.frequencies, diagonal / norm)) for norm, diagonal in zip(norms, diagonals, strict=True)]
+        return [
+            (norm, Continuation.fit(self.frequencies, diagonal / norm))
+            for norm, diagonal in zip(norms, diagonals, strict=True)
+        ]
 
     def spectrum(self, energies: np.ndarray, broadening: float) -> np.ndarray:
         """A[orbital, energy] in 1/Ha."""
-        return np.array([norm * continuation.spectrum(energies, broadening) for norm, continuation in self.continuations()])
+        return np.array(
+            [norm * continuation.spectrum(energies, broadening) for norm, continuation in self.continuations()]
+        )
 
     def edge_peak(self, pole: Quasiparticle) -> float:
         """The strong peak of the total A(ω) that lies nearest to μ, around a fitted pole. Weak peaks are noise."""
         continuations = self.continuations()
 
         def total(energies: np.ndarray) -> np.ndarray:
-            return sum((norm * c.spectrum(energies, PEAK_BROADENING) for norm, c in continuations), np.zeros(len(energies)))
+            return sum(
+                (norm * c.spectrum(energies, PEAK_BROADENING) for norm, c in continuations), np.zeros(len(energies))
+            )
 
         step = PEAK_BROADENING / 2
         energies = pole.energy + np.arange(-PEAK_WINDOW, PEAK_WINDOW, step)
@@ -62,4 +73,6 @@ class LocalGreen:
         strong = find_peaks(values, height=PEAK_SHARE * pole.weight / (np.pi * PEAK_BROADENING))[0]
         strong = strong[energies[strong] * pole.energy > 0]
         rough = energies[strong[np.abs(energies[strong]).argmin()] if len(strong) else values.argmax()]
-        return minimize_scalar(lambda e: -total(np.array([e]))[0], bounds=(rough - step, rough + step), options={"xatol": 1e-9}).x
+        return minimize_scalar(
+            lambda e: -total(np.array([e]))[0], bounds=(rough - step, rough + step), options={"xatol": 1e-9}
+        ).x

@@ -90,7 +90,9 @@ class TimeGrid:
 
     def truncation(self, values: np.ndarray) -> float:
         """The last two IR coefficients relative to the first two. It is near 1e-10 if the cutoff is large enough."""
-        first, last = (np.abs(transform(rows, values)).max() for rows in (self.coefficients[:2], self.coefficients[-2:]))
+        first, last = (
+            np.abs(transform(rows, values)).max() for rows in (self.coefficients[:2], self.coefficients[-2:])
+        )
         return float(last / first) if first > 0 else 0.0
 
     def resample(self, values: np.ndarray, target: "TimeGrid") -> np.ndarray:

@@ -72,7 +72,9 @@ def _idealise(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Average the metric and the positions over the group."""
     values, vectors = np.linalg.eigh(lattice @ lattice.T)
-    ideal_values, ideal_vectors = np.linalg.eigh((rotations.swapaxes(1, 2) @ lattice @ lattice.T @ rotations).mean(axis=0))
+    ideal_values, ideal_vectors = np.linalg.eigh(
+        (rotations.swapaxes(1, 2) @ lattice @ lattice.T @ rotations).mean(axis=0)
+    )
     lattice = (ideal_vectors * ideal_values**0.5) @ ideal_vectors.T @ (vectors * values**-0.5) @ vectors.T @ lattice
 
     site_map = SiteMap.of(Group(rotations, translations, np.zeros(len(rotations), bool)), sites)

@@ -15,8 +15,12 @@ from scgw_kernel.problem import Problem
 from scgw_kernel.runtime.backend import Backend
 
 
-def band_model(system: System, problem: Problem, density: np.ndarray, fitted: np.ndarray, momenta: np.ndarray, backend: Backend) -> np.ndarray:
-    """(S, P, N, N) between atomic orbitals at fractional momenta, for γ (S, K, n, n) and its fit (A,) by the Hartree term."""
+def band_model(
+    system: System, problem: Problem, density: np.ndarray, fitted: np.ndarray, momenta: np.ndarray, backend: Backend
+) -> np.ndarray:
+    """(S, P, N, N) between atomic orbitals at fractional momenta, for γ (S, K, n, n) and its fit (A,) by the Hartree
+    term.
+    """
     mesh = system.mesh
     points, counts = mesh.half
     unfolded = np.stack([mesh.unfold(density, k) for k in points], axis=1)

@@ -88,8 +88,10 @@ def _load(settings: Hamiltonian, key: str, name: str, element: str) -> list[Shel
     else:
         shells = _from_library(name, element, key)
     if not shells:
-        remedy = "leave it out of an auxbasis table to get even-tempered functions" if key == "auxbasis" else (
-            "give a table by element that names another set for it"
+        remedy = (
+            "leave it out of an auxbasis table to get even-tempered functions"
+            if key == "auxbasis"
+            else ("give a table by element that names another set for it")
         )
         raise InputError(f"hamiltonian.{key}: {name} has no functions for {element}; {remedy}")
     return sorted(shells, key=lambda shell: shell[0])
@@ -137,7 +139,9 @@ def _from_exchange(basis: dict[str, Any], element: str) -> list[Shell]:
         # A fused sp shell has one column for each momentum.
         groups = [columns] if len(momenta) == 1 else [[column] for column in columns]
         for l, group in zip(momenta, groups, strict=True):
-            shells.append([l, *([float(number) for number in row] for row in zip(shell["exponents"], *group, strict=True))])
+            shells.append(
+                [l, *([float(number) for number in row] for row in zip(shell["exponents"], *group, strict=True))]
+            )
     return shells
 
 
@@ -162,7 +166,7 @@ def _from_text(text: str, name: str, element: str, key: str) -> list[Shell]:
 
 def _from_cp2k(text: str, element: str) -> list[Shell]:
     """The Basis Set Exchange's reader refuses the layout of CP2K's own files."""
-    lines = iter([words for line in text.splitlines() if (words := line.split("#")[0].split())])
+    lines = iter([words for line in text.splitlines() if (words := line.split("#")[0].split()) and words != ["END"]])
     found: dict[str, list[Shell]] = {}
     for header in lines:
         if element_of(header[0]) in found:
@@ -194,7 +198,9 @@ def _lacks_core(settings: Hamiltonian, name: str, element: str, shells: list[She
 
 def _without_most_diffuse(shells: list[Shell], l: int, label: str) -> list[Shell]:
     """Drop the contraction of momentum l that is most dominated by the smallest exponent."""
-    single = [[shell[0], *([p[0], p[c]] for p in shell[1:] if p[c])] for shell in shells for c in range(1, len(shell[1]))]
+    single = [
+        [shell[0], *([p[0], p[c]] for p in shell[1:] if p[c])] for shell in shells for c in range(1, len(shell[1]))
+    ]
 
     def mean_log_exponent(shell: Shell) -> float:
         return sum(math.log(a) * c * c for a, c in shell[1:]) / sum(c * c for _, c in shell[1:])

@@ -49,8 +49,12 @@ class Representation:
         return matrix
 
 
-def little_group_average(mesh: KMesh, point: int, action: Callable[[int], np.ndarray], real: bool = False) -> Symmetriser:
-    """The symmetriser at a mesh point, where action(operation) gives D. With `real`, in a gauge where matrices are real."""
+def little_group_average(
+    mesh: KMesh, point: int, action: Callable[[int], np.ndarray], real: bool = False
+) -> Symmetriser:
+    """The symmetriser at a mesh point, where action(operation) gives D. With `real`, in a gauge where matrices are
+    real.
+    """
     chain = mesh.coset_chain(point, real)
     operations = [operation for level in chain for operation in level]
     matrices = [without_phase(action(g)) if real else action(g) for g in operations]

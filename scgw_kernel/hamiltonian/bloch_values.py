@@ -9,6 +9,17 @@ from pyscf.pbc.gto import eval_gto
 from scgw_kernel.hamiltonian.gaussians import without_steep
 from scgw_kernel.hamiltonian.quadrature import Patch
 
+NEGLIGIBLE_VALUE = 1e-12
+
+
+def _reach(cell: Any, shell: int) -> float:
+    """The radius beyond which a shell is negligible. PySCF's own estimate has a margin that doubles the work."""
+    exponents, amplitudes = cell.bas_exp(shell), np.abs(cell._libcint_ctr_coeff(shell)).max(axis=1)
+    radii = np.sqrt(30 / exponents)
+    for _ in range(2):
+        radii = np.sqrt(np.log(1 + amplitudes * radii ** cell.bas_angular(shell) / NEGLIGIBLE_VALUE) / exponents)
+    return float(radii.max())
+
 
 class BlochValues:
     """Bloch sums of the functions of a cell at fixed momenta, whole or soft."""
@@ -19,7 +30,7 @@ class BlochValues:
         self._name = "GTOval_sph_deriv1" if gradients else "GTOval_sph"
         self._lattice_sum: dict[str, np.ndarray] = {}
         if hasattr(cell, "lattice_vectors"):
-            radii = eval_gto._estimate_rcut(cell)
+            radii = np.array([_reach(cell, shell) for shell in range(cell.nbas)])
             cells = eval_gto.get_lattice_Ls(cell, rcut=radii.max())
             self._lattice_sum = {"kpts": momenta, "rcut": radii, "Ls": cells[np.argsort(np.linalg.norm(cells, axis=1))]}
 

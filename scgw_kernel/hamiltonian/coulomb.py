@@ -20,7 +20,7 @@ from scgw_kernel.hamiltonian.quadrature import Patch
 POTENTIAL_DECAY = 27.0
 # The metric is inverted down to eigenvalues of 1e-10, so it needs every digit.
 METRIC_DECAY = 40.0
-SMALLEST_RADIUS = 1e-9
+SMALLEST_RADIUS = 1e-10
 
 
 def lattice_points(vectors: np.ndarray, radius: float) -> np.ndarray:
@@ -44,7 +44,9 @@ def _fourier(shells: list[Radial], centres: np.ndarray, waves: np.ndarray, limit
         if only:
             amplitudes = amplitudes * ((exponents <= limit) if only == "diffuse" else (exponents > limit))
         widths = exponents if only == "steep" else np.minimum(exponents, limit)
-        columns.append(harmonics[l] * (np.exp(-squared[:, None] / (4 * widths)) @ amplitudes * structure[:, atom])[:, None])
+        columns.append(
+            harmonics[l] * (np.exp(-squared[:, None] / (4 * widths)) @ amplitudes * structure[:, atom])[:, None]
+        )
     return np.hstack(columns)
 
 
@@ -58,7 +60,9 @@ def _steep_moments(shells: list[Radial], limit: float) -> tuple[np.ndarray, np.n
     charges, spreads = np.zeros((2, shells[-1].functions.stop))
     for shell in shells:
         if shell.l == 0:
-            each = shell.coefficients * (np.pi / shell.exponents) ** 1.5 / np.sqrt(4 * np.pi) * (shell.exponents > limit)
+            each = (
+                shell.coefficients * (np.pi / shell.exponents) ** 1.5 / np.sqrt(4 * np.pi) * (shell.exponents > limit)
+            )
             charges[shell.start], spreads[shell.start] = each.sum(), each @ (1 / limit - 1 / shell.exponents)
     return charges, spreads
 
@@ -86,7 +90,9 @@ def coulomb_metrics(crystal: Crystal, auxiliary: Any, momenta: np.ndarray) -> np
         cutoff = np.sqrt(4 * METRIC_DECAY * limit) + np.linalg.norm(nearest)
         waves = nearest + lattice_points(crystal.reciprocal, cutoff) @ crystal.reciprocal
         root = np.sqrt(_coulomb_kernel(waves, crystal.volume))[:, None]
-        diffuse, hard, soft = (root * _fourier(shells, centres, waves, limit, only) for only in ("diffuse", "steep", "capped"))
+        diffuse, hard, soft = (
+            root * _fourier(shells, centres, waves, limit, only) for only in ("diffuse", "steep", "capped")
+        )
         metric += adjoint(diffuse) @ (diffuse + hard) + adjoint(hard) @ diffuse + adjoint(soft) @ soft
         if not nearest.any():
             metric -= np.pi / crystal.volume * (np.outer(charges, spreads) + np.outer(spreads, charges))
@@ -106,7 +112,7 @@ class Potentials:
     def __init__(self, crystal: Crystal, auxiliary: Any, momenta: np.ndarray, soft_limit: float) -> None:
         self._crystal, self._momenta = crystal, momenta - np.rint(momenta)
         # Plane waves are paid for at every momentum, the real-space sum only once.
-        self._limit = min(soft_limit, max(6.0, 18 / len(momenta) ** (1 / 3)) / crystal.volume ** (2 / 3))
+        self._limit = min(soft_limit, max(6.0, 14 / len(momenta) ** (1 / 3)) / crystal.volume ** (2 / 3))
         self._reach = np.sqrt(POTENTIAL_DECAY / self._limit)
         self._centres, self._size = auxiliary.atom_coords(), auxiliary.nao
         shells = radials(auxiliary)
@@ -118,18 +124,26 @@ class Potentials:
 
         self._offsets = self._momenta @ crystal.reciprocal
         cutoff = np.sqrt(4 * POTENTIAL_DECAY * self._limit)
-        self._waves = lattice_points(crystal.reciprocal, cutoff + np.linalg.norm(self._offsets, axis=1).max()) @ crystal.reciprocal
+        self._orders = lattice_points(crystal.reciprocal, cutoff + np.linalg.norm(self._offsets, axis=1).max())
+        vectors = self._orders @ crystal.reciprocal
         self._expansions = []
         for offset in self._offsets:
-            inside = np.flatnonzero(np.linalg.norm(self._waves + offset, axis=1) <= cutoff)
-            waves = self._waves[inside] + offset
-            amplitudes = _coulomb_kernel(waves, crystal.volume)[:, None] * _fourier(shells, self._centres, waves, self._limit)
+            inside = np.flatnonzero(np.linalg.norm(vectors + offset, axis=1) <= cutoff)
+            waves = vectors[inside] + offset
+            amplitudes = _coulomb_kernel(waves, crystal.volume)[:, None] * _fourier(
+                shells, self._centres, waves, self._limit
+            )
             self._expansions.append((inside, amplitudes))
 
     def __call__(self, patch: Patch) -> np.ndarray:
         """(q, point, P), for points inside the cell."""
         values = self._short_range(patch)
-        plane_waves = np.exp(1j * (self._waves @ patch.points.T))
+        # exp(iG·r) is a product of one factor for each axis, which spares nearly all the exponentials.
+        highest, angles = np.abs(self._orders).max(), self._crystal.reciprocal @ patch.points.T
+        factors = np.exp(1j * np.arange(-highest, highest + 1)[:, None] * angles[:, None])
+        plane_waves = factors[0, self._orders[:, 0] + highest]
+        for axis in 1, 2:
+            plane_waves *= factors[axis, self._orders[:, axis] + highest]
         for value, offset, (inside, amplitudes) in zip(values, self._offsets, self._expansions, strict=True):
             value += np.exp(1j * (patch.points @ offset))[:, None] * (plane_waves[inside].T @ amplitudes)
             if not offset.any():
@@ -147,7 +161,11 @@ class Potentials:
                 columns = []
                 for _, l, _, exponents, coefficients in shells:
                     inner, outer = (gammainc(l + 0.5, np.minimum(exponents, a) * r * r) for a in (cap, self._limit))
-                    columns.append((inner - outer) / r ** (l + 1) @ (np.pi * gamma(l + 0.5) * coefficients / exponents ** (l + 1.5)))
+                    columns.append(
+                        (inner - outer)
+                        / r ** (l + 1)
+                        @ (np.pi * gamma(l + 0.5) * coefficients / exponents ** (l + 1.5))
+                    )
                 splines[key] = CubicSpline(logarithms, np.transpose(columns))
         return [splines[key] for key in keys]
 

@@ -31,6 +31,9 @@ def external_potential(path: Path, problem: Problem) -> tuple[np.ndarray, float]
     basis = problem.overlap[0] @ problem.coefficients[0]
     vectors = basis.T @ orbitals if orbitals.shape[1:] == basis.shape else None
     if vectors is None or np.abs(vectors.swapaxes(1, 2) @ vectors - np.eye(basis.shape[1])).max() > ORTHONORMALITY:
-        raise MismatchError(f"{path} was made with another basis or geometry; give the same hamiltonian.basis and atoms, in the same order")
+        raise MismatchError(
+            f"{path} was made with another basis or geometry; give the same hamiltonian.basis and atoms, in "
+            "the same order"
+        )
     fock = (vectors * levels) @ vectors.swapaxes(1, 2)
     return np.broadcast_to(fock[:, None], (problem.spins, *problem.hcore.shape)) - problem.hcore, float(energy)

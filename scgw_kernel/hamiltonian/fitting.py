@@ -53,7 +53,10 @@ class Fitting:
         self.channels: list[Channel] = []
         self.actions: list[Callable[[int], np.ndarray]] = []  # D of each little-group operation
         self.symmetrisers: list[Symmetriser] = []
-        bases = [OrthonormalBasis.of(j, self._representation, q, threshold) for j, q in zip(metrics, mesh.irreducible, strict=True)]
+        bases = [
+            OrthonormalBasis.of(j, self._representation, q, threshold)
+            for j, q in zip(metrics, mesh.irreducible, strict=True)
+        ]
         self.smallest_eigenvalue = min(basis.smallest for basis in bases)
         # V = B A⁻¹ J^½ in the overlap metric, with A the overlap of the auxiliary functions.
         conversions = [None] * len(bases) if self._coulomb else self._inverse_overlaps(momenta) @ metrics
@@ -73,7 +76,9 @@ class Fitting:
         mesh, crystal = self._system.mesh, self._system.crystal
         waves = np.zeros((0, 3))
         if crystal and basis.point:
-            images = mesh.group.on_momenta[mesh.little_group(basis.point)] @ shortest_image(crystal, mesh.points[basis.point])
+            images = mesh.group.on_momenta[mesh.little_group(basis.point)] @ shortest_image(
+                crystal, mesh.points[basis.point]
+            )
             waves = np.unique(np.rint(images * mesh.shape).astype(int), axis=0) / np.array(mesh.shape)
 
         def on_waves(operation: int) -> np.ndarray:
@@ -151,6 +156,11 @@ class FittingValues:
         values = []
         for channel, primitive in zip(self._channels, self._primitive(patch), strict=True):
             waves = channel.waves @ self._crystal.reciprocal
-            probes = np.exp(1j * patch.points @ waves.T) * np.sqrt(4 * np.pi / self._crystal.volume / (waves**2).sum(axis=1))
-            values.append(patch.weights[:, None] * np.hstack([primitive @ channel.coefficients, probes @ channel.wave_coefficients]))
+            probes = np.exp(1j * patch.points @ waves.T) * np.sqrt(
+                4 * np.pi / self._crystal.volume / (waves**2).sum(axis=1)
+            )
+            values.append(
+                patch.weights[:, None]
+                * np.hstack([primitive @ channel.coefficients, probes @ channel.wave_coefficients])
+            )
         return values

@@ -35,7 +35,11 @@ def radials(mol: Any) -> list[Radial]:
 
 @functools.cache
 def _monomials(l: int) -> tuple[np.ndarray, np.ndarray]:
-    powers = [np.bincount(axes, minlength=3) for axes in itertools.combinations_with_replacement(range(3), l)] if l else [[0] * 3]
+    powers = (
+        [np.bincount(axes, minlength=3) for axes in itertools.combinations_with_replacement(range(3), l)]
+        if l
+        else [[0] * 3]
+    )
     return np.array(powers).T, gto.cart2sph(l)
 
 

@@ -19,7 +19,7 @@ from scgw_kernel.hamiltonian.quadrature import Patch, Quadrature, crystal_quadra
 from scgw_kernel.hamiltonian.system import System
 from scgw_kernel.runtime.backend import Backend
 
-POINT_CHARGE = 1e20  # an exponent, in 1/bohr²
+POINT_CHARGE = 1e24  # an exponent, in 1/bohr²
 POINTS_PER_CHUNK = 256
 MOMENTA_PER_PASS = 128
 
@@ -37,7 +37,9 @@ def overlap(system: System, momenta: np.ndarray) -> np.ndarray:
 def core_hamiltonian(system: System, momenta: np.ndarray, backend: Backend) -> np.ndarray:
     """(K, N, N) in Ha: kinetic energy and nuclei or pseudopotentials, without the G = 0 term."""
     if system.crystal is not None:
-        return with_local_potential(system, momenta, lambda _: lambda patch: np.zeros((0, len(patch.weights))), backend)[0]
+        return with_local_potential(
+            system, momenta, lambda _: lambda patch: np.zeros((0, len(patch.weights))), backend
+        )[0]
     if system.settings.hamiltonian.relativistic == "sfx2c":
         return sfx2c1e.SpinFreeX2CHelper(system.cell).get_hcore()[None]
     return scf.hf.get_hcore(system.cell)[None]
@@ -46,17 +48,23 @@ def core_hamiltonian(system: System, momenta: np.ndarray, backend: Backend) -> n
 def with_local_potential(
     system: System, momenta: np.ndarray, make_potential: Callable[[float], LocalPotential], backend: Backend
 ) -> tuple[np.ndarray, np.ndarray]:
-    """H₀ (K, N, N) of a crystal, and the matrices (S, K, N, N) of make_potential(soft limit) from the same orbital values."""
+    """H₀ (K, N, N) of a crystal, and the matrices (S, K, N, N) of make_potential(soft limit) from the same orbital
+    values.
+    """
     quadrature = crystal_quadrature(system, reduced=False, with_nuclei=True)
     nuclei, extra = _NuclearPotential(system, quadrature.soft_limit), make_potential(quadrature.soft_limit)
     chunks = []
     for patch in quadrature.patches:
         first, orbit = orbit_representatives(patch.points @ np.linalg.inv(system.cell.a), system.mesh.group)
         order = np.argsort(first)  # keeps the points sorted by region
-        distinct = Quadrature([Patch(patch.points[first[order]], np.ones(len(first)), patch.soft)], quadrature.soft_limit)
+        distinct = Quadrature(
+            [Patch(patch.points[first[order]], np.ones(len(first)), patch.soft)], quadrature.soft_limit
+        )
         pieces = backend.map(lambda piece: np.vstack([nuclei(piece), extra(piece)]), distinct.chunks(POINTS_PER_CHUNK))
         weighted = np.hstack(list(pieces))[:, np.argsort(order)[orbit]] * patch.weights
-        chunks += [Patch(patch.points[part], weighted[:, part], patch.soft) for part in batches(len(orbit), POINTS_PER_CHUNK)]
+        chunks += [
+            Patch(patch.points[part], weighted[:, part], patch.soft) for part in batches(len(orbit), POINTS_PER_CHUNK)
+        ]
     parts = [
         _matrices(system, system.cartesian(momenta[part]), chunks, quadrature.soft_limit, backend)
         for part in batches(len(momenta), MOMENTA_PER_PASS)
@@ -64,7 +72,9 @@ def with_local_potential(
     return np.concatenate([core for core, _ in parts]), np.concatenate([potential for _, potential in parts], axis=1)
 
 
-def _matrices(system: System, kpts: np.ndarray, chunks: list[Patch], soft_limit: float, backend: Backend) -> tuple[np.ndarray, np.ndarray]:
+def _matrices(
+    system: System, kpts: np.ndarray, chunks: list[Patch], soft_limit: float, backend: Backend
+) -> tuple[np.ndarray, np.ndarray]:
     """The weights of each chunk are (1 + S, point), and hold the potentials, the nuclear one first."""
     cell, contraction = system.cell, None
     if system.settings.hamiltonian.relativistic == "sfx2c":
@@ -87,13 +97,16 @@ def _matrices(system: System, kpts: np.ndarray, chunks: list[Patch], soft_limit:
         return kinetic + nuclear + (np.array(pp_int.get_pp_nl(cell, kpts)) if cell._pseudo else 0), extra
     overlaps = np.array(cell.pbc_intor("int1e_ovlp", hermi=1, kpts=kpts), complex)
     decoupled = backend.map(
-        lambda k: x2c._x2c1e_get_hcore(kinetic[k], nuclear[k], gradient_nuclear[k], overlaps[k], lib.param.LIGHT_SPEED), range(len(kpts))
+        lambda k: x2c._x2c1e_get_hcore(kinetic[k], nuclear[k], gradient_nuclear[k], overlaps[k], lib.param.LIGHT_SPEED),
+        range(len(kpts)),
     )
     return contraction.T @ np.array(list(decoupled)) @ contraction, extra
 
 
 class _NuclearPotential:
-    """Point nuclei, or the local part of GTH pseudopotentials: a Gaussian charge, plus exp(−x²/2) Σ C_i x^2i in x = r/r_loc."""
+    """Point nuclei, or the local part of GTH pseudopotentials: a Gaussian charge, plus exp(−x²/2) Σ C_i x^2i in x =
+    r/r_loc.
+    """
 
     def __init__(self, system: System, soft_limit: float) -> None:
         assert system.crystal is not None
@@ -113,7 +126,9 @@ class _NuclearPotential:
         lattice = self._crystal.lattice
         for centre, pseudo in zip(self._centres, self._pseudos, strict=True):
             if pseudo and pseudo[2] and not (patch.soft and 0.5 / pseudo[1] ** 2 > self._soft_limit):
-                images = centre + lattice_points(lattice, 9 * pseudo[1] + np.linalg.norm(lattice, axis=1).sum()) @ lattice
+                images = (
+                    centre + lattice_points(lattice, 9 * pseudo[1] + np.linalg.norm(lattice, axis=1).sum()) @ lattice
+                )
                 squared = ((patch.points[:, None] - images) ** 2).sum(axis=2) / pseudo[1] ** 2
                 potential += (np.exp(-squared / 2) * np.polynomial.polynomial.polyval(squared, pseudo[3])).sum(axis=1)
         return potential

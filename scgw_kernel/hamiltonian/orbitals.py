@@ -39,12 +39,7 @@ class Orbitals:
                 conjugate = representation.matrix(mesh.conjugation, k) @ image.conj()
                 image = image * np.exp(0.5j * np.angle(np.vdot(image, conjugate)))
             coefficients[k, :, : counts[parent]] = image
-        symmetrisers = [
-            little_group_average(
-                mesh, basis.point, lambda g, b=basis: np.pad(b.action(g), (0, size - len(b.eigenvalues))), mesh.is_real  # type: ignore[misc]
-            )
-            for basis in bases
-        ]
+        symmetrisers = [_padded_symmetriser(mesh, basis, size) for basis in bases]
         for k, basis in zip(mesh.irreducible, bases, strict=True):
             coefficients[k, :, : len(basis.eigenvalues)] = basis.coefficients
         return cls(mesh, overlap, coefficients, counts, symmetrisers, min(basis.smallest for basis in bases))
@@ -64,5 +59,12 @@ class Orbitals:
         mesh = self.mesh
         totals = np.zeros((len(mesh.irreducible), *matrices.shape[1:]), matrices.dtype)
         for k, count, matrix in zip(*mesh.half, matrices, strict=True):
-            totals[mesh.parent[k]] += conjugate_if(mesh.conjugated[k], matrix) * (count / mesh.star_sizes[mesh.parent[k]])
+            totals[mesh.parent[k]] += conjugate_if(mesh.conjugated[k], matrix) * (
+                count / mesh.star_sizes[mesh.parent[k]]
+            )
         return self.symmetrise(totals)
+
+
+def _padded_symmetriser(mesh: KMesh, basis: OrthonormalBasis, size: int) -> Symmetriser:
+    padding = (0, size - len(basis.eigenvalues))
+    return little_group_average(mesh, basis.point, lambda g: np.pad(basis.action(g), padding), mesh.is_real)

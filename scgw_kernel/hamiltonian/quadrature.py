@@ -75,13 +75,20 @@ def crystal_quadrature(system: System, reduced: bool, with_nuclei: bool = False)
         steepest = sum(max(r.exponents.max() for r in shells) for shells in (own, own, own_auxiliary))
         momentum = sum(max(r.l for r in shells) for shells in (own, own, own_auxiliary))
         if with_nuclei and system.cell.atom_symbol(atom) not in system.cell._pseudo:
-            steepest *= 1e5
+            steepest *= 1e7
         offsets, weights = _sphere(max(steepest, 3 * limit), momentum, bond)
-        spheres.append((crystal.sites[atom] + offsets @ crystal.frame @ np.linalg.inv(crystal.lattice), weights * multiplicity))
-    points, weights = merge_orbits(*map(np.concatenate, zip(*spheres, strict=True)), group)
+        spheres.append(
+            (crystal.sites[atom] + offsets @ crystal.frame @ np.linalg.inv(crystal.lattice), weights * multiplicity)
+        )
+    points, weights = map(np.concatenate, zip(*spheres, strict=True))
+    points, weights = merge_orbits(points, weights, group)
     atomic = points @ crystal.lattice
     return Quadrature(
-        [Patch(uniform[0] @ crystal.lattice, uniform[1], True), Patch(atomic, weights, False), Patch(atomic, -weights, True)],
+        [
+            Patch(uniform[0] @ crystal.lattice, uniform[1], True),
+            Patch(atomic, weights, False),
+            Patch(atomic, -weights, True),
+        ],
         limit,
     )
 
@@ -98,7 +105,10 @@ def uniform_grid(crystal: Crystal, momentum: float) -> np.ndarray:
     reciprocal = 2 * np.pi * np.linalg.inv(lattice).T
     shifts = (crystal.group.move(crystal.origin[None])[:, 0] - crystal.origin) @ np.linalg.inv(to_reduced)
     steps = np.array(
-        [next((n for n in (1, 2, 3, 4, 6) if np.abs(np.sin(np.pi * n * column)).max() < 1e-2), 1) for column in shifts.T]
+        [
+            next((n for n in (1, 2, 3, 4, 6) if np.abs(np.sin(np.pi * n * column)).max() < 1e-2), 1)
+            for column in shifts.T
+        ]
     )
     neighbours = np.array([m for m in itertools.product(range(-2, 3), repeat=3) if any(m)])
     for scale in itertools.count(1.0, 0.02):
@@ -115,7 +125,9 @@ def _sphere(steepest: float, momentum: int, bond: float) -> tuple[np.ndarray, np
     offsets, weights = [], []
     for r, width in zip(scale * np.sinh(steps), RADIAL_STEP * scale * np.cosh(steps), strict=True):
         # Near the nucleus high momenta fade as r^l; further out the neighbours' functions bring in more of them.
-        needed = np.interp(r / bond, [0.0, 0.01, 0.06, 0.35], [min(momentum, 6), min(momentum, 8) + 1, momentum + 3, momentum + 9])
+        needed = np.interp(
+            r / bond, [0.0, 0.01, 0.06, 0.35], [min(momentum, 6), min(momentum, 8) + 1, momentum + 3, momentum + 9]
+        )
         directions, shares = lebedev_rule(int(LEBEDEV_ORDERS[np.searchsorted(LEBEDEV_ORDERS, needed - 1e-6)]))
         offsets.append(r * directions.T)
         weights.append(r * r * width * shares)

@@ -1,6 +1,5 @@
 """What the mean-field starts need from PySCF: atomic densities, and the exchange-correlation potential."""
 
-
 import numpy as np
 from pyscf import dft, scf
 
@@ -28,7 +27,9 @@ def atomic_density(system: System, orbitals: Orbitals) -> np.ndarray:
         alone.pseudo = {name: molecule.pseudo[name]} if name in (molecule.pseudo or {}) else None
         alone.build(False, False, atom=[molecule.atom[atom]], spin=None)
         density = np.array(scf.hf.init_guess_by_minao(alone))
-        blocks[:, first:last, first:last] = _polarise(density, alone.intor("int1e_ovlp"), cell.atom_charge(atom), moments[atom])[: system.spins]
+        blocks[:, first:last, first:last] = _polarise(
+            density, alone.intor("int1e_ovlp"), cell.atom_charge(atom), moments[atom]
+        )[: system.spins]
     overlap = orbitals.overlap[system.mesh.irreducible]
     return np.array([orbitals.project(overlap @ block @ overlap) for block in blocks])
 

@@ -60,7 +60,9 @@ class System:
         common = {"atom": list(zip(names, positions.tolist(), strict=True)), "unit": "bohr", "verbose": 0, "spin": None}
         cell.build(False, False, basis=by_name(orbitals), **common | {"pseudo": by_name(pseudos) or None})
         auxiliary = gto.Mole().build(False, False, basis=by_name(fitting), **common)
-        system = cls(settings, cell, auxiliary, crystal, KMesh(structure.mesh, crystal.group if crystal else Group.trivial()))
+        system = cls(
+            settings, cell, auxiliary, crystal, KMesh(structure.mesh, crystal.group if crystal else Group.trivial())
+        )
         system._check_electrons()
         return system
 
@@ -103,9 +105,13 @@ class System:
                 "The primitive cell with a finer mesh gives the same physics for much less."
             )
         if self.crystal and self.settings.solver.finite_size == "head" and not self.settings.uses_head:
-            notes.append("A single k-point has no q ≠ 0 to extrapolate from: only exchange gets a finite-size correction.")
+            notes.append(
+                "A single k-point has no q ≠ 0 to extrapolate from: only exchange gets a finite-size correction."
+            )
         if self.spins == 2 and not any(self.settings.hamiltonian.moments or ()):
             notes.append("With no starting moments, the two spins stay equal; set hamiltonian.moments for a magnet.")
         if self.spins == 1 and self.electrons % 2 and not self.crystal:
-            notes.append("An odd number of electrons is spin-averaged here; set unrestricted and moments for a radical.")
+            notes.append(
+                "An odd number of electrons is spin-averaged here; set unrestricted and moments for a radical."
+            )
         return notes

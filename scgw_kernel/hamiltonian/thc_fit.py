@@ -44,7 +44,9 @@ def choose_points(system: System, coefficients: np.ndarray) -> list[np.ndarray]:
     scaled = coefficients[kpoints] * counts[:, None, None] ** 0.25
     atomic_values = BlochValues(system.cell, system.cartesian(mesh.points[kpoints]), np.inf)
     shells = radials(system.cell)
-    steepest = np.array([2 * max(r.exponents.max() for r in shells if r.atom == atom) for atom in range(system.cell.natm)])
+    steepest = np.array(
+        [2 * max(r.exponents.max() for r in shells if r.atom == atom) for atom in range(system.cell.natm)]
+    )
     return choose_orbits(
         crystal,
         steepest,
@@ -53,7 +55,9 @@ def choose_points(system: System, coefficients: np.ndarray) -> list[np.ndarray]:
     )
 
 
-def _products(mesh: KMesh, at_points: np.ndarray, elsewhere: np.ndarray, momenta: np.ndarray, backend: Backend) -> np.ndarray:
+def _products(
+    mesh: KMesh, at_points: np.ndarray, elsewhere: np.ndarray, momenta: np.ndarray, backend: Backend
+) -> np.ndarray:
     """M^q(μ, r)/Nk at the given q, from values (Nk, M, n) and (Nk, P, n)."""
     projector = (at_points @ adjoint(elsewhere)).reshape(*mesh.shape, -1)
     on_cells = backend.fourier(projector, inverse=True)
@@ -61,7 +65,9 @@ def _products(mesh: KMesh, at_points: np.ndarray, elsewhere: np.ndarray, momenta
     return backend.fourier(on_cells, inverse=False).reshape(len(mesh), at_points.shape[1], -1)[momenta]
 
 
-def hypercontract(system: System, orbitals: Orbitals, fitting: Fitting, emphasis: np.ndarray, backend: Backend) -> Hypercontraction:
+def hypercontract(
+    system: System, orbitals: Orbitals, fitting: Fitting, emphasis: np.ndarray, backend: Backend
+) -> Hypercontraction:
     """`emphasis` (K, n, n) is the square root of the weight that the fit gives to each orbital."""
     crystal, mesh = system.crystal, system.mesh
     assert crystal is not None
@@ -84,7 +90,12 @@ def hypercontract(system: System, orbitals: Orbitals, fitting: Fitting, emphasis
     def integrate(patch: Patch) -> None:
         functions, elsewhere = fitting_values(patch), atomic_values(patch) @ weighted
         for rows in batches(len(points), max(32, backend.batch_size(16 * len(mesh) * len(patch.weights)))):
-            terms = [m @ u for m, u in zip(_products(mesh, at_points[:, rows], elsewhere, momenta, backend), functions, strict=True)]
+            terms = [
+                m @ u
+                for m, u in zip(
+                    _products(mesh, at_points[:, rows], elsewhere, momenta, backend), functions, strict=True
+                )
+            ]
             with lock:
                 for total, term in zip(partial, terms, strict=True):
                     total[rows] += term
@@ -98,12 +109,18 @@ def hypercontract(system: System, orbitals: Orbitals, fitting: Fitting, emphasis
     metrics = np.concatenate(list(backend.map(metric_rows, row_batches)), axis=1)
 
     def solve(parent: int) -> tuple[np.ndarray, np.ndarray]:
-        star = [(q, count, term) for q, count, term in zip(momenta, multiplicities, partial, strict=True) if mesh.parent[q] == parent]
+        star = [
+            (q, count, term)
+            for q, count, term in zip(momenta, multiplicities, partial, strict=True)
+            if mesh.parent[q] == parent
+        ]
         right_side = _average_little_group(mesh, sites, fitting, parent, _average_star(mesh, sites, star))
         # Rounding leaves Z slightly unsymmetric along the metric's near-null vectors, and the solver, which computes
         # one row of each orbit, would magnify that to mHa in a core's exchange energy.
         fine, rough = (
-            _average_little_group(mesh, sites, fitting, parent, _solve(metrics[parent, :count, :count], right_side[:count]))
+            _average_little_group(
+                mesh, sites, fitting, parent, _solve(metrics[parent, :count, :count], right_side[:count])
+            )
             for count in (len(points), coarse)
         )
         return fine, rough
@@ -128,7 +145,9 @@ def _average_little_group(mesh: KMesh, sites: SiteMap, fitting: Fitting, parent:
     for level in mesh.coset_chain(point, real=False):
         summed = values.copy()
         for operation in level:
-            moved = sites.phases(operation, mesh.points[point])[:count, None] * conjugate_if(mesh.group.antiunitary[operation], values)
+            moved = sites.phases(operation, mesh.points[point])[:count, None] * conjugate_if(
+                mesh.group.antiunitary[operation], values
+            )
             summed[sites.targets[operation, :count]] += moved @ adjoint(fitting.actions[parent](operation))
         values = summed / (1 + len(level))
     return values

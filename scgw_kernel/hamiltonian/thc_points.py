@@ -37,8 +37,11 @@ def _kernel(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return total
 
 
-def choose_orbits(crystal: Crystal, steepest: np.ndarray, values_at: Callable[[np.ndarray], np.ndarray], accuracy: float) -> list[np.ndarray]:
-    """Orbits of fractional points, the most useful first, until the products φ_i^k* φ_j^k are interpolated to `accuracy`.
+def choose_orbits(
+    crystal: Crystal, steepest: np.ndarray, values_at: Callable[[np.ndarray], np.ndarray], accuracy: float
+) -> list[np.ndarray]:
+    """Orbits of fractional points, the most useful first, until the products φ_i^k* φ_j^k are interpolated to
+    `accuracy`.
 
     An error over a region of size ℓ costs a Coulomb energy that goes as ℓ², so the residual is weighted by it, with ℓ³
     the volume for each orbital at that place. Otherwise nearly all points would go to the cores.
@@ -70,7 +73,9 @@ def choose_orbits(crystal: Crystal, steepest: np.ndarray, values_at: Callable[[n
         schur, vectors = np.linalg.eigh(block - explained @ explained.T)
         corner = np.linalg.cholesky(vectors * (schur.clip(0) + JITTER * block[0, 0]) @ vectors.T)
         new = scipy.linalg.solve_triangular(corner, (with_candidates - columns @ explained.T).T, lower=True).T
-        return _Trial(points, own, np.hstack([explained, corner]), new, float(measure @ (new**2).sum(axis=1)) / len(points))
+        return _Trial(
+            points, own, np.hstack([explained, corner]), new, float(measure @ (new**2).sum(axis=1)) / len(points)
+        )
 
     while measure @ residual > target:
         scores = residual * lengths**5

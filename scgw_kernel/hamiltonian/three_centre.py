@@ -33,13 +33,17 @@ def _sandwich(left: np.ndarray, functions: np.ndarray, right: np.ndarray, real: 
     return (left.conj()[:, None] * right).reshape(-1, left.shape[1]) @ functions.T
 
 
-def pair_blocks(system: System, orbitals: Orbitals, fitting: Fitting, backend: Backend) -> Iterator[tuple[int, int, np.ndarray]]:
+def pair_blocks(
+    system: System, orbitals: Orbitals, fitting: Fitting, backend: Backend
+) -> Iterator[tuple[int, int, np.ndarray]]:
     """Yield (irreducible q, index of the pair, V), in as few passes over the quadrature as memory allows."""
     if system.crystal is None:
         yield 0, 0, _molecular_block(system, orbitals, fitting.channels[0])
         return
     mesh, size = system.mesh, orbitals.coefficients.shape[2]
-    wanted = [(q, index, pair) for q, point in enumerate(mesh.irreducible) for index, pair in enumerate(mesh.pairs(point))]
+    wanted = [
+        (q, index, pair) for q, point in enumerate(mesh.irreducible) for index, pair in enumerate(mesh.pairs(point))
+    ]
     block_bytes = size**2 * max(channel.size for channel in fitting.channels) * (8 if mesh.is_real else 16)
     for part in batches(len(wanted), int(2 * backend.memory // block_bytes)):
         blocks = _integrate_pairs(system, orbitals, fitting, [(q, pair) for q, _, pair in wanted[part]], backend)
@@ -81,7 +85,10 @@ def hartree_tensor(system: System, orbitals: Orbitals, fitting: Fitting, backend
     fitting_values = FittingValues(system, [fitting.symmetric], quadrature.soft_limit)
     coefficients, real = orbitals.coefficients[points].swapaxes(1, 2), system.mesh.is_real
     size = coefficients.shape[1]
-    total, lock = np.zeros((len(points), size * size, fitting.symmetric.size), float if real else complex), threading.Lock()
+    total, lock = (
+        np.zeros((len(points), size * size, fitting.symmetric.size), float if real else complex),
+        threading.Lock(),
+    )
 
     def add(patch: Patch) -> None:
         functions = np.ascontiguousarray(fitting_values(patch)[0].T)

@@ -2,8 +2,6 @@
 
 import contextlib
 import os
-import resource
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -41,11 +39,6 @@ def memory_budget(runtime: Runtime) -> float:
     if (megabytes := int(os.environ.get("SLURM_MEM_PER_NODE", 0))) > 0:
         limits.append(megabytes << 20)
     return 0.8 * min(limits)
-
-
-def peak_memory() -> float:
-    """The largest resident size that this process has had, in bytes."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
 def make_backend(runtime: Runtime, world: World) -> Backend:

@@ -7,7 +7,7 @@ import numpy as np
 
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.runtime.mpi import World
-from scgw_kernel.runtime.resources import make_backend, memory_budget, peak_memory
+from scgw_kernel.runtime.resources import make_backend, memory_budget
 from scgw_kernel.selfenergy.density_fitted import DensityFitted
 from scgw_kernel.selfenergy.hypercontracted import Hypercontracted
 from scgw_kernel.selfenergy.interaction import Correlation, Interaction
@@ -38,10 +38,6 @@ class Crew:
     def correlation(self, green: np.ndarray, grid: TimeGrid, keep_screened: bool) -> Correlation:
         return self._call("_correlation", green, grid, keep_screened)
 
-    def peak_memory(self) -> float:
-        """The sum over ranks, in bytes. Shared arrays count once for each rank."""
-        return self._call("_peak_memory", None)
-
     def dismiss(self, exit_code: int) -> None:
         self.world.broadcast(exit_code)
 
@@ -71,7 +67,9 @@ class Crew:
         else:
             thc = integrals.hypercontraction().coarse() if coarse else integrals.hypercontraction()
             memory = min(memory, backend.memory)
-            self._interaction = Hypercontracted(integrals.problem, integrals.transfers, thc, self.world, backend, memory)
+            self._interaction = Hypercontracted(
+                integrals.problem, integrals.transfers, thc, self.world, backend, memory
+            )
         self.world.barrier()
 
     def _close(self) -> None:
@@ -86,6 +84,3 @@ class Crew:
     def _correlation(self, green: np.ndarray, grid: TimeGrid, keep_screened: bool) -> Correlation:
         assert self._interaction is not None
         return self._interaction.correlation(green, grid, keep_screened)
-
-    def _peak_memory(self) -> float:
-        return float(self.world.sum(np.array([float(peak_memory())]))[0])

@@ -65,7 +65,9 @@ class DensityFitted:
     def exchange(self, density: np.ndarray) -> np.ndarray:
         total = self._world.zeros("exchange", (*density.shape[:2], 1, *density.shape[2:]), density.dtype)
         only = np.zeros((1, 1), int)
-        tasks = ((q, pair, block) for q in self._mine for pair, block in self._blocks(q, self._team.rank, self._team.size))
+        tasks = (
+            (q, pair, block) for q in self._mine for pair, block in self._blocks(q, self._team.rank, self._team.size)
+        )
         self._backend.run(lambda task: self._add_sigma(total, density[:, :, None], *task, None, only), tasks)
         return self._world.sum_over_nodes(total)[:, :, 0]
 
@@ -74,7 +76,11 @@ class DensityFitted:
         factors = self._factorise(green)
         sigma = world.zeros("sigma", green.shape, green.dtype)
         largest = max(transfer.size for transfer in self._transfers)
-        kept = world.zeros("screened", (len(self._transfers), grid.half, largest, largest), green.dtype) if keep_screened else None
+        kept = (
+            world.zeros("screened", (len(self._transfers), grid.half, largest, largest), green.dtype)
+            if keep_screened
+            else None
+        )
         scalars = np.zeros((len(self._transfers), 1 + len(grid.boson_frequencies)))
         # Times are dealt out in turn, since the rank of G, and with it the cost, falls with τ.
         times = np.arange(grid.half)[team.rank :: team.size]
@@ -133,7 +139,9 @@ class DensityFitted:
             pair, block, mine = task
             integrals, total = backend.upload(block), xp.zeros((len(mine), size, size), dtype=block.dtype)
             for early in (mine, last - mine)[: 1 + pair.two_way]:
-                for left, right in zip(self._at(factors, pair.left, last - early), self._at(factors, pair.right, early), strict=True):
+                for left, right in zip(
+                    self._at(factors, pair.left, last - early), self._at(factors, pair.right, early), strict=True
+                ):
                     for part in batches(len(mine), backend.batch_size(3 * block.nbytes)):
                         trimmed = [side[part, : side[part].any(axis=(0, 2)).sum()] for side in (left.conj(), right)]
                         if all(side.size for side in trimmed):
@@ -153,7 +161,14 @@ class DensityFitted:
         self._backend.run(add, self._tasks(q, times))
 
     def _add_sigma(
-        self, total: np.ndarray, green: np.ndarray, q: int, pair: Pair, block: np.ndarray, screened: Array, times: np.ndarray
+        self,
+        total: np.ndarray,
+        green: np.ndarray,
+        q: int,
+        pair: Pair,
+        block: np.ndarray,
+        screened: Array,
+        times: np.ndarray,
     ) -> None:
         """Add one pair's term at times[mirror, t]. V·P is formed once for τ and β − τ, both spins and both ways.
 
@@ -163,7 +178,9 @@ class DensityFitted:
         integrals = xp.ascontiguousarray(backend.upload(block)[:, :, :size])
         # The way back has V transposed, and gives the transpose of Σ_k from the transpose of G_{k+q}.
         ways = [(pair.left, pair.right, False), (pair.right, pair.left, True)][: 1 + pair.two_way]
-        conjugates = [xp.ascontiguousarray(integrals.conj().transpose((0, 2, 1) if back else (1, 2, 0))) for *_, back in ways]
+        conjugates = [
+            xp.ascontiguousarray(integrals.conj().transpose((0, 2, 1) if back else (1, 2, 0))) for *_, back in ways
+        ]
         sources = [backend.upload(self._at(green, source, times)) for _, source, _ in ways]
         terms = [xp.empty(source.shape, dtype=source.dtype) for source in sources]
         for part in batches(times.shape[1], backend.batch_size((2 + 2 * len(green)) * block.nbytes)):

@@ -60,8 +60,12 @@ class Functional:
             head = self.head_fit.limit(correlation.head)
             dynamic += head_term(head)
             # With the slope, F meets the Galitskii-Migdal energy at zero temperature: see docs/method.md.
-            phi += 0.5 * self.problem.total(grid.trace_of_product(head_term(head + logarithmic_slope(head, grid)), green.time))
+            phi += 0.5 * self.problem.total(
+                grid.trace_of_product(head_term(head + logarithmic_slope(head, grid)), green.time)
+            )
         return Evaluation(SelfEnergy(static, dynamic), phi, correlation.head, correlation.screened)
 
     def _symmetrise(self, matrices: np.ndarray) -> np.ndarray:
-        return np.stack([average(hermitian_part(matrices[:, k])) for k, average in enumerate(self._symmetrisers)], axis=1)
+        return np.stack(
+            [average(hermitian_part(matrices[:, k])) for k, average in enumerate(self._symmetrisers)], axis=1
+        )

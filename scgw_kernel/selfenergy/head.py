@@ -39,7 +39,9 @@ class HeadFit:
         angular = (stars[..., None] * stars[..., None, :]).mean(axis=1) / lengths[:, None, None] ** 2 - np.eye(3) / 3
 
         def fit(order: int, shells: int) -> tuple[np.ndarray, bool]:
-            return _constant_term(lengths / lengths.min(), angular.reshape(-1, 9), mesh.star_sizes[1:], shell, order, shells)
+            return _constant_term(
+                lengths / lengths.min(), angular.reshape(-1, 9), mesh.star_sizes[1:], shell, order, shells
+            )
 
         order, shells = next(choice for choice in FITS if choice[1] <= shell.max() + 1)
         weights, anisotropic = fit(order, shells)
@@ -49,7 +51,8 @@ class HeadFit:
     def limit(self, head: np.ndarray) -> np.ndarray:
         """ε⁻¹₀₀(0, iΩ) − 1 from head[q, Ω].
 
-        A fit that overshoots ε⁻¹ = 0, as in a metal, or ε⁻¹ = 1, is mixed with the nearest shell until it meets the bound.
+        A fit that overshoots ε⁻¹ = 0, as in a metal, or ε⁻¹ = 1, is mixed with the nearest shell until it meets the
+        bound.
         """
         fitted, nearest = self.weights @ head, self.nearest @ head
         excess = fitted[0] - np.clip(fitted[0], -1, 0)
@@ -75,7 +78,8 @@ class HeadFit:
 def _constant_term(
     lengths: np.ndarray, angular: np.ndarray, counts: np.ndarray, shell: np.ndarray, order: int, shells: int
 ) -> tuple[np.ndarray, bool]:
-    """Weights that give the direction average at q = 0 of a least-squares polynomial in q², with a leading zero for q = 0.
+    """Weights that give the direction average at q = 0 of a least-squares polynomial in q², with a leading zero for q =
+    0.
 
     Terms in the direction of q are added if the window can be widened until it tells them from those in |q|.
     """
@@ -104,6 +108,6 @@ def on_all_times(head: np.ndarray, grid: TimeGrid) -> np.ndarray:
 
 def logarithmic_slope(head: np.ndarray, grid: TimeGrid) -> np.ndarray:
     """Ω ∂w/∂Ω at the sampled frequencies, from a fit of w(iΩ) by terms e²/(Ω² + e²)."""
-    poles = np.geomspace(1 / grid.beta, grid.cutoff, 2 * len(head))
+    poles = np.geomspace(1 / grid.beta, 3 * grid.cutoff, 2 * len(head))
     terms = poles**2 / (grid.boson_frequencies[:, None] ** 2 + poles**2)
-    return -2 * terms * (1 - terms) @ np.linalg.lstsq(terms, head, rcond=1e-11)[0]
+    return -2 * terms * (1 - terms) @ np.linalg.lstsq(terms, head, rcond=1e-12)[0]

@@ -40,7 +40,13 @@ class _Task(NamedTuple):
 
 class Hypercontracted:
     def __init__(
-        self, problem: Problem, transfers: list[Transfer], thc: Hypercontraction, world: World, backend: Backend, memory: float
+        self,
+        problem: Problem,
+        transfers: list[Transfer],
+        thc: Hypercontraction,
+        world: World,
+        backend: Backend,
+        memory: float,
     ) -> None:
         self._problem, self._transfers, self._world, self._backend = problem, transfers, world, backend
         thc = largest_orbits_first(thc)
@@ -88,12 +94,16 @@ class Hypercontracted:
         costs = [float(len(strip.rows) * (self._orbitals.size - strip.start)) for strip in self._strips]
         pair_bytes = FIELDS_ALIVE * 16 * len(self._problem.mesh) * sum(costs)
         fitting = backend.memory / backend.lanes / pair_bytes
-        together = int(min(fitting, max(-(-EFFICIENT_ROWS // len(self._strips[0].rows)), backend.batch_size(pair_bytes))))
+        together = int(
+            min(fitting, max(-(-EFFICIENT_ROWS // len(self._strips[0].rows)), backend.batch_size(pair_bytes)))
+        )
         workers = world.size * backend.lanes
         # The number of pieces is made a multiple of the number of workers where the times allow it.
         time_parts = split(len(pairs), -(-len(batches(len(pairs), together)) // workers) * workers)
         groups = schedule.assign(costs, min(len(costs), max(math.ceil(1 / fitting), workers // len(time_parts))))
-        tasks = [_Task(pairs[times], [self._strips[index] for index in group]) for times in time_parts for group in groups]
+        tasks = [
+            _Task(pairs[times], [self._strips[index] for index in group]) for times in time_parts for group in groups
+        ]
         mine = schedule.assign([len(task.times) for task in tasks], world.size)[world.rank]
         backend.run(function, [tasks[index] for index in mine], label)
 
@@ -118,7 +128,9 @@ class Hypercontracted:
         mine = schedule.assign([4.0 + len(t.symmetriser.levels) for t in transfers], world.size)[world.rank]
         for q in progress(mine, len(mine), "screening"):
             size, whole = transfers[q].size, transfers[q].size + transfers[q].probes
-            screened = screen(np.ascontiguousarray(response[q, :, :whole, :whole]), transfers[q], grid, self._backend, Team())
+            screened = screen(
+                np.ascontiguousarray(response[q, :, :whole, :whole]), transfers[q], grid, self._backend, Team()
+            )
             response[q] = 0
             response[q, :, :size, :size] = screened.time
             scalars[q] = self._problem.mesh.weights[q] * screened.phi, *screened.head

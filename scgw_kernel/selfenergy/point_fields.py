@@ -48,7 +48,10 @@ def largest_orbits_first(thc: Hypercontraction) -> Hypercontraction:
 
 def strips(sites: SiteMap, height: int) -> list[Strip]:
     rows, sizes = np.unique(sites.targets.min(axis=0), return_counts=True)
-    return [Strip(rows[part], sizes[part], int(rows[part][0]), int(rows[part][-1] + sizes[part][-1])) for part in batches(len(rows), height)]
+    return [
+        Strip(rows[part], sizes[part], int(rows[part][0]), int(rows[part][-1] + sizes[part][-1]))
+        for part in batches(len(rows), height)
+    ]
 
 
 class _Arm(NamedTuple):
@@ -77,7 +80,12 @@ class PointValues:
                     points = members[part]
                     sources = np.argsort(sites.targets[mesh.operation[points]], axis=1)
                     phases = np.array([sites.phases(mesh.operation[k], mesh.points[k]) for k in points])
-                    tables = points, mesh.opposite[points], sources, np.take_along_axis(phases, sources, axis=1)[..., None]
+                    tables = (
+                        points,
+                        mesh.opposite[points],
+                        sources,
+                        np.take_along_axis(phases, sources, axis=1)[..., None],
+                    )
                     self._arms.append(_Arm(parent, conjugated, *map(backend.upload, tables)))
         fits = sum(y.nbytes * count for y, count in zip(values, mesh.star_sizes, strict=True)) <= memory
         self._kept = [self._permute(arm) for arm in self._arms] if fits else None
@@ -127,7 +135,9 @@ class PointValues:
         backend, xp, layout = self._backend, self._backend.xp, self._layout(strips, count)
         rows = backend.upload(np.concatenate([strip.rows for strip in strips]))
         weights = backend.upload(2.0 * factor * np.concatenate([strip.orbit_sizes for strip in strips]))[:, None]
-        momenta = backend.fourier(field.view(complex).reshape(*self._mesh.shape, -1), inverse=False).reshape(len(field), -1)
+        momenta = backend.fourier(field.view(complex).reshape(*self._mesh.shape, -1), inverse=False).reshape(
+            len(field), -1
+        )
         totals = [xp.zeros((count, own.shape[1], own.shape[1]), dtype=complex) for own, _ in self._values]
         for index, arm in enumerate(self._arms):
             images = self._images(index)
@@ -136,7 +146,9 @@ class PointValues:
             for strip, own, place in layout:
                 block = momenta[arm.points, place].reshape(len(images), -1, self.size - strip.start)
                 block[:, :, : strip.stop - strip.start] *= 0.5  # the other columns stand for their mirror images too
-                half[:, :, own] = (block @ images[:, strip.start :]).reshape(len(images), count, -1, width).swapaxes(0, 1)
+                half[:, :, own] = (
+                    (block @ images[:, strip.start :]).reshape(len(images), count, -1, width).swapaxes(0, 1)
+                )
             left = (images[:, rows].conj() * (weights / float(self._mesh.star_sizes[arm.parent]))).reshape(-1, width)
             half = half.reshape(count, -1, width)
             totals[arm.parent] += half.swapaxes(1, 2) @ left if arm.conjugated else left.T @ half

@@ -20,10 +20,13 @@ def load_input(path: Path) -> Settings:
         values = tomllib.loads(text.content)
     except tomllib.TOMLDecodeError as error:
         raise InputError(
-            f"{path} is not valid TOML: {error}. Names need straight quotes, numbers a decimal point, and true is lower case"
+            f"{path} is not valid TOML: {error}. Names need straight quotes, numbers a decimal point, and true "
+            "is lower case"
         ) from None
     if text.is_guessed and not repr(values).isascii():
-        raise InputError(f"{path} is in an unknown code page, and has a non-ASCII letter outside its comments; save it as UTF-8")
+        raise InputError(
+            f"{path} is in an unknown code page, and has a non-ASCII letter outside its comments; save it as UTF-8"
+        )
     for name, section in values.items():
         if isinstance(section, dict) and name.lower() == "structure":
             _read_structure_file(section, path.parent)

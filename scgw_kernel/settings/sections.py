@@ -23,30 +23,40 @@ def choice_for(table: ByElement | None, label: str) -> str | None:
 
 class Hamiltonian(Section):
     basis: ByElement | None = Field(
-        None,
+        default=None,
         description="A basis set's name or file, or a table of them by element or label. "
         "Default: `gth-dzvp` up to Ar and `gth-dzvp-molopt-sr` beyond, with `gth-pbe`.",
     )
     pseudo: ByElement | None = Field(
-        None, description="A GTH pseudopotential, or a table of them. With `basis` and without this: all electrons."
+        default=None,
+        description="A GTH pseudopotential, or a table of them. With `basis` and without this: all electrons.",
     )
-    auxbasis: ByElement | None = Field(None, description="The auxiliary basis, given like `basis`. Default: even-tempered.")
-    aux_ratio: Annotated[Number, Field(ge=1.2, le=4)] = Field(2.0, description="The ratio of the even-tempered exponents.")
+    auxbasis: ByElement | None = Field(
+        default=None, description="The auxiliary basis, given like `basis`. Default: even-tempered."
+    )
+    aux_ratio: Annotated[Number, Field(ge=1.2, le=4)] = Field(
+        default=2.0, description="The ratio of the even-tempered exponents."
+    )
     drop_diffuse: ByElement | None = Field(
-        None, description='Remove the most diffuse shell of these types: `"sp"`, or by element `{Si = "sp"}`.'
+        default=None, description='Remove the most diffuse shell of these types: `"sp"`, or by element `{Si = "sp"}`.'
     )
-    metric: Literal["coulomb", "overlap"] = Field("coulomb", description="The metric of the density fit.")
-    relativistic: Literal["none", "sfx2c"] = Field("none", description="`sfx2c` is spin-free X2C1e, for all electrons.")
-    unrestricted: bool = Field(False, description="Collinear spin polarisation.")
-    moments: tuple[Number, ...] | None = Field(None, description="A starting moment for each atom, in Bohr magnetons.")
+    metric: Literal["coulomb", "overlap"] = Field(default="coulomb", description="The metric of the density fit.")
+    relativistic: Literal["none", "sfx2c"] = Field(
+        default="none", description="`sfx2c` is spin-free X2C1e, for all electrons."
+    )
+    unrestricted: bool = Field(default=False, description="Collinear spin polarisation.")
+    moments: tuple[Number, ...] | None = Field(
+        default=None, description="A starting moment for each atom, in Bohr magnetons."
+    )
     overlap_threshold: Annotated[Number, Field(ge=1e-9, le=1e-2)] = Field(
-        1e-7, description="Combinations of orbitals with a smaller overlap eigenvalue are projected out."
+        default=1e-7, description="Combinations of orbitals with a smaller overlap eigenvalue are projected out."
     )
     aux_threshold: Annotated[Number, Field(ge=1e-12, le=1e-3)] = Field(
-        1e-10, description="The same for the Coulomb metric of the auxiliary functions."
+        default=1e-10, description="The same for the Coulomb metric of the auxiliary functions."
     )
     basis_files: dict[str, str] = Field(
-        default_factory=dict, description="The text of each basis file, by its name. It is filled in when a file is read."
+        default_factory=dict,
+        description="The text of each basis file, by its name. It is filled in when a file is read.",
     )
 
     @field_validator("basis", "pseudo", "auxbasis", "drop_diffuse", mode="before")
@@ -98,43 +108,62 @@ class Hamiltonian(Section):
 
 
 class Solver(Section):
-    start: Literal["hf", "lda", "pbe", "hcore"] = Field("hf", description="The mean field that gives the first G.")
-    beta: Annotated[Positive, Field(le=1e5)] = Field(700.0, description="The inverse temperature, in 1/Ha.")
-    mu: Number | None = Field(None, description="Hold μ at this value, in Ha. Default: hold the cell neutral.")
+    start: Literal["hf", "lda", "pbe", "hcore"] = Field(
+        default="hf", description="The mean field that gives the first G."
+    )
+    beta: Annotated[Positive, Field(le=1e5)] = Field(default=700.0, description="The inverse temperature, in 1/Ha.")
+    mu: Number | None = Field(default=None, description="Hold μ at this value, in Ha. Default: hold the cell neutral.")
     finite_size: Literal["head", "exchange", "none"] = Field(
-        "head", description="`exchange` adds the Madelung term to static exchange; `head` also corrects the dynamical Σ."
+        default="head",
+        description="`exchange` adds the Madelung term to static exchange; `head` also corrects the dynamical Σ.",
     )
     method: Literal["auto", "df", "thc"] = Field(
-        "auto", description="Exact density fitting, tensor hypercontraction, or whichever is predicted to be cheaper."
+        default="auto",
+        description="Exact density fitting, tensor hypercontraction, or whichever is predicted to be cheaper.",
     )
     thc_accuracy: Annotated[Number, Field(ge=1e-7, le=1e-1)] = Field(
-        2e-3, description="The relative residual of the orbital products at which THC stops adding points."
+        default=2e-3, description="The relative residual of the orbital products at which THC stops adding points."
     )
     energy_tolerance: Annotated[Number, Field(ge=1e-11, le=1e-2)] = Field(
-        1e-6, description="The change of energy, in Ha per cell, that counts as converged. It sets the limits on G, Σ and μ."
+        default=1e-6,
+        description="The change of energy, in Ha per cell, that counts as converged. It sets the limits on G, Σ and μ.",
     )
-    max_iterations: Count = Field(50, description="The limit, with those of a resumed run counted. 1 gives G₀W₀.")
-    damping: Annotated[Number, Field(ge=0, lt=1)] = Field(0.0, description="The share of the old Σ that each step keeps.")
-    diis_size: Count = Field(8, description="How many iterations DIIS combines. 1 switches it off.")
+    max_iterations: Count = Field(
+        default=50, description="The limit, with those of a resumed run counted. 1 gives G₀W₀."
+    )
+    damping: Annotated[Number, Field(ge=0, lt=1)] = Field(
+        default=0.0, description="The share of the old Σ that each step keeps."
+    )
+    diis_size: Count = Field(default=8, description="How many iterations DIIS combines. 1 switches it off.")
     cutoff_scale: Annotated[Positive, Field(le=1000)] = Field(
-        1.0, description="A factor on the time grid's frequency cutoff, which is taken from the spectrum."
+        default=1.0, description="A factor on the time grid's frequency cutoff, which is taken from the spectrum."
     )
-    start_damping: Annotated[Number, Field(ge=0, lt=1)] = Field(0.0, description="`damping` for the mean field.")
-    start_iterations: Count = Field(100, description="`max_iterations` for the mean field.")
-    store_screening: bool = Field(False, description="Also write the screened interaction to the solution file.")
+    start_damping: Annotated[Number, Field(ge=0, lt=1)] = Field(
+        default=0.0, description="`damping` for the mean field."
+    )
+    start_iterations: Count = Field(default=100, description="`max_iterations` for the mean field.")
+    store_screening: bool = Field(
+        default=False, description="Also write the screened interaction to the solution file."
+    )
 
 
 class Spectra(Section):
     path: str | tuple[tuple[str, Vector], ...] | None = Field(
-        None,
+        default=None,
         description='Labels of seekpath\'s points, such as `"L-GAMMA-X|K-GAMMA"`, or a list of `[label, [k1, k2, k3]]` '
         "in units of the reciprocal vectors. Default: seekpath's whole path.",
     )
-    points: Annotated[Count, Field(ge=2, le=5000)] = Field(100, description="The number of k-points on the path.")
-    window_ev: Positive = Field(15.0, description="Spectra reach this far beyond each band edge.")
-    energies: Annotated[Count, Field(ge=2, le=100_000)] = Field(1201, description="The number of real frequencies.")
-    broadening_ev: Positive = Field(0.1, description="The distance from the real axis at which A(k, ω) is evaluated.")
-    plot_format: Literal["png", "svg", "pdf", "none"] = Field("png", description="The format of the plots.")
+    points: Annotated[Count, Field(ge=2, le=5000)] = Field(
+        default=100, description="The number of k-points on the path."
+    )
+    window_ev: Positive = Field(default=15.0, description="Spectra reach this far beyond each band edge.")
+    energies: Annotated[Count, Field(ge=2, le=100_000)] = Field(
+        default=1201, description="The number of real frequencies."
+    )
+    broadening_ev: Positive = Field(
+        default=0.1, description="The distance from the real axis at which A(k, ω) is evaluated."
+    )
+    plot_format: Literal["png", "svg", "pdf", "none"] = Field(default="png", description="The format of the plots.")
 
     @field_validator("path", mode="before")
     @classmethod
@@ -147,13 +176,18 @@ class Spectra(Section):
 
 
 class Runtime(Section):
-    device: Literal["cpu", "gpu"] = Field("cpu", description="Where the self-energy is computed.")
+    device: Literal["cpu", "gpu"] = Field(default="cpu", description="Where the self-energy is computed.")
     threads: Count | None = Field(
-        None, description="Threads for each rank. Default: `OMP_NUM_THREADS`, else the rank's share of the cores."
+        default=None,
+        description="Threads for each rank. Default: `OMP_NUM_THREADS`, else the rank's share of the cores.",
     )
-    streams: Count = Field(4, description="CUDA streams for each GPU.")
-    memory_gb: Positive | None = Field(None, description="The budget for each node. Default: 80% of its memory.")
-    max_seconds: Positive | None = Field(None, description="Stop cleanly, with a checkpoint, before this much wall time.")
+    streams: Count = Field(default=4, description="CUDA streams for each GPU.")
+    memory_gb: Positive | None = Field(
+        default=None, description="The budget for each node. Default: 80% of its memory."
+    )
+    max_seconds: Positive | None = Field(
+        default=None, description="Stop cleanly, with a checkpoint, before this much wall time."
+    )
 
 
 class Settings(Section):

@@ -55,15 +55,16 @@ def nearest_atoms(lattice: Any, positions: Any) -> tuple[float, int, int]:
 
 class Structure(Section):
     lattice: tuple[Vector, Vector, Vector] | None = Field(
-        None, description="Lattice vectors as rows, in Å. Leave it out for a molecule."
+        default=None, description="Lattice vectors as rows, in Å. Leave it out for a molecule."
     )
     atoms: tuple[tuple[Annotated[str, AfterValidator(normal_label)], Number, Number, Number], ...] = Field(
         min_length=1, description="`[symbol, x, y, z]` for each atom, Cartesian, in Å. A symbol may be labelled: `Mn1`."
     )
     kmesh: tuple[Count, Count, Count] | None = Field(
-        None, description="The Γ-centred mesh; one number serves all three axes. Default: points at most 0.55/Å apart."
+        default=None,
+        description="The Γ-centred mesh; one number serves all three axes. Default: points at most 0.55/Å apart.",
     )
-    symmetry: bool = Field(True, description="Use the space group. Time reversal is always used.")
+    symmetry: bool = Field(default=True, description="Use the space group. Time reversal is always used.")
 
     @classmethod
     def _complete(cls, values: dict[str, Any]) -> dict[str, Any]:

@@ -11,7 +11,9 @@ from scgw_kernel.errors import DivergedError
 ELECTRON_TOLERANCE = 1e-10
 
 
-def balance(levels: np.ndarray, slopes: np.ndarray, weights: np.ndarray, electrons: float, beta: float) -> tuple[float, float]:
+def balance(
+    levels: np.ndarray, slopes: np.ndarray, weights: np.ndarray, electrons: float, beta: float
+) -> tuple[float, float]:
     """The μ at which levels ξ = levels − slopes·μ hold the electrons, and the number of thermal carriers there.
 
     In a cold gap N(μ) is flat to machine precision. The electrons above the gap are therefore set equal to the holes

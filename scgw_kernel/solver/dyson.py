@@ -14,11 +14,15 @@ from scgw_kernel.solver.chemical_potential import balance, nearest_root, occupat
 CARRIER_SHARE = 0.1
 
 
-def fill_levels(problem: Problem, levels: np.ndarray, beta: float, slopes: np.ndarray | None = None) -> tuple[float, float]:
+def fill_levels(
+    problem: Problem, levels: np.ndarray, beta: float, slopes: np.ndarray | None = None
+) -> tuple[float, float]:
     """μ and the thermal carriers of a neutral cell with levels (S, K, n)."""
     present = np.broadcast_to(problem.present, levels.shape)
     weights = np.broadcast_to(problem.weights[:, None], levels.shape)[present]
-    return balance(levels[present], np.ones_like(weights) if slopes is None else slopes[present], weights, problem.electrons, beta)
+    return balance(
+        levels[present], np.ones_like(weights) if slopes is None else slopes[present], weights, problem.electrons, beta
+    )
 
 
 def mean_field_density(problem: Problem, potential: np.ndarray, beta: float) -> np.ndarray:
@@ -47,8 +51,8 @@ class Dyson:
         """G for this Σ.
 
         Across a cold gap every μ is self-consistent, and following the electron count would leave μ wherever the
-        iteration happened to drift. So μ is held where the quasiparticle carriers balance, until the miscount has fallen to
-        their order. With `exact_count`, μ then moves as little as makes the count exact.
+        iteration happened to drift. So μ is held where the quasiparticle carriers balance, until the miscount has
+        fallen to their order. With `exact_count`, μ then moves as little as makes the count exact.
         """
         hamiltonian = self.hamiltonian(sigma)
         if not np.isfinite(hamiltonian).all():
@@ -95,7 +99,9 @@ class Dyson:
         return Green(mu, real_if(real, time), real_if(real, -end))
 
     def _balanced_mu(self, lowest: np.ndarray) -> tuple[float, float]:
-        """From the quasiparticle levels ξ = eig Z^½ (H − μ) Z^½ of H₀ + Σ at the lowest frequency, and their slopes in μ."""
+        """From the quasiparticle levels ξ = eig Z^½ (H − μ) Z^½ of H₀ + Σ at the lowest frequency, and their slopes in
+        μ.
+        """
         problem, identity = self.problem, np.eye(lowest.shape[-1])
         static, damping = (real_if(problem.mesh.is_real, hermitian_part(factor * lowest)) for factor in (1, 1j))
         values, vectors = np.linalg.eigh(identity + damping / self.grid.frequencies[0])

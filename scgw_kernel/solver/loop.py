@@ -51,7 +51,9 @@ def iterate(state: State, functional: Functional, dyson: Dyson, mixer: Diis, dam
         try:
             proposal = functional(state.green, grid)
         except np.linalg.LinAlgError:
-            raise DivergedError("G is no longer causal, so screening fails; restart with solver.damping = 0.5") from None
+            raise DivergedError(
+                "G is no longer causal, so screening fails; restart with solver.damping = 0.5"
+            ) from None
         # The Dyson residual G⁻¹ − G₀⁻¹ + Σ[G] is the change of Σ.
         residual = dyson.hamiltonian(proposal.sigma) - dyson.hamiltonian(state.sigma)
         step = tuple(damped(old, new, damping) for old, new in zip(state.sigma, proposal.sigma, strict=True))
@@ -75,7 +77,9 @@ def energy(problem: Problem, grid: TimeGrid, sigma: SelfEnergy, green: Green) ->
 def grand_potential(dyson: Dyson, state: State, phi: float) -> float:
     """Ω = E_nuclear + Φ[G] − Tr ΣG − Tr ln(−G⁻¹)."""
     problem, sigma, green = dyson.problem, state.sigma, state.green
-    coupling = problem.expectation(sigma.static, green.density) + problem.total(dyson.grid.trace_of_product(sigma.dynamic, green.time))
+    coupling = problem.expectation(sigma.static, green.density) + problem.total(
+        dyson.grid.trace_of_product(sigma.dynamic, green.time)
+    )
     return problem.nuclear_energy + phi - coupling - dyson.trace_log(sigma, green.mu)
 
 

@@ -18,7 +18,9 @@ DIIS_SIZE = 10
 Field = Callable[[np.ndarray], tuple[np.ndarray, float]]
 
 
-def self_consistent_field(problem: Problem, field: Field, guess: np.ndarray, settings: Solver) -> tuple[np.ndarray, float]:
+def self_consistent_field(
+    problem: Problem, field: Field, guess: np.ndarray, settings: Solver
+) -> tuple[np.ndarray, float]:
     """The potential and the total energy."""
     mixer, potential = Diis(DIIS_SIZE), field(guess)[0]
     for _ in progress(range(settings.start_iterations), settings.start_iterations, "mean field, at most"):
@@ -27,11 +29,14 @@ def self_consistent_field(problem: Problem, field: Field, guess: np.ndarray, set
         change = mean_field_density(problem, proposal, settings.beta) - density
         if np.abs(change).max() < DENSITY_TOLERANCE:
             return proposal, problem.nuclear_energy + problem.expectation(problem.hcore, density) + interaction
-        # The density's change weighs the states near μ; the potential's keeps the residual informative when levels cross.
+        # The density's change weighs the states near μ; the potential's keeps the residual informative when levels
+        # cross.
         residual = np.sqrt(problem.weights)[:, None, None] * np.array([change, proposal - potential])
         mixer.add(Trial((damped(potential, proposal, settings.start_damping),), flatten(residual)))
         (potential,) = mixer.extrapolate()
     raise MeanFieldError(
-        f"the {settings.start} start did not converge in {settings.start_iterations} iterations (the density still changes by "
-        f"{np.abs(change).max():.1e}); set solver.start_damping = 0.7, raise solver.start_iterations, or choose another start"
+        f"the {settings.start} start did not converge in {settings.start_iterations} iterations (the density "
+        "still changes by "
+        f"{np.abs(change).max():.1e}); set solver.start_damping = 0.7, raise solver.start_iterations, or choose "
+        "another start"
     )

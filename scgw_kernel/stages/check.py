@@ -22,9 +22,14 @@ def check_input(path: Path, folder: Path) -> tuple[str, list[str]]:
         threads = thread_count(settings.runtime)
         rate = zgemm_rate(size=500) * threads
     mesh = system.mesh
-    symmetry = f"space group {system.crystal.symbol}, {len(mesh.irreducible)} of {len(mesh)} k-points" if system.crystal else "a molecule"
+    symmetry = (
+        f"space group {system.crystal.symbol}, {len(mesh.irreducible)} of {len(mesh)} k-points"
+        if system.crystal
+        else "a molecule"
+    )
     return as_toml(settings), [
-        f"System: {system.electrons} electrons, {system.cell.nao} orbitals, {system.auxiliary.nao} auxiliary functions; {symmetry}",
+        f"System: {system.electrons} electrons, {system.cell.nao} orbitals, {system.auxiliary.nao} auxiliary "
+        f"functions; {symmetry}",
         f"Method: {cost.method}",
         f"Predicted time on {threads} core(s) of this machine: {cost.integrals_flop / rate:.1f} s for the integrals, "
         f"{cost.iteration_flop / rate:.2f} s for each of about {estimate.TYPICAL_ITERATIONS} iterations",

@@ -22,7 +22,9 @@ def _same(first: Any, second: Any) -> bool:
     if isinstance(first, list) and isinstance(second, list):
         return len(first) == len(second) and all(map(_same, first, second))
     if isinstance(first, float) and isinstance(second, float):
-        return bool(np.isclose(first, second, rtol=1e-12, atol=0)) or (min(abs(first), abs(second)) == 0 and abs(first - second) < 1e-13)
+        return bool(np.isclose(first, second, rtol=1e-12, atol=0)) or (
+            min(abs(first), abs(second)) == 0 and abs(first - second) < 1e-13
+        )
     return bool(first == second)
 
 

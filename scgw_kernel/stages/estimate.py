@@ -37,12 +37,20 @@ class Estimate:
 
 def estimate(system: System, method: Literal["df", "thc"]) -> Estimate:
     mesh, settings = system.mesh, system.settings
-    n, size, points, distinct, spins = system.cell.nao, system.auxiliary.nao, len(mesh), len(mesh.irreducible), system.spins
+    n, size, points, distinct, spins = (
+        system.cell.nao,
+        system.auxiliary.nao,
+        len(mesh),
+        len(mesh.irreducible),
+        system.spins,
+    )
     word, flop = (8, 2) if mesh.is_real else (16, 8)
     # The highest level is about the kinetic energy of the steepest function, and the lowest about −Z²/2.
     highest = float(system.cell.intor("int1e_kin").diagonal().max()) * 2
     lowest = 1.0 if system.cell._pseudo else float(system.cell.atom_charges().max()) ** 2 / 2
-    times = estimated_size(standard_product(settings.solver.beta * 2 * (highest + lowest) * settings.solver.cutoff_scale))
+    times = estimated_size(
+        standard_product(settings.solver.beta * 2 * (highest + lowest) * settings.solver.cutoff_scale)
+    )
     function = spins * distinct * times * n * n * word
     response = times / 2 * size * size * word
     fixed = INTERPRETER_BYTES + (2 * settings.solver.diis_size + 12) * function
@@ -55,15 +63,21 @@ def estimate(system: System, method: Literal["df", "thc"]) -> Estimate:
     if method == "df":
         pairs = [pair for q in mesh.irreducible for pair in mesh.pairs(q)]
         ways, block = sum(1 + pair.two_way for pair in pairs), n * n * size * word
-        integrals = grid * (len(pairs) * n * n * (size * (4 if mesh.is_real else 8) + 200) + (distinct * 3000 + 2e4) * size)
+        integrals = grid * (
+            len(pairs) * n * n * (size * (4 if mesh.is_real else 8) + 200) + (distinct * 3000 + 2e4) * size
+        )
         iteration = times / 2 * flop * n * n * size * (len(pairs) * size + spins * ways * (size / 4 + 5 * n)) * 1.4
         stored, least = len(pairs) * block, fixed + 5 * response + 12 * block
         memory = least + min(stored, budget / 2)
     else:
         rank = n * 4.5 * np.log10(1 / settings.solver.thc_accuracy)
         rows = min(rank, 1.5 * rank / len(mesh.group.spatial) + 2)
-        integrals = reduced * points * (rank * (8 * n + 4 * size + 1000) + 1500 * size) + points * rank**2 * (8 * n + 1000)
-        iteration = times / 4 * points * rows * rank * (spins * 6 * (8 * n + 800) + 2 * (8 * size * (1 + size / rank) + 800))
+        integrals = reduced * points * (rank * (8 * n + 4 * size + 1000) + 1500 * size) + points * rank**2 * (
+            8 * n + 1000
+        )
+        iteration = (
+            times / 4 * points * rows * rank * (spins * 6 * (8 * n + 800) + 2 * (8 * size * (1 + size / rank) + 800))
+        )
         stored = 2 * distinct * rank * size * 16
         least = fixed + (distinct + 5) * response + points * rank * (size / 2 + 3 * n) * 16
         memory = least + min(points * rank * size * 16, budget / 4)
@@ -95,7 +109,8 @@ def require_room(system: System, cost: Estimate, folder: Path) -> None:
     budget = memory_budget(system.settings.runtime)
     if cost.least_memory > budget:
         raise OutOfMemoryError(
-            f"this job needs about {cost.least_memory / 1e9:.1f} GB of memory, and the budget is {budget / 1e9:.1f} GB; "
+            f"this job needs about {cost.least_memory / 1e9:.1f} GB of memory, and the budget is "
+            f"{budget / 1e9:.1f} GB; "
             "raise runtime.memory_gb or use a larger node, or lower solver.diis_size, the mesh or the basis"
         )
     free = shutil.disk_usage(next(place for place in (folder, *folder.resolve().parents) if place.exists())).free

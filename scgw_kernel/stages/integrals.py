@@ -36,7 +36,9 @@ EMPHASIS_WIDTH = 0.5  # Ha
 log = logging.getLogger(__name__)
 
 
-def compute_integrals(system: System, method: Literal["df", "thc"], folder: Path, mean_field_file: Path | None) -> IntegralsReport:
+def compute_integrals(
+    system: System, method: Literal["df", "thc"], folder: Path, mean_field_file: Path | None
+) -> IntegralsReport:
     """This runs on one rank, with threads on all the cores that it may use."""
     began, backend, mesh = time.monotonic(), host_backend(system.settings.runtime), system.mesh
     log.info("One-body integrals: %d orbitals at %d of %d k-points", system.cell.nao, len(mesh.irreducible), len(mesh))
@@ -56,11 +58,15 @@ def compute_integrals(system: System, method: Literal["df", "thc"], folder: Path
             if method == "df":
                 write_blocks(file, pair_blocks(system, orbitals, fitting, backend))
             else:
-                thc = hypercontract(system, orbitals, fitting, _emphasis(problem, Hartree(problem, hartree)(guess)), backend)
+                thc = hypercontract(
+                    system, orbitals, fitting, _emphasis(problem, Hartree(problem, hartree)(guess)), backend
+                )
                 write_hypercontraction(file, thc)
                 summary = problem.summary.model_copy(update={"thc_points": thc.values.shape[1]})
                 problem = dataclasses.replace(problem, summary=summary)
-                log.info("THC: %d points, %.1f for each orbital", thc.values.shape[1], thc.values.shape[1] / hcore.shape[-1])
+                log.info(
+                    "THC: %d points, %.1f for each orbital", thc.values.shape[1], thc.values.shape[1] / hcore.shape[-1]
+                )
                 del thc
             write_problem(file, problem)
         start, mean_field = mean_field_start(system, orbitals, partial, guess, mean_field_file, backend)
@@ -80,7 +86,10 @@ def compute_integrals(system: System, method: Literal["df", "thc"], folder: Path
 
 def _summary(system: System, orbitals: Orbitals, fitting: Fitting, method: Literal["df", "thc"]) -> SystemSummary:
     structure, hamiltonian = system.settings.structure, system.settings.hamiltonian
-    bases, pseudos = ({name for x in structure.labels if (name := choose(x))} for choose in (hamiltonian.basis_for, hamiltonian.pseudo_for))
+    bases, pseudos = (
+        {name for x in structure.labels if (name := choose(x))}
+        for choose in (hamiltonian.basis_for, hamiltonian.pseudo_for)
+    )
     return SystemSummary(
         formula=Formula.from_list([element_of(label) for label in structure.labels]).format("hill"),
         atoms=len(structure.atoms),
@@ -105,20 +114,24 @@ def _projection_warnings(summary: SystemSummary) -> list[str]:
     notes = []
     if summary.orbitals_dropped:
         notes.append(
-            f"The basis is nearly linearly dependent (smallest overlap eigenvalue {summary.smallest_overlap_eigenvalue:.1e}): "
+            "The basis is nearly linearly dependent (smallest overlap eigenvalue "
+            f"{summary.smallest_overlap_eigenvalue:.1e}): "
             f"up to {summary.orbitals_dropped} of {summary.orbitals} orbitals were projected out at a k-point. "
             "Vary hamiltonian.overlap_threshold to see the effect, or use hamiltonian.drop_diffuse."
         )
     if summary.auxiliary_dropped:
         notes.append(
             f"The auxiliary metric is nearly singular (smallest eigenvalue {summary.smallest_metric_eigenvalue:.1e}): "
-            f"up to {summary.auxiliary_dropped} of {summary.auxiliary_functions} auxiliary functions were projected out at a q. "
+            f"up to {summary.auxiliary_dropped} of {summary.auxiliary_functions} auxiliary functions were projected "
+            "out at a q. "
             "Vary hamiltonian.aux_threshold to see the effect."
         )
     return notes
 
 
-def _problem(system: System, orbitals: Orbitals, hcore: np.ndarray, fitting: Fitting, method: Literal["df", "thc"]) -> Problem:
+def _problem(
+    system: System, orbitals: Orbitals, hcore: np.ndarray, fitting: Fitting, method: Literal["df", "thc"]
+) -> Problem:
     return Problem(
         identifier=str(uuid.uuid4()),
         summary=_summary(system, orbitals, fitting, method),
@@ -151,7 +164,9 @@ def _transfers(system: System, fitting: Fitting, method: str) -> list[Transfer]:
 
 
 def _emphasis(problem: Problem, hartree: np.ndarray) -> np.ndarray:
-    """Empty states far above μ matter little, so the THC fit gives them less weight. Hartree levels tell them well enough."""
+    """Empty states far above μ matter little, so the THC fit gives them less weight. Hartree levels tell them well
+    enough.
+    """
     levels, vectors = problem.diagonalise(np.array([problem.hcore + hartree] * problem.spins))
     height = (levels - fill_levels(problem, levels, beta=10.0)[0]).clip(min=0)
     return (vectors / np.sqrt(1 + height / EMPHASIS_WIDTH)[..., None, :] @ adjoint(vectors))[0]

@@ -12,6 +12,7 @@ from types import FrameType
 
 from scgw_kernel.errors import FolderBusyError, OutOfMemoryError, ScgwError, StoppedError
 from scgw_kernel.results import FAILURE_FILE, Failure
+from scgw_kernel.runtime.console import plain
 from scgw_kernel.runtime.mpi import World, launcher_rank
 from scgw_kernel.runtime.resources import single_threaded_blas
 from scgw_kernel.selfenergy.crew import Crew
@@ -67,7 +68,9 @@ def _serve(crew: Crew, folder: Path) -> int:
 
 def _stop(number: int, _: FrameType | None) -> None:
     _ignore_signals()
-    raise StoppedError(f"stopped by {signal.Signals(number).name}; run again to resume from the last finished iteration")
+    raise StoppedError(
+        f"stopped by {signal.Signals(number).name}; run again to resume from the last finished iteration"
+    )
 
 
 def _ignore_signals() -> None:
@@ -77,13 +80,15 @@ def _ignore_signals() -> None:
 
 def _report(error: Exception, folder: Path) -> int:
     if isinstance(error, MemoryError):
-        error = OutOfMemoryError(f"out of memory ({error}); lower runtime.memory_gb or solver.diis_size, or use a larger node")
+        error = OutOfMemoryError(
+            f"out of memory ({error}); lower runtime.memory_gb or solver.diis_size, or use a larger node"
+        )
     if isinstance(error, ScgwError):
         failure = Failure(exit_code=error.exit_code, message=str(error))
     else:
         traceback.print_exception(error)
         failure = Failure(exit_code=1, message=f"unexpected {type(error).__name__}: {error}")
-    print(f"Error: {failure.message}", file=sys.stderr, flush=True)
+    print(plain(f"Error: {failure.message}"), file=sys.stderr, flush=True)
     if not isinstance(error, FolderBusyError):
         with contextlib.suppress(ScgwError):
             write_record(folder / FAILURE_FILE, failure)

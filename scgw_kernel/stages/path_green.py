@@ -14,7 +14,8 @@ from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.solver.dyson import Dyson
 from scgw_kernel.storage.solution import StoredSolution
 
-# The interpolation's shift of the overlap (see `Interpolator`), and a second one that shows how much the choice matters.
+# The interpolation's shift of the overlap (see `Interpolator`), and a second one that shows how much the choice
+# matters.
 SHIFT = 0.0
 OTHER_SHIFT = 1e-3
 
@@ -23,9 +24,14 @@ def green_on_mesh(solution: StoredSolution) -> list[list[LocalGreen]]:
     """[spin][irreducible k]."""
     problem, dyson = solution.problem, Dyson(solution.problem, solution.grid)
     values, vectors = np.linalg.eigh(problem.overlap[problem.mesh.irreducible])
-    to_atomic = vectors * np.sqrt(values.clip(0))[:, None] @ adjoint(vectors) @ problem.coefficients[problem.mesh.irreducible]
+    to_atomic = (
+        vectors * np.sqrt(values.clip(0))[:, None] @ adjoint(vectors) @ problem.coefficients[problem.mesh.irreducible]
+    )
     return [
-        [LocalGreen(solution.grid.frequencies, g[:, :n, :n], u[:, :n]) for g, u, n in zip(spin, to_atomic, problem.counts, strict=True)]
+        [
+            LocalGreen(solution.grid.frequencies, g[:, :n, :n], u[:, :n])
+            for g, u, n in zip(spin, to_atomic, problem.counts, strict=True)
+        ]
         for spin in dyson.propagator(dyson.hamiltonian(solution.progress.sigma), solution.green.mu)
     ]
 
@@ -42,7 +48,10 @@ class PathGreen:
         self._model_on_mesh = adjoint(coefficients) @ on_mesh @ coefficients
         threshold = solution.settings.hamiltonian.overlap_threshold
         self._bases = [LocalBasis.of(overlap, threshold) for overlap in one_body.overlap(system, path.points)]
-        self._model = [[adjoint(b.coefficients) @ h @ b.coefficients for b, h in zip(self._bases, spin, strict=True)] for spin in on_path]
+        self._model = [
+            [adjoint(b.coefficients) @ h @ b.coefficients for b, h in zip(self._bases, spin, strict=True)]
+            for spin in on_path
+        ]
         atom_of = np.array([label[0] for label in system.cell.ao_labels(fmt=False)])
         self._weights = WignerSeitz(mesh, problem.lattice, problem.positions, atom_of, path.points)
 
@@ -58,11 +67,16 @@ class PathGreen:
     def green(self, shift: float = SHIFT) -> list[list[LocalGreen]]:
         solution, frequencies = self._solution, self._solution.grid.frequencies
         points = (1j * frequencies + solution.green.mu)[:, None, None]
-        hamiltonians = self._hamiltonians(Dyson(self._problem, solution.grid).hamiltonian(solution.progress.sigma), shift)
+        hamiltonians = self._hamiltonians(
+            Dyson(self._problem, solution.grid).hamiltonian(solution.progress.sigma), shift
+        )
         for spin in hamiltonians:
             for matrix in spin:
                 matrix[:] = np.linalg.inv(points * np.eye(matrix.shape[1]) - matrix)
-        return [[LocalGreen(frequencies, g, b.vectors) for g, b in zip(spin, self._bases, strict=True)] for spin in hamiltonians]
+        return [
+            [LocalGreen(frequencies, g, b.vectors) for g, b in zip(spin, self._bases, strict=True)]
+            for spin in hamiltonians
+        ]
 
     def mean_field_levels(self) -> list[list[np.ndarray]]:
         """The levels of the start, in Ha."""

@@ -48,7 +48,14 @@ class Job:
 
     def solve(self, integrals: Path | None = None, start_from: Path | None = None) -> Result:
         with single_threaded_blas():
-            result = solve(self.settings, integrals or self.folder / INTEGRALS_FILE, self.folder, self.crew, start_from, self._deadline())
+            result = solve(
+                self.settings,
+                integrals or self.folder / INTEGRALS_FILE,
+                self.folder,
+                self.crew,
+                start_from,
+                self._deadline(),
+            )
         self.crew.close()
         return result
 
@@ -77,7 +84,12 @@ def announce(result: Result) -> None:
     if result.is_metal:
         log.info("This is a metal")
     elif result.gap_ev is not None and result.gap_error_ev is not None:
-        log.info("Gap: %.4f ± %.4f eV (%.4f eV on the mesh)", result.gap_ev, result.gap_error_ev, result.mesh_gap_ev)
+        log.info(
+            "Gap: %.4f ± %.4f eV (%.4f eV on the mesh)",
+            result.gap_ev,
+            max(result.gap_error_ev, 1e-4),
+            result.mesh_gap_ev,
+        )
     else:
         log.info("Gap on the mesh: %.4f eV", result.mesh_gap_ev)
 
@@ -85,6 +97,7 @@ def announce(result: Result) -> None:
 def require_converged(result: Result) -> None:
     if not result.converged:
         raise NotConvergedError(
-            f"not converged after {result.iterations} iteration(s), with a residual of {result.history[-1].sigma_residual:.1e} Ha. "
+            f"not converged after {result.iterations} iteration(s), with a residual of "
+            f"{result.history[-1].sigma_residual:.1e} Ha. "
             "The results are written, marked unconverged; to go on, raise solver.max_iterations and run again"
         )

@@ -41,12 +41,16 @@ def begin(settings: Settings, integrals: IntegralsFile, folder: Path, start_from
     if found is None and start_from is not None:
         found = _latest(start_from, settings, integrals)
         if found is None:
-            raise FileFormatError(f"{start_from} holds no solution and no checkpoint to start from; give a finished run")
+            raise FileFormatError(
+                f"{start_from} holds no solution and no checkpoint to start from; give a finished run"
+            )
     if found is None:
         return _from_mean_field(settings, integrals)
 
     progress, trials = found
-    dyson = Dyson(problem, _grid(settings, integrals), solver.mu)
+    # A run that has widened its grid keeps it.
+    least = progress.product if progress.conditions == conditions_of(settings, problem) else 0
+    dyson = Dyson(problem, _grid(settings, integrals, least), solver.mu)
     sigma = progress.sigma
     is_same_grid = (dyson.grid.beta, dyson.grid.product) == (progress.conditions.beta, progress.product)
     if not is_same_grid:
@@ -69,15 +73,18 @@ def _from_mean_field(settings: Settings, integrals: IntegralsFile) -> Beginning:
         )
     dyson = Dyson(integrals.problem, _grid(settings, integrals), settings.solver.mu)
     green = dyson.mean_field(start.potential)
-    return Beginning(dyson, State(SelfEnergy(start.potential, np.zeros_like(green.time)), green), [], integrals.report().start)
+    return Beginning(
+        dyson, State(SelfEnergy(start.potential, np.zeros_like(green.time)), green), [], integrals.report().start
+    )
 
 
-def _grid(settings: Settings, integrals: IntegralsFile) -> TimeGrid:
+def _grid(settings: Settings, integrals: IntegralsFile, least_product: int = 0) -> TimeGrid:
     """The cutoff follows from the mean field's spectrum, so that it is the same however a run was interrupted."""
     problem, solver = integrals.problem, settings.solver
     levels = problem.diagonalise(problem.hcore + integrals.start().potential)[0]
     mu = fill_levels(problem, levels, solver.beta)[0] if solver.mu is None else solver.mu
-    return TimeGrid.build(solver.beta, product_for(solver.beta, (levels - mu)[:, problem.present], solver.cutoff_scale))
+    product = product_for(solver.beta, (levels - mu)[:, problem.present], solver.cutoff_scale)
+    return TimeGrid.build(solver.beta, max(product, least_product))
 
 
 def _latest(source: Path, settings: Settings, integrals: IntegralsFile) -> tuple[Progress, list[Trial]] | None:
@@ -109,7 +116,11 @@ def _in_basis_of(integrals: IntegralsFile, earlier: StoredSolution) -> SelfEnerg
         converted = []
         for k, average in zip(new.mesh.irreducible, integrals.symmetrisers, strict=True):
             change = adjoint(old.coefficients[k]) @ new.overlap[k] @ new.coefficients[k]
-            converted.append(average(real_if(new.mesh.is_real, hermitian_part(adjoint(change) @ old.mesh.unfold(matrices, k) @ change))))
+            converted.append(
+                average(
+                    real_if(new.mesh.is_real, hermitian_part(adjoint(change) @ old.mesh.unfold(matrices, k) @ change))
+                )
+            )
         return np.stack(converted, axis=1)
 
     return SelfEnergy(*map(convert, earlier.progress.sigma))

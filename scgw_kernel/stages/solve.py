@@ -34,6 +34,8 @@ from scgw_kernel.storage.integrals import IntegralsFile
 from scgw_kernel.storage.solution import StoredSolution, write_solution
 
 TRUNCATION_LIMIT = 1e-7
+# Enough to reach the next standard grid.
+WIDENING = 3.5
 
 log = logging.getLogger(__name__)
 
@@ -58,8 +60,26 @@ class _Run:
         return self.is_converged(state) or len(state.history) >= self.settings.solver.max_iterations
 
 
-def solve(settings: Settings, integrals_path: Path, folder: Path, crew: Crew, start_from: Path | None, deadline: float) -> Result:
-    """Iterate until converged or at the limit. `deadline` is on the clock of `time.monotonic`."""
+def solve(
+    settings: Settings, integrals_path: Path, folder: Path, crew: Crew, start_from: Path | None, deadline: float
+) -> Result:
+    """Iterate until converged or at the limit. `deadline` is on the clock of `time.monotonic`.
+
+    If the cutoff that the spectrum suggests proves too small, it is widened once. One that the user chose is not.
+    """
+    try:
+        return _solve(settings, integrals_path, folder, crew, start_from, deadline)
+    except TimeGridError:
+        if settings.solver.cutoff_scale != 1:
+            raise
+    log.info("The time grid is too small; widening it")
+    wider = settings.model_copy(update={"solver": settings.solver.model_copy(update={"cutoff_scale": WIDENING})})
+    return _solve(wider, integrals_path, folder, crew, start_from, deadline)
+
+
+def _solve(
+    settings: Settings, integrals_path: Path, folder: Path, crew: Crew, start_from: Path | None, deadline: float
+) -> Result:
     solver, checkpoint = settings.solver, Checkpoint(folder / CHECKPOINT_FOLDER)
     with contextlib.closing(IntegralsFile(integrals_path)) as integrals:
         check_integrals(integrals_path, integrals.settings, integrals.problem.summary.method, settings)
@@ -69,7 +89,12 @@ def solve(settings: Settings, integrals_path: Path, folder: Path, crew: Crew, st
         mixer = Diis(solver.diis_size)
         while trials:
             mixer.add(trials.pop(0))
-        log.info("Solving with %d times, ω_max = %.1f Ha, on %d rank(s)", len(dyson.grid.times), dyson.grid.cutoff, crew.world.size)
+        log.info(
+            "Solving with %d times, ω_max = %.1f Ha, on %d rank(s)",
+            len(dyson.grid.times),
+            dyson.grid.cutoff,
+            crew.world.size,
+        )
 
         states = iterate(state, run.functional, dyson, mixer, solver.damping)
         try:
@@ -104,8 +129,9 @@ def _check_time_grid(dyson: Dyson, state: State) -> None:
     tail = summary.truncation(dyson, state)
     if tail > TRUNCATION_LIMIT:
         raise TimeGridError(
-            f"the time grid's cutoff of {dyson.grid.cutoff:.3g} Ha is too small: the last IR coefficients are {tail:.1e} of the "
-            f"first, above {TRUNCATION_LIMIT:.0e}; raise solver.cutoff_scale threefold and run again"
+            f"the time grid's cutoff of {dyson.grid.cutoff:.3g} Ha is too small: the last IR coefficients are "
+            f"{tail:.1e} of the "
+            f"first, above {TRUNCATION_LIMIT:.0e}; raise solver.cutoff_scale and run again"
         )
 
 
@@ -113,7 +139,9 @@ def _check_deadline(run: _Run, state: State, deadline: float, seconds: float) ->
     """There must be time for another iteration and for what follows the last, which for THC is one more evaluation."""
     needed = seconds * (3 if run.dyson.problem.summary.method == "thc" else 2)
     if not run.is_finished(state) and time.monotonic() + needed > deadline:
-        raise StoppedError(f"stopped after iteration {len(state.history)}, ahead of runtime.max_seconds; run again to resume")
+        raise StoppedError(
+            f"stopped after iteration {len(state.history)}, ahead of runtime.max_seconds; run again to resume"
+        )
 
 
 def _write(run: _Run, state: State, is_complete: bool) -> Result:
@@ -127,9 +155,13 @@ def _write(run: _Run, state: State, is_complete: bool) -> Result:
         green, fine = state.evaluated or (state.green, functional(state.green, dyson.grid))
         run.crew.open(run.integrals.path, settings.runtime, coarse=True)
         thc = summary.thc_error(dyson, state, edges, fine, functional(green, dyson.grid))
-    result = summary.summarise(settings, run.integrals.report(), dyson, state, run.start, edges, functional.head_fit, thc)
+    result = summary.summarise(
+        settings, run.integrals.report(), dyson, state, run.start, edges, functional.head_fit, thc
+    )
     hartree = functional.hartree.fit(state.green.density)
-    solution = StoredSolution(settings, dyson.problem, dyson.grid, state.green, run.progress(state), run.integrals.start(), hartree, result)
+    solution = StoredSolution(
+        settings, dyson.problem, dyson.grid, state.green, run.progress(state), run.integrals.start(), hartree, result
+    )
     (run.folder / SPECTRA_FILE).unlink(missing_ok=True)  # it belongs to the solution that is being replaced
     write_solution(run.folder / SOLUTION_FILE, solution, screened)
     write_record(run.folder / RESULT_FILE, result)

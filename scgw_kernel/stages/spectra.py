@@ -37,14 +37,18 @@ def compute_spectra(settings: Settings, solution_path: Path, folder: Path) -> Re
     require_same(solution_path, differing_keys(solution.settings, settings), "give the input that it was made with")
     system, path, on_mesh = System.build(solution.settings), band_path(settings), green_on_mesh(solution)
     log.info("Spectra%s", f" on a path of {len(path.points)} points" if path else "")
-    interpolated = path and PathGreen(solution, system, path, host_backend(settings.runtime))
+    interpolated = PathGreen(solution, system, path, host_backend(settings.runtime)) if path else None
     on_path = interpolated.green() if interpolated else [[] for _ in on_mesh]
     result = _with_gaps(solution, path, interpolated, on_mesh, on_path)
 
     labels = [(atom, element_of(name), shell, m) for atom, name, shell, m in system.cell.ao_labels(fmt=False)]
     kinds = [f"{element} {shell[-1]}" for _, element, shell, _ in labels]
-    data, by_orbital = _spectral_data(solution, settings.spectra, result, path, kinds, on_mesh, on_path if path else on_mesh)
-    write_spectra(folder / SPECTRA_FILE, data, by_orbital, [f"{e}{atom + 1} {shell}{m}" for atom, e, shell, m in labels], result)
+    data, by_orbital = _spectral_data(
+        solution, settings.spectra, result, path, kinds, on_mesh, on_path if path else on_mesh
+    )
+    write_spectra(
+        folder / SPECTRA_FILE, data, by_orbital, [f"{e}{atom + 1} {shell}{m}" for atom, e, shell, m in labels], result
+    )
     if settings.spectra.plot_format != "none":
         for name, figure in plots.all_figures(data, result).items():
             with atomically(folder / f"{name}.{settings.spectra.plot_format}") as partial:
@@ -57,22 +61,31 @@ def _frontiers(on_mesh: Greens, on_path: Greens) -> list[list[Frontier]]:
     return [[green.frontier for green in mesh + path] for mesh, path in zip(on_mesh, on_path, strict=True)]
 
 
-def _with_gaps(solution: StoredSolution, path: BandPath | None, interpolated: PathGreen | None, on_mesh: Greens, on_path: Greens) -> Result:
+def _with_gaps(
+    solution: StoredSolution, path: BandPath | None, interpolated: PathGreen | None, on_mesh: Greens, on_path: Greens
+) -> Result:
     problem, result, mu = solution.problem, solution.result, solution.green.mu
-    sampling = Sampling(problem.mesh.points[problem.mesh.irreducible], path, filled_bands(problem, solution.settings.solver.mu))
+    sampling = Sampling(
+        problem.mesh.points[problem.mesh.irreducible], path, filled_bands(problem, solution.settings.solver.mu)
+    )
     frontiers, warnings = _frontiers(on_mesh, on_path), list(result.warnings)
     edges, gap = sampling.edges(frontiers), HARTREE_EV * sampling.gap(frontiers)
     spread = None
     if interpolated and not result.is_metal:
         spread = abs(HARTREE_EV * sampling.gap(_frontiers(on_mesh, interpolated.green(OTHER_SHIFT))) - gap)
         if edges.is_metal:
-            warnings.append("The mesh shows a gap, but a band crosses μ on the interpolated path; check with a finer mesh.")
+            warnings.append(
+                "The mesh shows a gap, but a band crosses μ on the interpolated path; check with a finer mesh."
+            )
         elif spread > ROUGH_INTERPOLATION_EV or min(problem.mesh.shape) < 3:
             warnings.append(
-                f"The mesh is too coarse for a reliable band path: two interpolations differ by {spread:.2f} eV in the gap. "
+                f"The mesh is too coarse for a reliable band path: two interpolations differ by {spread:.2f} eV "
+                "in the gap. "
                 "mesh_gap_ev does not depend on them."
             )
-    bands = Bands(vbm=None, cbm=None, direct_gap_ev=None, is_direct=None, nevanlinna_gap_ev=None, interpolation_error_ev=spread)
+    bands = Bands(
+        vbm=None, cbm=None, direct_gap_ev=None, is_direct=None, nevanlinna_gap_ev=None, interpolation_error_ev=spread
+    )
     error = None
     if edges.valence and edges.conduction:
         misses = [
@@ -91,7 +104,14 @@ def _with_gaps(solution: StoredSolution, path: BandPath | None, interpolated: Pa
     start = result.start
     if start.method == solution.start.method:
         start = start.model_copy(update={"gap_ev": HARTREE_EV * _start_gap(solution, sampling, interpolated)})
-    update = {"gap_ev": gap, "gap_error_ev": error, "is_metal": edges.is_metal, "bands": bands, "start": start, "warnings": warnings}
+    update = {
+        "gap_ev": gap,
+        "gap_error_ev": error,
+        "is_metal": edges.is_metal,
+        "bands": bands,
+        "start": start,
+        "warnings": warnings,
+    }
     return Result.model_validate(dict(result) | update)
 
 
@@ -105,14 +125,24 @@ def _start_gap(solution: StoredSolution, sampling: Sampling, interpolated: PathG
             pairs = [(own, spin[0].filled) for spin, path in zip(frontiers, levels, strict=True) for own in path]
             top = max(own[filled - 1] for own, filled in pairs if filled)
             bottom = min(own[filled] for own, filled in pairs if filled < len(own))
-            middle = (max(top, mu + edges.valence.particle.energy) + min(bottom, mu + edges.conduction.particle.energy)) / 2
+            middle = (
+                max(top, mu + edges.valence.particle.energy) + min(bottom, mu + edges.conduction.particle.energy)
+            ) / 2
             frontiers, mu = mean_field_frontiers(solution.problem, solution.start.potential, solution.grid.beta, middle)
-        frontiers = [spin + [Frontier.of_levels(own - mu) for own in path] for spin, path in zip(frontiers, levels, strict=True)]
+        frontiers = [
+            spin + [Frontier.of_levels(own - mu) for own in path] for spin, path in zip(frontiers, levels, strict=True)
+        ]
     return sampling.gap(frontiers)
 
 
 def _spectral_data(
-    solution: StoredSolution, settings: Spectra, result: Result, path: BandPath | None, kinds: list[str], on_mesh: Greens, shown: Greens
+    solution: StoredSolution,
+    settings: Spectra,
+    result: Result,
+    path: BandPath | None,
+    kinds: list[str],
+    on_mesh: Greens,
+    shown: Greens,
 ) -> tuple[SpectralData, np.ndarray]:
     """Also returns A[spin, point, orbital, energy]."""
     mu_ev, bands = HARTREE_EV * solution.green.mu, result.bands
@@ -122,11 +152,16 @@ def _spectral_data(
 
     def spectra(greens: Greens, label: str) -> np.ndarray:
         flat = [green for spin in greens for green in spin]
-        values = [(green.spectrum(relative, settings.broadening_ev / HARTREE_EV) / HARTREE_EV).astype(np.float32) for green in progress(flat, len(flat), label)]
+        values = [
+            (green.spectrum(relative, settings.broadening_ev / HARTREE_EV) / HARTREE_EV).astype(np.float32)
+            for green in progress(flat, len(flat), label)
+        ]
         return np.reshape(values, (len(greens), -1, len(kinds), len(energies)))
 
     by_orbital = spectra(shown, "continuation")
-    averaged = np.einsum("k,skoe->soe", solution.problem.mesh.weights, spectra(on_mesh, "density of states") if path else by_orbital)
+    averaged = np.einsum(
+        "k,skoe->soe", solution.problem.mesh.weights, spectra(on_mesh, "density of states") if path else by_orbital
+    )
     names = list(dict.fromkeys(kinds))
     levels = [green.levels[0] for spin in shown for green in spin]
     first = min(np.searchsorted(own, relative[0]) for own in levels)

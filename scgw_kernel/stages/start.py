@@ -55,5 +55,7 @@ def mean_field_start(
             exchange_correlation = ExchangeCorrelation(method, system, orbitals, backend)
             potential, energy = self_consistent_field(problem, kohn_sham, guess, solver)
     gap = HARTREE_EV * mean_field_gap(problem, potential, solver.beta)
-    log.info("Start (%s): %sgap on the mesh %.4f eV", method, "" if energy is None else f"energy {energy:.8f} Ha, ", gap)
+    log.info(
+        "Start (%s): %sgap on the mesh %.4f eV", method, "" if energy is None else f"energy {energy:.8f} Ha, ", gap
+    )
     return Start(method, potential), MeanField(method=method, energy=energy, mesh_gap_ev=gap)

@@ -87,7 +87,8 @@ def _thermodynamics(settings: Settings, state: State, total_energy: float, elect
         grand_potential=free - state.green.mu * electrons,
         free_energy=free,
         entropy=beta * (total_energy - free),
-        entropy_error=beta * float(np.abs([last.energy_change or 0, total_energy - last.energy, settings.solver.energy_tolerance]).max()),
+        entropy_error=beta
+        * float(np.abs([last.energy_change or 0, total_energy - last.energy, settings.solver.energy_tolerance]).max()),
     )
 
 
@@ -95,9 +96,13 @@ def _warnings(settings: Settings, dielectric: Dielectric | None, edges: Edges) -
     notes = []
     if settings.uses_head and dielectric is not None and dielectric.order < 2:
         notes.append(
-            f"The mesh has only {dielectric.shells} distinct |q|, so the head of ε⁻¹ is fitted to order {dielectric.order} "
+            f"The mesh has only {dielectric.shells} distinct |q|, so the head of ε⁻¹ is fitted to order "
+            f"{dielectric.order} "
             "in q² in place of 2, and the correction is rough. Use a mesh of 3×3×3 or finer."
         )
     if edges.is_metal and settings.structure.lattice is not None and settings.solver.finite_size == "exchange":
-        notes.append("This is a metal, where the unscreened Madelung term opens a false gap at μ; finite_size = 'head' screens it.")
+        notes.append(
+            "This is a metal, where the unscreened Madelung term opens a false gap at μ; finite_size = "
+            "'head' screens it."
+        )
     return notes

@@ -9,4 +9,6 @@ LIBRARIES = ("pyscf", "sparse-ir", "numpy", "scipy", "spglib", "seekpath", "h5py
 
 
 def versions() -> dict[str, str]:
-    return {"aiida-scgw": __version__, "python": platform.python_version()} | {name: metadata.version(name) for name in LIBRARIES}
+    return {"aiida-scgw": __version__, "python": platform.python_version()} | {
+        name: metadata.version(name) for name in LIBRARIES
+    }

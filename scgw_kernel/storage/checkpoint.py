@@ -92,7 +92,8 @@ class Checkpoint:
 
     def load(self) -> tuple[Progress, list[Trial]] | None:
         """The last whole iteration, and the DIIS history that led to it, oldest first."""
-        latest, trials = None, []
+        latest = None
+        trials: list[Trial] = []
         for path in reversed(self.files()):
             try:
                 with reading(path, "checkpoint") as file:

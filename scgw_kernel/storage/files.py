@@ -94,7 +94,8 @@ def open_checked(path: Path, kind: str) -> h5py.File:
     if version > FORMAT_VERSION:
         file.close()
         raise FileFormatError(
-            f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this release reads; upgrade aiida-scgw"
+            f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this release reads; "
+            "upgrade aiida-scgw"
         )
     return file
 
@@ -110,7 +111,9 @@ def damage_named(path: Path) -> Iterator[None]:
     try:
         yield
     except (KeyError, OSError, ValueError) as error:
-        raise FileFormatError(f"{path} is damaged ({error}); copy it again, or remove it to have it recomputed") from None
+        raise FileFormatError(
+            f"{path} is damaged ({error}); copy it again, or remove it to have it recomputed"
+        ) from None
 
 
 def put(group: h5py.Group, **datasets: Any) -> None:

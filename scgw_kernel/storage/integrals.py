@@ -22,7 +22,9 @@ def _read_symmetriser(group: h5py.Group) -> Symmetriser:
     return Symmetriser.of(group["matrices"][()], group["antiunitary"][()], group["levels"][()])
 
 
-def write_interaction(file: h5py.File, symmetrisers: list[Symmetriser], transfers: list[Transfer], hartree: np.ndarray) -> None:
+def write_interaction(
+    file: h5py.File, symmetrisers: list[Symmetriser], transfers: list[Transfer], hartree: np.ndarray
+) -> None:
     file["hartree"] = hartree
     for index, (symmetriser, transfer) in enumerate(zip(symmetrisers, transfers, strict=True)):
         _write_symmetriser(file.create_group(f"k/{index}/symmetry"), symmetriser)
@@ -57,7 +59,9 @@ class IntegralsFile:
 
     @staticmethod
     def _transfer(group: h5py.Group) -> Transfer:
-        pairs = [Pair(left, right, weight, bool(two_way)) for left, right, weight, two_way in group["pairs"][()].tolist()]
+        pairs = [
+            Pair(left, right, weight, bool(two_way)) for left, right, weight, two_way in group["pairs"][()].tolist()
+        ]
         size, probes = int(group["size"][()]), int(group["probes"][()])
         return Transfer(size, probes, group["momentum"][()], _read_symmetriser(group["symmetry"]), pairs)
 
@@ -75,7 +79,9 @@ class IntegralsFile:
         return self._read(f"q/{q}/V", index)
 
     def hypercontraction(self) -> Hypercontraction:
-        kernels, coarse = ([self._read(f"q/{q}/{name}") for q in range(len(self.transfers))] for name in ("Z", "Z_coarse"))
+        kernels, coarse = (
+            [self._read(f"q/{q}/{name}") for q in range(len(self.transfers))] for name in ("Z", "Z_coarse")
+        )
         sites = SiteMap(self._read("thc/targets"), self._read("thc/shifts"))
         return Hypercontraction(sites, self._read("thc/X"), kernels, coarse)
 

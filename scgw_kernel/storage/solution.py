@@ -50,11 +50,12 @@ def write_solution(path: Path, solution: StoredSolution, screened: np.ndarray | 
 def read_solution(path: Path) -> StoredSolution:
     with reading(path, "solution") as file:
         grid = {name: dataset[()] for name, dataset in file["grid"].items()}
+        grid.update(beta=float(grid["beta"]), product=int(grid["product"]))
         green = file["green"]
         return StoredSolution(
             settings=read_settings(file),
             problem=read_problem(file),
-            grid=TimeGrid(**grid | {"beta": float(grid["beta"]), "product": int(grid["product"])}),
+            grid=TimeGrid(**grid),
             green=Green(float(green["mu"][()]), green["tau"][()], green["density"][()]),
             progress=read_progress(file),
             start=read_start(file),

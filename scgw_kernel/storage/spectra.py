@@ -23,5 +23,8 @@ def read_spectra(path: Path) -> SpectralData:
     with reading(path, "spectra") as file:
         datasets = {field.name: file[field.name] for field in dataclasses.fields(SpectralData)}
         return SpectralData(
-            **{name: np.array(d.asstr()[()], str) if d.dtype.kind == "O" else np.array(d[()]) for name, d in datasets.items()}
+            **{
+                name: np.array(d.asstr()[()], str) if d.dtype.kind == "O" else np.array(d[()])
+                for name, d in datasets.items()
+            }
         )

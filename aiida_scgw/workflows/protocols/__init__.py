@@ -48,10 +48,14 @@ def protocol_parameters(structure: orm.StructureData, name: str | None, override
 
 
 def fill_job(namespace: ProcessBuilder, code: orm.AbstractCode | str, options: Mapping[str, Any] | None) -> None:
-    """Set a job's code and scheduler options. It runs under MPI if it has several ranks, unless the code or options say."""
+    """Set a job's code and scheduler options. It runs under MPI if it has several ranks, unless the code or options
+    say.
+    """
     namespace.code = orm.load_code(code) if isinstance(code, str) else code
     values = {"resources": {"num_machines": 1, "num_mpiprocs_per_machine": 1}} | copy.deepcopy(dict(options or {}))
     if namespace.code.with_mpi is None:
-        counts = [values["resources"].get(key, 1) for key in ("num_machines", "num_mpiprocs_per_machine", "tot_num_mpiprocs")]
+        counts = [
+            values["resources"].get(key, 1) for key in ("num_machines", "num_mpiprocs_per_machine", "tot_num_mpiprocs")
+        ]
         values.setdefault("withmpi", max(counts) > 1)
     namespace.metadata.options = values

@@ -13,7 +13,7 @@ protocols:
     energy_tolerance: 5.0e-3
     bases: [gth-szv, gth-dzvp]
     parameters:
-      solver: {energy_tolerance: 1.0e-5, thc_accuracy: 3.0e-3}
+      solver: {energy_tolerance: 1.0e-4, thc_accuracy: 3.0e-3}
 
   balanced:
     kpoint_spacing: 0.42
@@ -22,7 +22,7 @@ protocols:
     bases: [x2c-SV(P)all, x2c-TZVPall]
     parameters:
       hamiltonian: {basis: x2c-TZVPall, relativistic: sfx2c}
-      solver: {energy_tolerance: 1.0e-5, thc_accuracy: 3.0e-3}
+      solver: {energy_tolerance: 1.0e-4, thc_accuracy: 3.0e-3}
 
   stringent:
     kpoint_spacing: 0.34

@@ -1,0 +1,45 @@
+# Each target sets up all that it needs, inside this folder.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+export PATH := $(BIN):$(PATH)
+
+.PHONY: demo test lint test-wheel test-services test-pyscf benchmark docs
+
+$(VENV)/installed: setup.cfg
+	$(PYTHON) -m venv $(VENV)
+	"$(BIN)/python" -m pip install --quiet --upgrade pip
+	"$(BIN)/python" -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/installed-dev: $(VENV)/installed
+	"$(BIN)/python" -m pip install --quiet --editable ".[dev]"
+	touch $@
+
+demo: $(VENV)/installed
+	bash examples/demo.sh
+
+test: $(VENV)/installed-dev
+	"$(BIN)/pytest" --numprocesses 2 --dist loadfile
+
+lint: $(VENV)/installed-dev
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	"$(BIN)/mypy"
+
+test-wheel: $(VENV)/installed-dev
+	bash tools/check_installation.sh
+
+test-services: $(VENV)/installed-dev
+	tests/services/run "$(BIN)/pytest" tests/services
+
+test-pyscf:
+	$(PYTHON) -m venv .venv-pyscf
+	.venv-pyscf/bin/python -m pip install --quiet --editable ".[pyscf]" pytest hypothesis
+	.venv-pyscf/bin/pytest tests/with_aiida_pyscf "tests/kernel/test_reference_values.py::test_energy_and_gap[diamond]"
+
+benchmark: $(VENV)/installed-dev
+	"$(BIN)/python" benchmarks/run.py
+
+docs: $(VENV)/installed-dev
+	"$(BIN)/python" tools/write_reference.py

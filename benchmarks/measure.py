@@ -1,0 +1,54 @@
+"""Timing the `scgw` command from outside."""
+
+import contextlib
+import os
+import re
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+from scgw_kernel.errors import NotConvergedError
+
+
+@dataclass(frozen=True)
+class Measurement:
+    seconds: float
+    peak_bytes: float  # over all ranks, with shared memory counted once
+    output: str
+
+    @property
+    def iteration_seconds(self) -> float:
+        """The median of whole iterations, checkpoints included."""
+        return statistics.median(map(float, re.findall(r"(?m)^iteration.* ([\d.]+) s$", self.output)))
+
+
+def measure(*arguments: object, ranks: int = 1, threads: int = 1) -> Measurement:
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    command = [*launcher, sys.executable, "-m", "scgw_kernel", *map(str, arguments)]
+    with tempfile.TemporaryFile("w+") as log:
+        began, peak = time.perf_counter(), 0
+        process = subprocess.Popen(command, stdout=log, stderr=log, env=os.environ | {"OMP_NUM_THREADS": str(threads)})
+        family = psutil.Process(process.pid)
+        while True:
+            with contextlib.suppress(psutil.Error):
+                members = family.children(recursive=True)
+                peak = max(peak, sum(member.memory_full_info().pss for member in members) + family.memory_info().rss)
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                process.wait(0.5 if ranks > 1 else 0.05)
+                break
+        seconds = time.perf_counter() - began
+        log.seek(0)
+        output = log.read()
+    if process.returncode not in (0, NotConvergedError.exit_code):
+        raise SystemExit(output)
+    return Measurement(seconds, peak, output)
+
+
+def disk_bytes(folder: Path) -> int:
+    return sum(file.stat().st_size for file in folder.rglob("*") if file.is_file())

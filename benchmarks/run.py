@@ -1,0 +1,167 @@
+"""The benchmark. docs/performance.md explains its figures. Run it on a quiet machine.
+
+python benchmarks/run.py                 every part
+python benchmarks/run.py green scaling   these parts
+"""
+
+import re
+import sys
+import tempfile
+import time
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+from measure import Measurement, disk_bytes, measure
+from threadpoolctl import threadpool_limits
+
+from scgw_kernel.api import load_result
+from scgw_kernel.axes.ir_tables import load_tables
+from scgw_kernel.runtime.rate import zgemm_rate
+from scgw_kernel.settings.input_file import load_input
+
+# Seconds for one self-energy of green-mbpt 62dc93e on one core, times that core's zgemm rate, by mesh.
+GREEN_GFLOP = {2: 640, 4: 15900}
+TIME_GRID = 10_000
+PYSCF_MESH = 3
+
+
+class Case:
+    def __init__(self, scratch: Path, mesh: int, method: str) -> None:
+        self.name, self._mesh, self._method = f"{mesh}x{mesh}x{mesh} {method:<3}", mesh, method
+        self.folder = Path(tempfile.mkdtemp(dir=scratch))
+
+    def input(self, **solver: Any) -> Path:
+        values = tomllib.loads(Path(__file__).with_name("silicon.toml").read_text(encoding="utf-8"))
+        values["structure"]["kmesh"] = self._mesh
+        values["solver"] |= {"method": self._method, **solver}
+        (path := self.folder / "input.toml").write_text(tomli_w.dumps(values), encoding="utf-8")
+        return path
+
+    def integrals(self) -> Measurement:
+        return measure("integrals", self.input(), "--out", self.folder, threads=2)
+
+    def solve(self, ranks: int = 1, threads: int = 1, **solver: Any) -> Measurement:
+        self.out = Path(tempfile.mkdtemp(dir=self.folder))
+        integrals = self.folder / "integrals.h5"
+        return measure(
+            "solve", self.input(**solver), "--out", self.out, "--integrals", integrals, ranks=ranks, threads=threads
+        )
+
+    def compare_prediction(self, integrals: Measurement, solve: Measurement, threads: int) -> None:
+        """Call this after an unconverged solve, whose checkpoint is still on disk."""
+        text = measure("check", self.input(diis_size=len(load_result(self.out).history)), threads=2).output
+        predicted = map(float, re.findall(r"([\d.]+) (?:s for|GB)", text))
+        disk = disk_bytes(self.out) + (self.folder / "integrals.h5").stat().st_size
+        measured = (
+            integrals.seconds,
+            solve.iteration_seconds * threads / 2,
+            max(integrals.peak_bytes, solve.peak_bytes) / 1e9,
+            disk / 1e9,
+        )
+        ratios = zip(("integrals", "iteration", "memory", "disk"), predicted, measured, strict=True)
+        print(f"{self.name}  predicted/measured: " + ", ".join(f"{name} {a / b:.2f}" for name, a, b in ratios))
+
+
+def rate() -> float:
+    with threadpool_limits(1):
+        return zgemm_rate() / 1e9
+
+
+def green(scratch: Path) -> None:
+    """One iteration on one core against Green, and on two ranks."""
+    for mesh, method in (2, "df"), (4, "df"), (4, "thc"):
+        case = Case(scratch, mesh, method)
+        integrals, limit = case.integrals(), {"max_iterations": 8 if mesh == 2 else 3, "energy_tolerance": 1e-11}
+        two, gflops, one = case.solve(ranks=2, **limit), rate(), case.solve(**limit)
+        print(
+            f"{case.name}  integrals {integrals.seconds:.1f} s; iteration {one.iteration_seconds:.2f} s on one core, "
+            f"peak {one.peak_bytes / 1e9:.2f} GB; zgemm {gflops:.1f} GFLOP/s; "
+            f"{GREEN_GFLOP[mesh] / one.iteration_seconds / gflops:.1f}x Green (scaled); "
+            f"two ranks {two.iteration_seconds:.2f} s, {one.iteration_seconds / two.iteration_seconds:.2f}x, peak "
+            f"{two.peak_bytes / 1e9:.2f} GB"
+        )
+        case.compare_prediction(integrals, one, threads=1)
+        if mesh == 2:
+            case.solve(threads=2, energy_tolerance=1e-7)
+            print(f"{case.name}  {load_result(case.out).iterations} iterations to 1e-7 Ha")
+            spectra = measure("spectra", case.input(), "--out", case.out, threads=2)
+            print(f"{case.name}  spectra on 100 points {spectra.seconds:.1f} s")
+
+
+def whole(scratch: Path) -> None:
+    """From structure to gap on two cores."""
+    case = Case(scratch, 4, "thc")
+    run = measure("run", case.input(), "--out", case.folder, threads=2)
+    print(
+        f"{case.name}  structure to gap {run.seconds:.0f} s, peak {run.peak_bytes / 1e9:.2f} GB, "
+        f"{load_result(case.folder).iterations} iterations"
+    )
+
+
+def scaling(scratch: Path) -> None:
+    """THC with eight times the k-points: the integrals, and the solver to convergence, on two cores."""
+    figures = []
+    for mesh in 4, 8:
+        case = Case(scratch, mesh, "thc")
+        integrals, solve = case.integrals(), case.solve(threads=2)
+        figures.append(
+            (
+                integrals.seconds + solve.seconds,
+                solve.iteration_seconds,
+                max(integrals.peak_bytes, solve.peak_bytes) / 1e9,
+            )
+        )
+        print(
+            f"{case.name}  integrals {integrals.seconds:.1f} s, in all {figures[-1][0]:.0f} s; iteration "
+            f"{figures[-1][1]:.2f} s; peak {figures[-1][2]:.2f} GB"
+        )
+    print(
+        "8x the k-points: {:.1f}x the time, {:.1f}x for an iteration, {:.1f}x the memory".format(
+            *(b / a for a, b in zip(*figures, strict=True))
+        )
+    )
+
+
+def pyscf(scratch: Path) -> None:
+    """All of scGW against PySCF's G0W0, both from finished integrals and Hartree-Fock, on two cores."""
+    from pyscf.pbc import df, scf
+    from pyscf.pbc.gw import krgw_ac
+
+    from scgw_kernel.hamiltonian.system import System
+
+    case = Case(scratch, PYSCF_MESH, "df")
+    integrals, solve = case.integrals(), case.solve(threads=2)
+    print(
+        f"{case.name}  integrals and start {integrals.seconds:.1f} s; iteration {solve.iteration_seconds:.2f} s; all "
+        f"of scGW {solve.seconds:.1f} s",
+        flush=True,
+    )
+
+    system = System.build(load_input(case.input()))
+    system.cell.precision = 1e-8  # PySCF's default
+    began = time.perf_counter()
+    with threadpool_limits({"openmp": 2, "blas": 1}):
+        mean_field = scf.KRHF(system.cell.build(), system.cartesian(system.mesh.points))
+        mean_field.with_df = df.GDF(system.cell, mean_field.kpts)
+        # A finer mesh than PySCF's default, which makes its integrals faster.
+        mean_field.with_df.auxbasis, mean_field.with_df.mesh = system.auxiliary.basis, [13, 13, 13]
+        mean_field.kernel()
+        middle = time.perf_counter()
+        g0w0 = krgw_ac.KRGWAC(mean_field)
+        g0w0.fc = False
+        # The eight bands around the gap, at the irreducible points alone: the least that gives a gap.
+        g0w0.kernel(orbs=range(8), kptlist=system.mesh.irreducible.tolist())
+    print(f"PySCF      integrals and start {middle - began:.1f} s; krgw_ac {time.perf_counter() - middle:.1f} s")
+
+
+PARTS = {part.__name__: part for part in (green, whole, scaling, pyscf)}
+
+if __name__ == "__main__":
+    if set(sys.argv[1:]) - PARTS.keys():
+        raise SystemExit(f"the parts are {', '.join(PARTS)}")
+    load_tables(TIME_GRID)  # built once for each machine, and so not timed
+    with tempfile.TemporaryDirectory() as folder:
+        for name in sys.argv[1:] or PARTS:
+            PARTS[name](Path(folder))

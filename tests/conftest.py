@@ -1,0 +1,38 @@
+"""Settings that must be in place before AiiDA, MPI or a thread pool starts, and the fixtures that all tests share."""
+
+import atexit
+import os
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import Phase, settings
+
+os.environ["AIIDA_PATH"] = tempfile.mkdtemp(prefix="scgw-tests-")
+atexit.register(shutil.rmtree, os.environ["AIIDA_PATH"], ignore_errors=True)
+os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+# MPI ranks talk through shared memory, and open no port.
+os.environ.update(FI_PROVIDER="shm", UCX_TLS="self,sm")
+
+settings.register_profile(
+    "quick", max_examples=40, deadline=None, derandomize=True, database=None, phases=[Phase.generate]
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def solved(tmp_path_factory):
+    """solved(values) runs the integrals and the solver once for each distinct input, and returns the `Run`."""
+    from tests.support.runs import Run
+
+    known = {}
+
+    def solve(values):
+        if repr(values) not in known:
+            known[repr(values)] = Run(values, tmp_path_factory.mktemp("run")).solve()
+        return known[repr(values)]
+
+    return solve

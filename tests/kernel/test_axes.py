@@ -1,0 +1,100 @@
+"""The time grid, the chemical potential, DIIS and the head fit, against closed forms."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from scgw_kernel.axes.imaginary import TimeGrid
+from scgw_kernel.hamiltonian.fitting import shortest_image
+from scgw_kernel.hamiltonian.system import System
+from scgw_kernel.problem import Transfer
+from scgw_kernel.selfenergy.head import HeadFit, logarithmic_slope
+from scgw_kernel.settings import Settings, parse
+from scgw_kernel.solver.chemical_potential import balance, occupations
+from scgw_kernel.solver.mixing import Diis, Trial
+from tests.support import systems
+
+levels = st.floats(-9, 9)
+
+
+@pytest.fixture(scope="module")
+def grid():
+    return TimeGrid.build(100.0, 1000)
+
+
+def in_time(grid, level):
+    return grid.free_propagator(np.array([level]))[:, :, None]
+
+
+@given(level=levels)
+def test_transforms_of_a_pole(grid, level):
+    in_frequency = 1 / (1j * grid.frequencies - level)
+    assert grid.to_frequency(in_time(grid, level)).ravel() == pytest.approx(in_frequency, abs=2e-7)
+    time, end = grid.to_time(in_frequency[:, None, None])
+    assert time == pytest.approx(in_time(grid, level), abs=1e-8)
+    assert -end.item() == pytest.approx(occupations(level, grid.beta), abs=2e-8)
+
+
+@given(first=levels, second=levels)
+def test_trace_of_two_poles(grid, first, second):
+    if abs(first - second) > 1e-3:
+        expected = (occupations(first, grid.beta) - occupations(second, grid.beta)) / (first - second)
+        assert grid.trace_of_product(in_time(grid, first), in_time(grid, second)) == pytest.approx(expected, abs=1e-8)
+
+
+@given(energy=st.floats(0.05, 9))
+def test_bosonic_sum_and_slope(grid, energy):
+    values = energy / (grid.boson_frequencies**2 + energy**2)
+    assert grid.boson_sum @ values == pytest.approx(0.5 / np.tanh(grid.beta * energy / 2), abs=1e-7)
+    slope = -2 * values**2 * grid.boson_frequencies**2 / energy
+    assert logarithmic_slope(values, grid) == pytest.approx(slope, abs=5e-3 * np.abs(slope).max())
+
+
+def test_truncation_sees_a_pole_beyond_the_cutoff(grid):
+    assert grid.truncation(in_time(grid, 5.0)) < 1e-8 < 1e-6 < grid.truncation(in_time(grid, 60.0))
+
+
+@given(level=st.floats(0.3, 2))
+def test_resampling_keeps_the_spectrum(grid, level):
+    for target, tolerance in (TimeGrid.build(100.0, 300), 1e-5), (TimeGrid.build(30.0, 300), 1e-3):
+        assert grid.resample(in_time(grid, level), target) == pytest.approx(in_time(target, level), abs=tolerance)
+
+
+@given(gap=st.floats(0.01, 3), beta=st.floats(1, 5000), ratio=st.integers(1, 5))
+def test_mu_of_two_levels(gap, beta, ratio):
+    mu, _ = balance(np.array([0.0, gap]), np.ones(2), np.array([2.0, 2.0 * ratio]), 2, beta)
+    assert 2 * occupations(-mu, beta) + 2 * ratio * occupations(gap - mu, beta) == pytest.approx(2, abs=1e-10)
+    if beta * gap > 60:
+        assert mu == pytest.approx(gap / 2 - np.log(ratio) / (2 * beta), abs=1e-10)
+
+
+def test_diis_solves_a_linear_problem_that_plain_iteration_cannot():
+    generator = np.random.default_rng(1)
+    matrix, constant = 2 * generator.normal(size=(4, 4)), generator.normal(size=4)
+    mixer, x = Diis(6), np.zeros(4)
+    for _ in range(8):
+        mixer.add(Trial((matrix @ x + constant,), matrix @ x + constant - x))
+        (x,) = mixer.extrapolate()
+    assert x == pytest.approx(np.linalg.solve(np.eye(4) - matrix, constant), abs=1e-8)
+
+
+@pytest.mark.parametrize("stretch, kmesh, order", [(1.0, 6, 2), (1.0, [2, 2, 1], 1), (1.3, [6, 6, 5], 2)])
+def test_head_fit_recovers_the_direction_average(stretch, kmesh, order):
+    structure = {"lattice": np.diag([4, 4, 4 * stretch]).tolist(), "atoms": [["He", 0, 0, 0]], "kmesh": kmesh}
+    system = System.build(parse(Settings, systems.changed(systems.HELIUM, structure=structure)))
+    momenta = np.array(
+        [system.cartesian(shortest_image(system.crystal, system.mesh.points[q])) for q in system.mesh.irreducible]
+    )
+    problem = type("Problem", (), {"mesh": system.mesh, "lattice": system.crystal.lattice})
+    fit = HeadFit.design(problem, [Transfer(0, 0, momentum, None, []) for momentum in momenta])
+    squared = (momenta**2).sum(axis=1)
+    head = (
+        -0.8
+        + 0.9 * squared
+        - (order - 1) * 0.5 * squared**2
+        + (stretch - 1) * 0.2 * (momenta[:, 2] ** 2 / squared.clip(1e-9) - 1 / 3)
+    )
+    assert (fit.order, fit.anisotropic) == (order, stretch != 1)
+    assert fit.limit(head[:, None]) == pytest.approx(-0.8, abs=1e-9)
+    assert fit.limit(head[:, None] - 0.21) == pytest.approx(-1.0), "a metal's ε⁻¹ stops at zero"

@@ -1,0 +1,97 @@
+"""Real MPI ranks."""
+
+import sys
+
+import numpy as np
+import pytest
+
+from scgw_kernel.api import load_result, load_solution
+from scgw_kernel.errors import NotConvergedError, PlatformError
+from scgw_kernel.selfenergy import schedule
+from tests.support import systems
+from tests.support.runs import scgw, write_input
+from tests.support.systems import changed
+
+# Each rank pretends that its pair of ranks is a node, and messages are cut into tiny pieces.
+TWO_NODES = """
+from mpi4py import MPI
+from scgw_kernel.runtime import mpi
+mpi.MESSAGE_BYTES = 4096
+mpi.World.detect = lambda: mpi.World(MPI.COMM_WORLD, MPI.COMM_WORLD.Split(MPI.COMM_WORLD.rank // 2))
+"""
+FAILING_RANK = """
+from mpi4py import MPI
+from scgw_kernel.selfenergy import density_fitted
+def fail(*_): raise MemoryError("injected")
+if MPI.COMM_WORLD.rank == {rank}: density_fitted.screen = fail
+"""
+
+
+def patched(preamble):
+    return sys.executable, "-c", preamble + "\nfrom scgw_kernel.cli import main; main()"
+
+
+def solve(run, folder, ranks, program=("scgw",), **sections):
+    folder.mkdir(exist_ok=True)
+    path = write_input(changed(run.values, **sections), folder)
+    return scgw("solve", path, "--out", folder, "--integrals", run.integrals_path, ranks=ranks, program=program)
+
+
+@pytest.mark.parametrize(
+    "values, method",
+    [
+        (systems.HELIUM_NEON, "df"),
+        (systems.HYDROGEN_CHAIN, "thc"),
+        (changed(systems.HELIUM, structure={"kmesh": 4}), "df"),
+    ],
+    ids=["more ranks than q", "thc unrestricted", "ranks over q"],
+)
+def test_one_two_and_three_ranks_agree(solved, tmp_path, values, method):
+    serial = solved(changed(values, solver={"method": method, "finite_size": "head"}))
+    for ranks in 2, 3:
+        done = solve(serial, tmp_path / str(ranks), ranks)
+        assert done.returncode == 0, done.stderr
+        assert f"on {ranks} rank(s)" in done.stdout and done.stdout.count("iteration   1 ") == 1
+        result = load_result(tmp_path / str(ranks))
+        assert result.energy.total == pytest.approx(serial.energy, abs=1e-9)
+        assert result.mu == pytest.approx(serial.result.mu, abs=1e-7)
+
+
+@pytest.mark.parametrize("method", ["df", "thc"])
+def test_restart_on_four_ranks_over_two_nodes_with_tiny_messages(solved, tmp_path, method):
+    serial = solved(
+        changed(systems.HELIUM_NEON, solver={"method": method, "finite_size": "head", "store_screening": True})
+    )
+    serial.again(tmp_path, solver={"max_iterations": 3}).solve()
+    done = solve(serial, tmp_path, 4, patched(TWO_NODES))
+    assert done.returncode == 0, done.stderr
+    assert "Resuming after iteration 3" in done.stdout
+    assert load_result(tmp_path).energy.total == pytest.approx(serial.energy, abs=1e-9)
+    parallel, expected = (load_solution(folder).screening(1)[1] for folder in (tmp_path, serial.folder))
+    assert np.abs(expected).max() > 0.01
+    assert parallel == pytest.approx(expected, abs=1e-8)
+
+
+def test_the_whole_run_works_under_mpiexec_and_shares_its_exit_code(tmp_path):
+    path = write_input(changed(systems.HYDROGEN, solver={"max_iterations": 1}), tmp_path)
+    done = scgw("run", path, "--out", tmp_path / "out", ranks=2)
+    assert done.returncode == NotConvergedError.exit_code and done.stderr.count("Error:") == 1
+    assert load_result(tmp_path / "out").gap_ev > 10
+
+
+@pytest.mark.parametrize("rank", [0, 1])
+def test_an_error_on_one_rank_ends_all_with_one_message(solved, tmp_path, rank):
+    done = solve(solved(systems.HYDROGEN), tmp_path, 2, patched(FAILING_RANK.format(rank=rank)))
+    assert done.returncode != 0 and done.stderr.count("Error: out of memory") == 1
+    assert '"exit_code": 7' in (tmp_path / "failure.json").read_text()
+
+
+def test_ranks_without_mpi4py_are_refused(solved, tmp_path):
+    done = solve(solved(systems.HYDROGEN), tmp_path, 2, patched("import sys; sys.modules['mpi4py'] = None"))
+    assert done.returncode == PlatformError.exit_code and done.stderr.count("install the 'mpi' extra") == 1
+
+
+def test_ranks_go_to_different_q_unless_that_is_uneven():
+    assert schedule.team_size([1.0] * 16, 4, 40) == 1
+    assert schedule.team_size([3.0, 4.0, 4.0], 2, 40) == 2
+    assert sorted(item for share in schedule.assign([1.0, 5.0, 2.0], 5) for item in share) == [0, 1, 2]

@@ -1,0 +1,126 @@
+"""Continuation, band edges, band paths and plots."""
+
+import h5py
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.integrate import quad
+from scipy.optimize import minimize_scalar
+
+from scgw_kernel.analysis.band_edges import strongest_pole
+from scgw_kernel.analysis.band_path import band_path
+from scgw_kernel.analysis.nevanlinna import Continuation
+from scgw_kernel.api import load_spectra
+from scgw_kernel.axes.imaginary import TimeGrid
+from scgw_kernel.errors import InputError
+from scgw_kernel.settings import Settings, parse
+from scgw_kernel.units import HARTREE_EV
+from tests.support import systems
+from tests.support.systems import changed
+
+seeds = st.integers(0, 10**6)
+
+
+@pytest.fixture(scope="module")
+def frequencies():
+    return TimeGrid.build(700.0, 3000).frequencies
+
+
+def known_spectrum(seed, frequencies):
+    """Two quasiparticles around a gap, a continuum on either side, and noise."""
+    generator = np.random.default_rng(seed)
+    edges = generator.uniform(0.02, 0.08, 2) * (-1, 1)
+    poles = np.concatenate([edges, -generator.uniform(0.3, 2, 100), generator.uniform(0.3, 3, 100)])
+    weights = np.concatenate([[0.5, 0.3], generator.dirichlet(np.ones(200)) * 0.2])
+    exact = (weights / (1j * frequencies[:, None] - poles)).sum(axis=1)
+    return edges, exact + 1e-11 * exact**2 * generator.normal(size=len(exact))
+
+
+@given(seed=seeds)
+@settings(max_examples=15)
+def test_poles_near_the_gap_are_recovered(frequencies, seed):
+    edges, green = known_spectrum(seed, frequencies)
+    continuation = Continuation.fit(frequencies, green)
+    for edge in edges:
+        peak = minimize_scalar(
+            lambda e: -continuation.spectrum(np.array(e), 1e-3),
+            bounds=(edge - 0.01, edge + 0.01),
+            options={"xatol": 1e-9},
+        )
+        assert HARTREE_EV * abs(peak.x - edge) < 1e-3
+    assert strongest_pole(frequencies, green) == pytest.approx((edges[0], 0.5), abs=1e-5)
+
+
+@given(seed=seeds, noise=st.sampled_from([0, 1e-6, 1e-2]))
+@settings(max_examples=9)
+def test_spectrum_is_positive_and_normalised_even_from_bad_data(frequencies, seed, noise):
+    green = known_spectrum(seed, frequencies)[1] * (
+        1 + noise * np.random.default_rng(seed).normal(size=len(frequencies))
+    )
+    continuation = Continuation.fit(frequencies, green)
+    assert len(continuation.frequencies) < len(frequencies), "the Pick criterion leaves some out"
+    assert continuation.spectrum(np.linspace(-5, 5, 5001), 1e-4).min() >= 0
+    area = quad(
+        lambda angle: continuation.spectrum(np.array(np.tan(angle)), 0.1) / np.cos(angle) ** 2,
+        -np.pi / 2,
+        np.pi / 2,
+        limit=200,
+    )[0]
+    assert area == pytest.approx(1, abs=1e-4)
+
+
+@pytest.mark.parametrize("poles", [[0.3], [-0.1, 0.2], [-0.5, -0.1, 0.05, 0.4]])
+def test_a_few_exact_poles(frequencies, poles):
+    def green(points):
+        return (1 / (points[:, None] - np.array(poles))).mean(axis=1)
+
+    points = np.linspace(-1, 1, 201) + 0.01j
+    assert Continuation.fit(frequencies, green(1j * frequencies)).green(points) == pytest.approx(
+        green(points), rel=1e-3, abs=1e-3
+    )
+
+
+def test_paths():
+    def path(**spectra):
+        return band_path(parse(Settings, changed(systems.SILICON, spectra=spectra)))
+
+    assert len(path().points) == 100
+    chosen = path(path="l-g-x|k-gamma", points=30)
+    assert list(chosen.labels.values()) == ["L", "GAMMA", "X", "K", "GAMMA"]
+    corners = chosen.distances[list(chosen.labels)]
+    assert np.diff(corners) == pytest.approx(2 * np.pi / 5.431 * np.array([0.75**0.5, 1, 0, 1.125**0.5]))
+    assert path(path=[["A", [0, 0, 0]], ["B", [0.5, 0, 0]]], points=6).points[:, 0] == pytest.approx(
+        np.linspace(0, 0.5, 6)
+    )
+    with pytest.raises(InputError, match="no point 'M'"):
+        path(path="GAMMA-M")
+
+
+def test_spectra_of_an_antiferromagnet(solved):
+    run = solved(
+        changed(systems.HYDROGEN_CHAIN, spectra={"path": "GAMMA-X", "points": 7, "window_ev": 80, "energies": 4001})
+    ).spectra()
+    result, data = run.result, load_spectra(run.folder)
+    assert result.gap_ev <= result.mesh_gap_ev + 1e-9 and result.gap_ev <= result.bands.direct_gap_ev + 1e-9
+    assert result.gap_error_ev < 0.01 and 0.8 < result.bands.vbm.weight < 1
+    step = data.energies[1] - data.energies[0]
+    assert data.spectral_function.sum(axis=2) * step == pytest.approx(4, abs=0.03)
+    below = data.energies < HARTREE_EV * result.mu
+    assert data.dos[:, :, below].sum() * step == pytest.approx(2, abs=0.03)
+    strongest = data.energies[below][data.spectral_function[:, :, below].argmax(axis=2)]
+    assert strongest == pytest.approx(data.bands[:, :, 0], abs=step)
+    with h5py.File(run.folder / "spectra.h5") as file:
+        filled = file["orbital_spectral_function"][:, 0][:, :, below].sum(axis=2) * step
+    assert filled[0, :2].sum() > 0.7 > 0.3 > filled[1, :2].sum(), "spin up sits on the first atom"
+    assert all(
+        (run.folder / f"{name}.png").read_bytes().startswith(b"\x89PNG") for name in ("bands", "dos", "convergence")
+    )
+
+
+@pytest.mark.parametrize("form, magic", [("svg", b"<?xml"), ("pdf", b"%PDF")])
+def test_a_molecule_has_spectra_but_no_path(solved, form, magic):
+    run = solved(changed(systems.HYDROGEN, spectra={"plot_format": form})).spectra()
+    assert run.result.gap_ev == pytest.approx(run.result.mesh_gap_ev)
+    assert run.result.start.gap_ev == pytest.approx(run.result.start.mesh_gap_ev)
+    assert (run.folder / f"dos.{form}").read_bytes().startswith(magic) and not (run.folder / f"bands.{form}").exists()

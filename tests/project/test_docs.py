@@ -1,0 +1,63 @@
+"""Every example in the docs runs, and the generated page is current."""
+
+import os
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from scgw_kernel.hamiltonian.system import System
+from scgw_kernel.settings.input_file import load_input
+
+ROOT = Path(__file__).parents[2]
+# The other pages build on the tutorial's profile and files.
+PAGES = sorted(
+    [*(ROOT / "docs").glob("*.md"), ROOT / "README.md"], key=lambda page: (page.stem != "tutorial", page.stem)
+)
+
+
+def test_examples_in_the_pages(tmp_path):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    commands = {"sh": ["bash", "-e", "block"], "python": [sys.executable, "block"], "toml": ["scgw", "check", "block"]}
+    blocks = [
+        (page.name, *block)
+        for page in PAGES
+        for block in re.findall(r"(?ms)^```(sh|python|toml)\n(.*?)^```", page.read_text())
+    ]
+    assert len(blocks) > 10
+    for page, language, text in blocks:
+        (tmp_path / "block").write_text(text)
+        done = subprocess.run(
+            commands[language],
+            cwd=tmp_path,
+            env=os.environ | {"AIIDA_PATH": str(tmp_path)},
+            capture_output=True,
+            text=True,
+        )
+        assert done.returncode == 0, f"{page}:\n{text}\n{done.stdout}\n{done.stderr}"
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "examples" / "paper").glob("*.toml")), ids=lambda path: path.stem)
+def test_the_papers_inputs_are_valid(path):
+    system = System.build(load_input(path))
+    assert len(system.mesh.group.spatial) in (24, 48) and len(system.mesh) == 216
+
+
+def test_the_reference_is_current():
+    tool = runpy.run_path(str(ROOT / "tools" / "write_reference.py"))
+    assert tool["TARGET"].read_text() == tool["reference"](), "run `make docs`"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text())
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings], (
+                f"{file}#{anchor}"
+            )

@@ -1,0 +1,183 @@
+"""A stand-in for CuPy that computes with NumPy, and is stricter than a GPU.
+
+It refuses any mix of host and device arrays, any use of an array that another stream has not finished, and any name
+that is not written out here. Every call is recorded, so that it can be held against the real wheel.
+"""
+
+import operator
+import threading
+import types
+
+import numpy as np
+
+calls = set()  # (dotted name, number of positional arguments, keyword names)
+transfers = {"up": 0, "down": 0}
+streams_used = set()
+_local = threading.local()
+
+
+def _record(name, arguments=(), keywords=()):
+    calls.add((name, len(arguments), tuple(sorted(keywords))))
+
+
+class Stream:
+    def __init__(self, **keywords):
+        _record("cuda.Stream", (), keywords)
+        self.finished = 0  # work queued in an earlier epoch is complete
+
+    def synchronize(self):
+        _record("cuda.Stream.synchronize")
+        self.finished += 1
+
+    def __enter__(self):
+        _local.stream = self
+
+    def __exit__(self, *_):
+        _local.stream = _DEFAULT
+
+
+_DEFAULT = Stream()
+
+
+def _current():
+    return getattr(_local, "stream", _DEFAULT)
+
+
+class Device:
+    def __init__(self, number):
+        _record("cuda.Device", (number,))
+        assert number in (0, 1)
+
+    def use(self):
+        _record("cuda.Device.use")
+
+    def __enter__(self):
+        pass
+
+    def __exit__(self, *_):
+        pass
+
+
+class _Memory:
+    """An allocation, which views share, and the stream that last wrote it."""
+
+    def __init__(self):
+        self.written()
+
+    def written(self):
+        self.stream, self.epoch = _current(), _current().finished
+        streams_used.add(self.stream)
+
+    def check(self):
+        if self.stream is not _current() and self.stream.finished == self.epoch:
+            raise RuntimeError("a device array was used before the stream that writes it was synchronised")
+
+
+def _unwrap(value):
+    if isinstance(value, np.ndarray):
+        raise TypeError("a host array was mixed with device arrays")
+    if isinstance(value, tuple | list):
+        return type(value)(map(_unwrap, value))
+    if isinstance(value, ndarray):
+        value._memory.check()
+        return value._data
+    return value
+
+
+def _wrap(result, source=None):
+    is_view = isinstance(source, ndarray) and np.may_share_memory(result, source._data)
+    return ndarray(np.asarray(result), source._memory if is_view else _Memory())
+
+
+def _forward(name, function):
+    def forwarded(*arguments, **keywords):
+        _record(name, arguments[1:] if name.startswith("ndarray.") else arguments, keywords)
+        return _wrap(function(*_unwrap(arguments), **keywords), arguments[0])
+
+    return forwarded
+
+
+class ndarray:
+    __array_ufunc__ = None
+
+    def __init__(self, data, memory):
+        self._data, self._memory = data, memory
+        self.shape, self.dtype, self.nbytes = data.shape, data.dtype, data.nbytes
+
+    def __array__(self, *_, **__):
+        raise TypeError("a device array was converted implicitly")
+
+    __float__ = __bool__ = __index__ = __iter__ = __array__
+
+    def __len__(self):
+        return len(self._data)
+
+    def __setitem__(self, key, value):
+        self._data[_unwrap(key)] = _unwrap(value)
+        self._memory.check()
+        self._memory.written()
+
+    def _in_place(self, function, other):
+        function(_unwrap(self), _unwrap(other))
+        self._memory.written()
+        return self
+
+    def __iadd__(self, other):
+        return self._in_place(operator.iadd, other)
+
+    def __imul__(self, other):
+        return self._in_place(operator.imul, other)
+
+
+for _name in ("add", "radd", "sub", "mul", "rmul", "truediv", "matmul", "getitem"):
+    setattr(ndarray, f"__{_name}__", _forward(f"ndarray.__{_name}__", getattr(np.ndarray, f"__{_name}__")))
+for _name in ("astype", "conj", "copy", "reshape", "sum", "swapaxes", "transpose", "view"):
+    setattr(ndarray, _name, _forward(f"ndarray.{_name}", getattr(np.ndarray, _name)))
+for _name in ("real", "T"):
+    setattr(ndarray, _name, property(_forward(f"ndarray.{_name}", operator.attrgetter(_name))))
+
+
+def asarray(array):
+    _record("asarray", (array,))
+    assert isinstance(array, np.ndarray), "only host arrays are uploaded"
+    transfers["up"] += 1
+    return _wrap(array.copy())
+
+
+def asnumpy(array):
+    _record("asnumpy", (array,))
+    assert isinstance(array, ndarray), "only device arrays are downloaded"
+    transfers["down"] += 1
+    return _unwrap(array).copy()
+
+
+def _constant(name, value):
+    return lambda: _record(name) or value()
+
+
+def _cholesky(matrices):
+    """On a device, a matrix that is not positive gives NaN and no error."""
+    try:
+        return np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        return np.full_like(matrices, np.nan)
+
+
+float64 = np.float64
+zeros, eye, trace, diagonal, log, ascontiguousarray = (
+    _forward(name, getattr(np, name)) for name in ("zeros", "eye", "trace", "diagonal", "log", "ascontiguousarray")
+)
+empty = _forward("empty", lambda shape, dtype: np.full(shape, np.nan, dtype))
+linalg = types.SimpleNamespace(
+    cholesky=_forward("linalg.cholesky", _cholesky), solve=_forward("linalg.solve", np.linalg.solve)
+)
+fft = types.SimpleNamespace(fftn=_forward("fft.fftn", np.fft.fftn), ifftn=_forward("fft.ifftn", np.fft.ifftn))
+cuda = types.SimpleNamespace(
+    Stream=Stream,
+    Device=Device,
+    get_current_stream=_constant("cuda.get_current_stream", _current),
+    runtime=types.SimpleNamespace(
+        getDeviceCount=_constant("cuda.runtime.getDeviceCount", lambda: 2),
+        memGetInfo=_constant("cuda.runtime.memGetInfo", lambda: (20_000_000, 40_000_000)),
+    ),
+)

@@ -1,0 +1,72 @@
+"""Inputs for the tests. Those with reference values follow the settings that their sources used."""
+
+import copy
+
+import numpy as np
+
+
+def changed(values, **sections):
+    values = copy.deepcopy(values)
+    for name, section in sections.items():
+        values[name] = {key: value for key, value in {**values.get(name, {}), **section}.items() if value is not None}
+    return values
+
+
+def fcc(constant, *atoms, kmesh):
+    """Each atom is (symbol, position along the cube's diagonal)."""
+    lattice = constant / 2 * (1 - np.eye(3))
+    return {
+        "lattice": lattice.tolist(),
+        "atoms": [[symbol, *[constant * x] * 3] for symbol, x in atoms],
+        "kmesh": kmesh,
+    }
+
+
+def crystal(structure, basis="gth-szv", auxbasis="def2-svp-ri", beta=100, **hamiltonian):
+    return changed(
+        {},
+        structure=structure,
+        hamiltonian={"basis": basis, "pseudo": "gth-pade", "auxbasis": auxbasis} | hamiltonian,
+        solver={"beta": beta, "finite_size": "exchange", "method": "df", "energy_tolerance": 1e-8},
+    )
+
+
+def molecule(atoms, basis, beta=50, **hamiltonian):
+    return {
+        "structure": {"atoms": atoms},
+        "hamiltonian": {"basis": basis} | hamiltonian,
+        "solver": {"beta": beta, "energy_tolerance": 1e-9},
+    }
+
+
+DIAMOND = crystal(fcc(3.567, ("C", 0), ("C", 0.25), kmesh=2))
+HOT_DIAMOND = changed(DIAMOND, structure={"kmesh": [3, 1, 1]}, solver={"beta": 10})
+SILICON = crystal(fcc(5.431, ("Si", 0), ("Si", 0.25), kmesh=3), beta=700)
+ALUMINIUM = crystal(fcc(4.05, ("Al", 0), kmesh=2), beta=50)
+BORON_NITRIDE = crystal(fcc(3.615, ("B", 0), ("N", 0.25), kmesh=[3, 1, 1]), auxbasis=None)
+HYDROGEN_CHAIN = crystal(
+    {"lattice": (4.0 * np.eye(3)).tolist(), "atoms": [["H", 0, 0, 0], ["H", 1.8, 0, 0]], "kmesh": [3, 1, 1]},
+    basis="gth-dzv",
+    unrestricted=True,
+    moments=[1, -1],
+)
+ARGON = crystal(
+    fcc(5.26, ("Ar", 0), kmesh=[2, 1, 1]),
+    "x2c-SV(P)all",
+    "def2-universal-jkfit",
+    beta=30,
+    pseudo=None,
+    relativistic="sfx2c",
+)
+WATER = molecule(
+    [["O", 0, 0, 0], ["H", 0.7571, 0, 0.5861], ["H", -0.7571, 0, 0.5861]],
+    "def2-TZVPP",
+    beta=70,
+    auxbasis="def2-TZVPP-ri",
+)
+
+# Cheap systems with no physical ambition.
+HELIUM = crystal(fcc(3.0, ("He", 0), kmesh=2), "gth-dzv", None, beta=25)
+# No inversion, and complex k-points.
+HELIUM_NEON = crystal(fcc(4.4, ("He", 0), ("Ne", 0.25), kmesh=[3, 1, 1]), {"He": "gth-dzv", "Ne": "gth-szv"}, beta=100)
+HYDROGEN = molecule([["H", 0, 0, 0], ["H", 0, 0, 0.74]], "6-31g", auxbasis="def2-svp-ri")
