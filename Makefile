@@ -42,4 +42,4 @@ benchmark: $(VENV)/installed-dev
 	"$(BIN)/python" benchmarks/run.py
 
 docs: $(VENV)/installed-dev
-	"$(BIN)/python" tools/write_reference.py
+	AIIDA_PATH="$(abspath $(VENV))" "$(BIN)/python" tools/write_reference.py

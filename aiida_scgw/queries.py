@@ -99,7 +99,7 @@ def _solves_with_spectra() -> set[int]:
 
 
 def chain_behind(node: orm.Node) -> list[orm.Node]:
-    """The calculations and data that a node was made from, through stored links alone, oldest first and ending with it."""
+    """The calculations and data that a node was made from, by stored links alone: oldest first, and itself last."""
     found, waiting = {node.pk: node}, [node]
     while waiting:
         for parent in (

@@ -115,7 +115,9 @@ class Bands(Record):
     direct_gap_ev: float | None
     is_direct: bool | None
     nevanlinna_gap_ev: float | None = Field(description="From the peaks of A(k, ω) at the two edges.")
-    interpolation_error_ev: float | None = Field(description="The spread of the gap over two ways to interpolate.")
+    interpolation_error_ev: float | None = Field(
+        description="The spread of the gap over two ways to interpolate, plus its refinement between points."
+    )
 
 
 class Result(Record):

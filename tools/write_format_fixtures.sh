@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Write a small file of each kind, and an AiiDA archive, for later releases to open: write_format_fixtures.sh tests/formats/v2
 set -euo pipefail
-mkdir "$1"
+mkdir -p "$1"
 target=$(cd "$1" && pwd)
 example=$(cd "$(dirname "$0")/.." && pwd)/examples/helium.toml
 work=$(mktemp -d /tmp/scgw-XXXX)
@@ -18,6 +18,7 @@ cp -r thc/{integrals.h5,checkpoint} "$target/unfinished-thc"
 
 export AIIDA_PATH=$work
 verdi presto --no-broker
+verdi computer configure core.local localhost --non-interactive --no-use-login-shell --safe-interval 0
 aiida-scgw setup --executable scgw
 aiida-scgw launch bands input.toml --protocol fast --label fixture
 verdi archive create --nodes fixture --exclude-logs -- "$target/bands.aiida"

@@ -125,7 +125,7 @@ class ScgwCalculation(CalcJob):
         return job
 
     def _limits(self) -> dict[str, Any]:
-        """What the scheduler grants, as the kernel's [runtime] keys. Only the direct scheduler exports a thread count."""
+        """What the scheduler grants, as [runtime] keys. Only the direct scheduler exports a thread count."""
         seconds, kilobytes = self.node.get_option("max_wallclock_seconds"), self.node.get_option("max_memory_kb")
         return {
             "max_seconds": seconds and WALLTIME_SHARE * seconds,

@@ -87,7 +87,7 @@ class Edges:
 
     @classmethod
     def of(cls, frontiers: list[list[Frontier]], filled_bands: float | None) -> "Edges":
-        """From frontiers[spin][k]. An insulator has `filled_bands` at every k, summed over the spins, if that is given."""
+        """From frontiers[spin][k]. An insulator has `filled_bands`, if given, at every k, summed over the spins."""
         counts = np.array([[frontier.filled for frontier in spin] for spin in frontiers])
         if np.ptp(counts, axis=1).any() or (filled_bands is not None and counts[:, 0].sum() != filled_bands):
             return cls(None, None)

@@ -70,7 +70,7 @@ class Continuation:
         return cls(np.array(used), np.array(parameters, complex), last)
 
     def green(self, points: np.ndarray) -> np.ndarray:
-        """G at points of the upper half plane. This direction only contracts the disc, so double precision is enough."""
+        """G at points of the upper half plane. This direction only contracts the disc, so doubles are enough."""
         theta = np.full(points.shape, self.last)
         for omega, phi in zip(self.frequencies[::-1], self.parameters[::-1], strict=True):
             numerator, denominator = (points - 1j * omega) * theta, points + 1j * omega

@@ -7,14 +7,19 @@ import numpy as np
 from scgw_kernel.arrays import adjoint, transform
 from scgw_kernel.axes.ir_tables import load_tables, standard_product
 
+NARROW_SPECTRUM = 10.0  # Ha
+
 
 def product_for(beta: float, levels: np.ndarray, scale: float) -> int:
-    """β·ω_max for levels ε − μ in Ha. Σ has poles at a level plus a transition; 1 Ha leaves room for plasmons."""
-    reach = np.abs(levels).max() + np.ptp(levels) + 1.0
-    return standard_product(beta * reach * scale)
+    """β·ω_max for levels ε − μ in Ha. Σ has poles at a level plus a transition; 1 Ha leaves room for plasmons.
+
+    In a narrow spectrum, poles with up to three transitions still have weight.
+    """
+    farthest, width = np.abs(levels).max(), np.ptp(levels)
+    return standard_product(beta * scale * max(farthest + width + 1.0, min(farthest + 3 * width, NARROW_SPECTRUM)))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class TimeGrid:
     """T times with τ[T−1−t] = β − τ[t], T/2 positive fermionic frequencies, and B bosonic ones from zero up.
 
@@ -98,12 +103,13 @@ class TimeGrid:
     def resample(self, values: np.ndarray, target: "TimeGrid") -> np.ndarray:
         """A fermionic function of time on another grid, with the same spectrum.
 
-        The function is fitted by fixed real poles. Towards a lower temperature that is an extrapolation, and the fit
-        is then made stiff.
+        The function is fitted by fixed real poles. At another temperature the result is only a start: the poles
+        closest to μ, which would cancel at this one and not at that, are left out.
         """
-        positive = np.geomspace(0.3 / self.beta, min(self.cutoff, target.cutoff), 2 * len(self.times))
+        nearest, stiffness = (0.3, 1e-12) if target.beta == self.beta else (6.0, 1e-7)
+        highest = min(self.cutoff, target.cutoff)
+        positive = np.geomspace(min(nearest / self.beta, highest / 10), highest, 2 * len(self.times))
         poles = np.concatenate([-positive, positive])
-        stiffness = 1e-12 if target.beta == self.beta else 1e-6
         weights = transform(np.linalg.pinv(self.free_propagator(poles), rcond=stiffness), values)
         return transform(target.free_propagator(poles), weights)
 

@@ -78,7 +78,7 @@ class KMesh:
 
     @cached_property
     def conjugated(self) -> np.ndarray:
-        """(Nk,): the basis at a point is the image of its parent's, so matrices equal the parent's, or their conjugate."""
+        """(Nk,): whether matrices at a point are the conjugates of its parent's, or simply equal to them."""
         return self.group.antiunitary[self.operation]
 
     @cached_property

@@ -16,7 +16,7 @@ NARROWEST_BLOCK = 24
 
 @dataclass(frozen=True)
 class Group:
-    """Operations x → R x + t on fractional coordinates, each with or without time reversal. The first is the identity."""
+    """Operations x → R x + t on fractional coordinates, with or without time reversal. The identity is first."""
 
     rotations: np.ndarray  # (G, 3, 3) integers
     translations: np.ndarray  # (G, 3)

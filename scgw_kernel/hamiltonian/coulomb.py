@@ -151,7 +151,7 @@ class Potentials:
         return values
 
     def _tabulate(self, cap: float) -> list[CubicSpline]:
-        """For each atom, the radial potentials of its shells, with exponents capped at `cap` less capped at η, in ln r."""
+        """For each atom, in ln r, the potentials of its shells with exponents capped at `cap`, less those at η."""
         logarithms = np.linspace(np.log(SMALLEST_RADIUS), np.log(self._reach), 7000)
         r = np.exp(logarithms)[:, None]
         splines: dict[bytes, CubicSpline] = {}

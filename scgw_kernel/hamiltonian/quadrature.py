@@ -135,7 +135,7 @@ def _sphere(steepest: float, momentum: int, bond: float) -> tuple[np.ndarray, np
 
 
 def orbit_representatives(points: np.ndarray, group: Group) -> tuple[np.ndarray, np.ndarray]:
-    """The index of one of each set of equivalent fractional points, and for every point which of those stands for it."""
+    """The index of one of each set of equivalent fractional points, and for every point which stands for it."""
     mixers = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9], np.uint64)
     resolution = 3 << 38
     keys = np.full(len(points), np.iinfo(np.uint64).max, np.uint64)

@@ -54,7 +54,7 @@ def local_quadrature(system: System, reduced: bool) -> Quadrature:
 
 
 def local_density(values: np.ndarray, density: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """ρ[spin, c, point] from orbital values (k, c, point, n) and γ (S, k, n, n); c counts the value and any gradient."""
+    """ρ[spin, c, point] from orbital values (k, c, point, n) and γ (S, k, n, n); c is the value and any gradient."""
     contracted = (values[:, 0] @ (weights[:, None, None] * density)).conj()
     rho = np.einsum("skpi,kcpi->scp", contracted, values).real
     rho[:, 1:] *= 2

@@ -1,4 +1,4 @@
-"""The density-fitted integrals V[i, j, Q] = ⟨φ_i^{k+q}| u_Q^q |φ_j^k⟩ for the distinct pairs, and the Hartree tensor."""
+"""The fitted integrals V[i, j, Q] = ⟨φ_i^{k+q}| u_Q^q |φ_j^k⟩ for the distinct pairs, and the Hartree tensor."""
 
 import threading
 from collections.abc import Iterator

@@ -49,6 +49,7 @@ class Team:
         if self.size > 1:
             from mpi4py import MPI
 
+            self.barrier()  # MPI's own wait would spin
             for message in _messages(array):
                 self.communicator.Allreduce(MPI.IN_PLACE, message)
         return array
@@ -60,6 +61,8 @@ class Team:
             while not request.Test():
                 if time.monotonic() - began > SPIN_SECONDS:
                     time.sleep(0.002)
+                else:
+                    os.sched_yield()
 
     def split(self, colour: int) -> "Team":
         return Team(self.communicator.Split(colour, self.rank)) if self.size > 1 else self

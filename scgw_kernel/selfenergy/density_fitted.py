@@ -43,7 +43,7 @@ def bubble_term(xp: Any, block: Array, left: Array, right: Array) -> Array:
 
 
 def sigma_term(dressed: Array, conjugate: Array, green: Array) -> Array:
-    """Σ Y[t, i, j, Q] G[..., t, j, j'] V*[i', j', Q] as (..., t, i, i'), where `conjugate` is V* ordered [j', Q, i']."""
+    """Σ Y[t, i, j, Q] G[..., t, j, j'] V*[i', j', Q] as (..., t, i, i'), with `conjugate` V* ordered [j', Q, i']."""
     size = green.shape[-1]
     half = (green.reshape(-1, size) @ conjugate.reshape(size, -1)).reshape(*green.shape[:-2], -1, size)
     return dressed.reshape(len(dressed), size, -1) @ half

@@ -30,7 +30,7 @@ def add_unpacked(total: np.ndarray, packed: np.ndarray, times: np.ndarray) -> No
 
 
 class Strip(NamedTuple):
-    """Some consecutive orbits, which hold the points from `start` to `stop`, with the columns from `start` to the end."""
+    """Consecutive orbits, holding the points from `start` to `stop`, with the columns from `start` to the end."""
 
     rows: np.ndarray  # one point of each orbit
     orbit_sizes: np.ndarray

@@ -86,7 +86,7 @@ class Structure(Section):
     def _one_number_for_all_axes(cls, value: Any) -> Any:
         if isinstance(value, list | tuple) and len(value) != 3:
             raise ValueError("needs one number or three; the mesh is always Γ-centred, and takes no shift")
-        return (value,) * 3 if isinstance(value, int | float) else value
+        return (value,) * 3 if isinstance(value, int | float | str) else value
 
     @model_validator(mode="after")
     def _check_geometry(self) -> Self:

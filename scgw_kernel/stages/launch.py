@@ -2,25 +2,23 @@
 
 import contextlib
 import logging
-import signal
 import sys
 import time
 import traceback
 from collections.abc import Callable
 from pathlib import Path
-from types import FrameType
 
 from scgw_kernel.errors import FolderBusyError, OutOfMemoryError, ScgwError, StoppedError
 from scgw_kernel.results import FAILURE_FILE, Failure
 from scgw_kernel.runtime.console import plain
 from scgw_kernel.runtime.mpi import World, launcher_rank
 from scgw_kernel.runtime.resources import single_threaded_blas
+from scgw_kernel.runtime.signals import Interrupt, ignore_signals, stop_on_signals
 from scgw_kernel.selfenergy.crew import Crew
 from scgw_kernel.settings.input_file import load_input
 from scgw_kernel.stages.pipeline import Job
 from scgw_kernel.storage.files import owning, write_record
 
-STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 # If all ranks fail alike, the root's message comes first, and its abort ends the others before they repeat it.
 GRACE_SECONDS = 3.0
 
@@ -37,16 +35,15 @@ def launch(input_path: Path, folder: Path, work: Callable[[Job], object]) -> int
     if not crew.world.is_root:
         return _serve(crew, folder)
 
-    for number in STOP_SIGNALS:
-        signal.signal(number, _stop)
+    stop_on_signals()
     code = 0
     with contextlib.ExitStack() as stack:
         try:
             stack.enter_context(owning(folder))
             (folder / FAILURE_FILE).unlink(missing_ok=True)
             work(Job(load_input(input_path), folder, crew))
-        except Exception as error:
-            _ignore_signals()
+        except (Exception, Interrupt) as error:
+            ignore_signals()
             code = _report(error, folder)
         if crew.is_busy:
             crew.world.abort(code)
@@ -55,7 +52,7 @@ def launch(input_path: Path, folder: Path, work: Callable[[Job], object]) -> int
 
 
 def _serve(crew: Crew, folder: Path) -> int:
-    _ignore_signals()  # the root decides how to stop
+    ignore_signals()  # the root decides how to stop
     log.setLevel(logging.ERROR)
     try:
         with single_threaded_blas():
@@ -66,19 +63,11 @@ def _serve(crew: Crew, folder: Path) -> int:
         raise
 
 
-def _stop(number: int, _: FrameType | None) -> None:
-    _ignore_signals()
-    raise StoppedError(
-        f"stopped by {signal.Signals(number).name}; run again to resume from the last finished iteration"
-    )
-
-
-def _ignore_signals() -> None:
-    for number in STOP_SIGNALS:
-        signal.signal(number, signal.SIG_IGN)
-
-
-def _report(error: Exception, folder: Path) -> int:
+def _report(error: BaseException, folder: Path) -> int:
+    if isinstance(error, Interrupt):
+        if (folder / FAILURE_FILE).exists():
+            return StoppedError.exit_code  # another rank has reported its failure, and its abort is the signal
+        error = StoppedError(f"stopped by {error}; run again to resume from the last finished iteration")
     if isinstance(error, MemoryError):
         error = OutOfMemoryError(
             f"out of memory ({error}); lower runtime.memory_gb or solver.diis_size, or use a larger node"

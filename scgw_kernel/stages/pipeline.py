@@ -83,15 +83,16 @@ def announce(result: Result) -> None:
     log.info("Energy: %.8f Ha per cell, after %d iterations", result.energy.total, result.iterations)
     if result.is_metal:
         log.info("This is a metal")
-    elif result.gap_ev is not None and result.gap_error_ev is not None:
-        log.info(
-            "Gap: %.4f ± %.4f eV (%.4f eV on the mesh)",
-            result.gap_ev,
-            max(result.gap_error_ev, 1e-4),
-            result.mesh_gap_ev,
-        )
-    else:
-        log.info("Gap on the mesh: %.4f eV", result.mesh_gap_ev)
+        return
+    log.info("Gap on the mesh: %.4f eV", result.mesh_gap_ev)
+    if result.gap_error_ev is not None and result.bands is not None:
+        errors = {
+            "continuation": result.gap_error_ev,
+            "interpolation": result.bands.interpolation_error_ev,
+            "THC": result.thc_error and result.thc_error.gap_ev,
+        }
+        listed = ", ".join(f"{name} {error:.1e}" for name, error in errors.items() if error is not None)
+        log.info("Gap: %.4f eV, with errors from %s, and those of the mesh and the basis", result.gap_ev, listed)
 
 
 def require_converged(result: Result) -> None:

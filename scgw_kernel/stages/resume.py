@@ -89,7 +89,7 @@ def _grid(settings: Settings, integrals: IntegralsFile, least_product: int = 0) 
 
 def _latest(source: Path, settings: Settings, integrals: IntegralsFile) -> tuple[Progress, list[Trial]] | None:
     """From a solution file, or from a run's folder. A checkpoint is never older than the solution beside it."""
-    checkpoint = Checkpoint(source / CHECKPOINT_FOLDER).load() if source.is_dir() else None
+    checkpoint = Checkpoint(source / CHECKPOINT_FOLDER).load(settings.solver.damping) if source.is_dir() else None
     if checkpoint is not None and checkpoint[0].conditions.identifier == integrals.problem.identifier:
         return checkpoint
     path = source / SOLUTION_FILE if source.is_dir() else source

@@ -19,6 +19,7 @@ from scgw_kernel.results import (
     MeanField,
     Result,
 )
+from scgw_kernel.runtime import signals
 from scgw_kernel.selfenergy.crew import Crew
 from scgw_kernel.selfenergy.functional import Functional
 from scgw_kernel.settings import Settings
@@ -99,13 +100,14 @@ def _solve(
         states = iterate(state, run.functional, dyson, mixer, solver.damping)
         try:
             while not run.is_finished(state):
-                began, following = time.monotonic(), next(states)
-                _check_time_grid(dyson, following)
-                checkpoint.save(run.progress(following), mixer.trials[-1], solver.diis_size)
-                state = following
-                _log_iteration(len(state.history), state.history[-1], time.monotonic() - began)
+                with signals.deferred():
+                    began, following = time.monotonic(), next(states)
+                    _check_time_grid(run, following)
+                    checkpoint.save(run.progress(following), mixer.trials[-1], solver.damping, solver.diis_size)
+                    state = following
+                    _log_iteration(len(state.history), state.history[-1], time.monotonic() - began)
                 _check_deadline(run, state, deadline, time.monotonic() - began)
-        except (StoppedError, DivergedError):
+        except (signals.Interrupt, StoppedError, DivergedError):
             if state.history and not crew.is_busy:
                 with contextlib.suppress(DivergedError, ValueError):
                     _write(run, state, is_complete=False)
@@ -125,9 +127,13 @@ def _log_iteration(number: int, record: Iteration, seconds: float) -> None:
     )  # fmt: skip
 
 
-def _check_time_grid(dyson: Dyson, state: State) -> None:
-    tail = summary.truncation(dyson, state)
-    if tail > TRUNCATION_LIMIT:
+def _check_time_grid(run: _Run, state: State) -> None:
+    dyson, tail = run.dyson, summary.truncation(run.dyson, state)
+    # A Σ that was extrapolated, by DIIS or in temperature, is not quite causal, and has a tail that fades with the
+    # residual.
+    is_causal = len(state.history) == 1 and run.start.method != "solution"
+    inherited = 0.0 if is_causal else 0.1 * state.history[-1].sigma_residual
+    if tail > max(TRUNCATION_LIMIT, inherited):
         raise TimeGridError(
             f"the time grid's cutoff of {dyson.grid.cutoff:.3g} Ha is too small: the last IR coefficients are "
             f"{tail:.1e} of the "

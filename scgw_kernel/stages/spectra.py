@@ -73,15 +73,13 @@ def _with_gaps(
     spread = None
     if interpolated and not result.is_metal:
         spread = abs(HARTREE_EV * sampling.gap(_frontiers(on_mesh, interpolated.green(OTHER_SHIFT))) - gap)
+        spread += abs(HARTREE_EV * edges.gap - gap)  # what was gained between the points of the path
         if edges.is_metal:
-            warnings.append(
-                "The mesh shows a gap, but a band crosses μ on the interpolated path; check with a finer mesh."
-            )
+            warnings.append("The mesh shows a gap, but a band crosses μ on the interpolated path; use a finer mesh.")
         elif spread > ROUGH_INTERPOLATION_EV or min(problem.mesh.shape) < 3:
             warnings.append(
-                f"The mesh is too coarse for a reliable band path: two interpolations differ by {spread:.2f} eV "
-                "in the gap. "
-                "mesh_gap_ev does not depend on them."
+                "The mesh or the path is too coarse for a reliable gap between mesh points (estimated error "
+                f"{spread:.2f} eV); refine structure.kmesh or spectra.points. mesh_gap_ev is not affected."
             )
     bands = Bands(
         vbm=None, cbm=None, direct_gap_ev=None, is_direct=None, nevanlinna_gap_ev=None, interpolation_error_ev=spread

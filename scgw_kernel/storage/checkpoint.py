@@ -79,10 +79,11 @@ class Checkpoint:
     def files(self) -> list[Path]:
         return sorted(self.folder.glob("iteration-*.h5"))
 
-    def save(self, progress: Progress, trial: Trial, keep: int) -> None:
+    def save(self, progress: Progress, trial: Trial, damping: float, keep: int) -> None:
         path = self.folder / f"iteration-{len(progress.history):05d}.h5"
         with creating(path, "checkpoint") as file:
             write_progress(file, progress)
+            file.attrs["damping"] = damping
             put(file.create_group("trial"), static=trial.proposal[0], tau=trial.proposal[1], residual=trial.residual)
         # Later ones are left from a run with other conditions.
         files = self.files()
@@ -90,14 +91,17 @@ class Checkpoint:
         for stale in files[position:] + files[: max(0, position - max(2, keep))]:
             stale.unlink()
 
-    def load(self) -> tuple[Progress, list[Trial]] | None:
-        """The last whole iteration, and the DIIS history that led to it, oldest first."""
+    def load(self, damping: float) -> tuple[Progress, list[Trial]] | None:
+        """The last whole iteration, and the DIIS history that led to it, oldest first.
+
+        Steps that were damped otherwise are left out: DIIS would magnify the difference.
+        """
         latest = None
         trials: list[Trial] = []
         for path in reversed(self.files()):
             try:
                 with reading(path, "checkpoint") as file:
-                    progress, group = read_progress(file), file["trial"]
+                    progress, group, is_alike = read_progress(file), file["trial"], file.attrs["damping"] == damping
                     trial = Trial((group["static"][()], group["tau"][()]), group["residual"][()])
             except FileFormatError as error:
                 if "newer" in str(error):
@@ -105,7 +109,7 @@ class Checkpoint:
                 log.warning("Passing over a checkpoint: %s", error)
                 continue
             latest = latest or progress
-            if progress[:2] == latest[:2] and progress.history == latest.history[: len(progress.history)]:
+            if is_alike and progress[:2] == latest[:2] and progress.history == latest.history[: len(progress.history)]:
                 trials.insert(0, trial)
         return (latest, trials) if latest else None
 

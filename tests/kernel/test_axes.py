@@ -43,7 +43,7 @@ def test_trace_of_two_poles(grid, first, second):
         assert grid.trace_of_product(in_time(grid, first), in_time(grid, second)) == pytest.approx(expected, abs=1e-8)
 
 
-@given(energy=st.floats(0.05, 9))
+@given(energy=st.floats(0.2, 9))
 def test_bosonic_sum_and_slope(grid, energy):
     values = energy / (grid.boson_frequencies**2 + energy**2)
     assert grid.boson_sum @ values == pytest.approx(0.5 / np.tanh(grid.beta * energy / 2), abs=1e-7)

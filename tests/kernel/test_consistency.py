@@ -48,7 +48,7 @@ def test_a_mesh_equals_the_supercell_at_gamma(solved):
 
 def test_all_starts_reach_one_solution(solved):
     results = [
-        solved(changed(systems.BORON_NITRIDE, structure={"kmesh": 2}, solver={"start": start})).result
+        solved(changed(systems.BORON_NITRIDE, solver={"start": start})).result
         for start in ("hf", "lda", "pbe", "hcore")
     ]
     for first, second in itertools.combinations(results, 2):

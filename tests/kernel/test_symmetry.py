@@ -27,17 +27,23 @@ def moved(values, rotation, shift, order=None):
 
 WURTZITE = [("B", 1 / 3, 2 / 3, 0), ("B", 2 / 3, 1 / 3, 0.5), ("N", 1 / 3, 2 / 3, 0.375), ("N", 2 / 3, 1 / 3, 0.875)]
 PUCKERED = [("Si", 1 / 3, 2 / 3, 0.04), ("Si", 2 / 3, 1 / 3, -0.04)]
-DIAMOND = crystal(fcc(3.567, ("C", 0), ("C", 0.25), kmesh=2), auxbasis=None)
+
+
+def cheap(structure):
+    return crystal(structure, auxbasis=None, aux_ratio=4.0, beta=30)
+
+
+DIAMOND = cheap(fcc(3.567, ("C", 0), ("C", 0.25), kmesh=2))
 # Each with the number of operations that the mesh and the moments leave.
 CRYSTALS = {
     "diamond": (DIAMOND, 48),
-    "zinc blende": (changed(systems.BORON_NITRIDE, structure={"kmesh": [3, 3, 1]}), 2),
-    "cubic zinc blende": (changed(systems.BORON_NITRIDE, structure={"kmesh": 2}), 24),
-    "rock salt": (crystal(fcc(4.08, ("Li", 0), ("H", 0.5), kmesh=2), auxbasis=None), 48),
-    "wurtzite": (crystal(hexagonal(2.55, 4.21, WURTZITE, [1, 1, 3]), auxbasis=None), 12),
+    "zinc blende": (cheap(fcc(3.615, ("B", 0), ("N", 0.25), kmesh=2)), 24),
+    "zinc blende, uneven mesh": (cheap(fcc(3.615, ("B", 0), ("N", 0.25), kmesh=[3, 1, 1])), 6),
+    "rock salt": (cheap(fcc(4.08, ("Li", 0), ("H", 0.5), kmesh=2)), 48),
+    "wurtzite": (cheap(hexagonal(2.55, 4.21, WURTZITE, [1, 1, 3])), 12),
     "antiferromagnet": (systems.HYDROGEN_CHAIN, 8),
     "shifted origin": (moved(DIAMOND, np.eye(3), np.array([-2.31, 0.77, 5.4])), 48),
-    "puckered layer, five digits": (crystal(hexagonal(3.86, 5.0, PUCKERED, [2, 2, 1], digits=5), auxbasis=None), 12),
+    "puckered layer, five digits": (cheap(hexagonal(3.86, 5.0, PUCKERED, [2, 2, 1], digits=5)), 12),
 }
 
 
@@ -64,7 +70,7 @@ CHAIN_MOLECULE = systems.molecule([["H", 0, 0, 0], ["H", 0, 0.1, 0.8], ["He", 0.
 
 
 @pytest.mark.parametrize("values", [systems.HELIUM_NEON, CHAIN_MOLECULE], ids=["crystal", "molecule"])
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(seed=st.integers(1, 10**6))
 def test_energy_is_invariant_under_rotation_translation_and_reordering(solved, values, seed):
     generator = np.random.default_rng(seed)

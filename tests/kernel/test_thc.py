@@ -11,7 +11,7 @@ from tests.support.systems import changed
 
 MATERIALS = {
     "diamond": changed(systems.DIAMOND, solver={"finite_size": "head"}),
-    "no inversion": changed(systems.BORON_NITRIDE, structure={"kmesh": 2}),
+    "no inversion": systems.BORON_NITRIDE,
     "magnetic": systems.HYDROGEN_CHAIN,
     "all electrons": systems.ARGON,
 }

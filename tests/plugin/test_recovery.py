@@ -47,7 +47,7 @@ main()
 def integrals(finish, code):
     structure, parameters = split(changed(HYDROGEN, solver={"start_iterations": 1}))
     builder = Integrals.get_builder()
-    builder.scgw = {"code": code, "structure": structure, "parameters": orm.Dict(parameters)}
+    builder.scgw.code, builder.scgw.structure, builder.scgw.parameters = code, structure, orm.Dict(parameters)
     return finish(builder)
 
 

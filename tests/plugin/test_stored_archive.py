@@ -4,7 +4,8 @@ from pathlib import Path
 
 import pytest
 from aiida import orm
-from aiida.tools.archive import get_format, import_archive
+from aiida.tools.archive import import_archive
+from aiida.tools.archive.abstract import get_format
 
 from aiida_scgw import queries, report
 

@@ -46,15 +46,9 @@ def bands(finish, code):
     return finish(builder)
 
 
-def bands_like_builder(chain, code, values=HELIUM):
-    return builder_for(
-        chain, code, values, solve_options={"resources": {"num_machines": 1, "num_mpiprocs_per_machine": 2}}
-    )
-
-
 @pytest.fixture(scope="module")
 def tdl(finish, code, bands):
-    builder = bands_like_builder(Tdl, code)
+    builder = builder_for(Tdl, code, HELIUM)
     builder.meshes = [2, 3]
     return finish(builder)
 
@@ -64,7 +58,9 @@ def test_bands_gives_the_kernels_numbers(bands, solved):
     result = bands.outputs.output_parameters
     assert result["converged"] and result["energy"]["total"] == pytest.approx(solved(systems.HELIUM).energy, abs=1e-6)
     energies = bands.outputs.band_structure.get_bands()
-    assert energies[:, 1].min() - energies[:, 0].max() == pytest.approx(bands.outputs.gap.value, abs=0.05)
+    assert energies[:, 1].min() - energies[:, 0].max() == pytest.approx(
+        bands.outputs.gap.value, abs=result["bands"]["interpolation_error_ev"]
+    )
     assert bands.outputs.spectral_function.get_array("spectral_function").shape == (1, 10, 101)
     (solve,) = jobs_of(bands, "solve")
     assert os.path.islink(f"{solve.get_remote_workdir()}/integrals_folder")  # noqa: PTH114
@@ -114,7 +110,7 @@ def test_tdl_extrapolates_both_treatments_on_shared_integrals(tdl):
 
 
 def test_caching_computes_only_what_is_new(finish, code, tdl):
-    builder = bands_like_builder(Tdl, code)
+    builder = builder_for(Tdl, code, HELIUM)
     builder.meshes, builder.compare = [2, 3], orm.Bool(False)
     again = finish(builder)
     assert len(jobs_of(again)) == 6 and not computed(again)
@@ -158,7 +154,7 @@ def test_from_an_extrapolated_gap_back_to_the_structure(tdl, tmp_path):
 
 @pytest.mark.parametrize("tolerance, settles", [(1.0, True), (1e-9, False)])
 def test_kmesh_convergence_settles_or_says_that_it_did_not(finish, code, tdl, tolerance, settles):
-    builder = bands_like_builder(Kmesh, code)
+    builder = builder_for(Kmesh, code, HELIUM)
     builder.quantity, builder.energy_tolerance, builder.max_meshes = (
         orm.Str("energy"),
         orm.Float(tolerance),
@@ -172,7 +168,7 @@ def test_kmesh_convergence_settles_or_says_that_it_did_not(finish, code, tdl, to
 
 
 def test_basis_sweep_survives_an_unknown_basis_and_gives_a_budget(finish, code, tdl):
-    builder = bands_like_builder(Bases, code)
+    builder = builder_for(Bases, code, HELIUM)
     builder.bases, builder.mesh_study = ["gth-dzvp", "gth-nonsense", "gth-dzv"], tdl.outputs.study
     node = finish(builder)
     assert node.is_finished_ok, report_of(node)

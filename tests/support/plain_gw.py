@@ -50,7 +50,7 @@ class PlainGW:
         return sigma
 
     def inverse_dielectric(self, q, wave, frequency):
-        """ε⁻¹₀₀ of the Hartree-Fock states by a sum over transitions, for the Cartesian `wave` that is an image of q."""
+        """ε⁻¹₀₀ of the Hartree-Fock states by a sum over transitions, at `wave`, a Cartesian image of q."""
         levels, orbitals, filled = self.hartree_fock.mo_energy, self.hartree_fock.mo_coeff, self.cell.nelectron // 2
         amplitudes, gaps = [], []
         for k in range(len(self.kpts)):

@@ -43,7 +43,7 @@ DIAMOND = crystal(fcc(3.567, ("C", 0), ("C", 0.25), kmesh=2))
 HOT_DIAMOND = changed(DIAMOND, structure={"kmesh": [3, 1, 1]}, solver={"beta": 10})
 SILICON = crystal(fcc(5.431, ("Si", 0), ("Si", 0.25), kmesh=3), beta=700)
 ALUMINIUM = crystal(fcc(4.05, ("Al", 0), kmesh=2), beta=50)
-BORON_NITRIDE = crystal(fcc(3.615, ("B", 0), ("N", 0.25), kmesh=[3, 1, 1]), auxbasis=None)
+BORON_NITRIDE = crystal(fcc(3.615, ("B", 0), ("N", 0.25), kmesh=2), auxbasis=None, aux_ratio=3.0)
 HYDROGEN_CHAIN = crystal(
     {"lattice": (4.0 * np.eye(3)).tolist(), "atoms": [["H", 0, 0, 0], ["H", 1.8, 0, 0]], "kmesh": [3, 1, 1]},
     basis="gth-dzv",
@@ -68,5 +68,7 @@ WATER = molecule(
 # Cheap systems with no physical ambition.
 HELIUM = crystal(fcc(3.0, ("He", 0), kmesh=2), "gth-dzv", None, beta=25)
 # No inversion, and complex k-points.
-HELIUM_NEON = crystal(fcc(4.4, ("He", 0), ("Ne", 0.25), kmesh=[3, 1, 1]), {"He": "gth-dzv", "Ne": "gth-szv"}, beta=100)
+HELIUM_NEON = crystal(
+    fcc(4.4, ("He", 0), ("Ne", 0.25), kmesh=[3, 1, 1]), {"He": "gth-dzv", "Ne": "gth-szv"}, None, beta=60, aux_ratio=3.0
+)
 HYDROGEN = molecule([["H", 0, 0, 0], ["H", 0, 0, 0.74]], "6-31g", auxbasis="def2-svp-ri")
