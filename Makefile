@@ -20,7 +20,7 @@ demo: $(VENV)/installed
 	bash examples/demo.sh
 
 test: $(VENV)/installed-dev
-	"$(BIN)/pytest" --numprocesses 2 --dist loadfile
+	"$(BIN)/pytest" --numprocesses 3 --dist loadfile
 
 lint: $(VENV)/installed-dev
 	"$(BIN)/ruff" check .

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import re
+import shutil
 import statistics
 import subprocess
 import sys
@@ -24,12 +25,17 @@ class Measurement:
 
     @property
     def iteration_seconds(self) -> float:
-        """The median of whole iterations, checkpoints included."""
+        """The median of the whole iterations, checkpoints included."""
         return statistics.median(map(float, re.findall(r"(?m)^iteration.* ([\d.]+) s$", self.output)))
+
+    def __add__(self, other: "Measurement") -> "Measurement":
+        return Measurement(
+            self.seconds + other.seconds, max(self.peak_bytes, other.peak_bytes), self.output + other.output
+        )
 
 
 def measure(*arguments: object, ranks: int = 1, threads: int = 1) -> Measurement:
-    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    launcher = [shutil.which("mpiexec.gforker") or "mpiexec", "-n", str(ranks)] if ranks > 1 else []
     command = [*launcher, sys.executable, "-m", "scgw_kernel", *map(str, arguments)]
     with tempfile.TemporaryFile("w+") as log:
         began, peak = time.perf_counter(), 0
@@ -40,7 +46,7 @@ def measure(*arguments: object, ranks: int = 1, threads: int = 1) -> Measurement
                 members = family.children(recursive=True)
                 peak = max(peak, sum(member.memory_full_info().pss for member in members) + family.memory_info().rss)
             with contextlib.suppress(subprocess.TimeoutExpired):
-                process.wait(0.5 if ranks > 1 else 0.05)
+                process.wait(1.0 if ranks > 1 else 0.05)
                 break
         seconds = time.perf_counter() - began
         log.seek(0)

@@ -73,8 +73,10 @@ def green(scratch: Path) -> None:
     """One iteration on one core against Green, and on two ranks."""
     for mesh, method in (2, "df"), (4, "df"), (4, "thc"):
         case = Case(scratch, mesh, method)
-        integrals, limit = case.integrals(), {"max_iterations": 8 if mesh == 2 else 3, "energy_tolerance": 1e-11}
+        integrals, limit = case.integrals(), {"max_iterations": 6 if mesh == 2 else 2, "energy_tolerance": 1e-11}
         two, gflops, one = case.solve(ranks=2, **limit), rate(), case.solve(**limit)
+        # The speed of a shared host drifts, so the two take turns.
+        two, one = two + case.solve(ranks=2, **limit), one + case.solve(**limit)
         print(
             f"{case.name}  integrals {integrals.seconds:.1f} s; iteration {one.iteration_seconds:.2f} s on one core, "
             f"peak {one.peak_bytes / 1e9:.2f} GB; zgemm {gflops:.1f} GFLOP/s; "

@@ -11,7 +11,7 @@ from scipy.spatial import cKDTree
 from scgw_kernel.arrays import Array, adjoint, conjugate_if
 
 NEGLIGIBLE_COUPLING = 1e-11
-NARROWEST_BLOCK = 24
+NARROWEST_BLOCK = 32
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,16 @@ from scgw_kernel.storage.integrals import IntegralsFile
 
 # Eigenvalues of −G(τ) below this are left out of P₀. It is far below the accuracy of the time grid.
 NEGLIGIBLE = 1e-13
-TYPICAL_TIMES = 40
+# Relative to a pair that goes one way.
+TWO_WAY_COST = 1.7
+SCREENING_COST = 0.7
+
+# A pair, its integrals, and some times of the first half.
+_Task = tuple[Pair, np.ndarray, np.ndarray]
+
+
+def _costs(pairs: list[Pair]) -> list[float]:
+    return [TWO_WAY_COST if pair.two_way else 1.0 for pair in pairs]
 
 
 def gram(xp: Any, matrices: Array) -> Array:
@@ -54,8 +63,8 @@ class DensityFitted:
         """Integrals stay in memory as far as `memory` bytes go, and are read again from the file beyond that."""
         self._integrals, self._world, self._backend = integrals, world, backend
         self._problem, self._mesh, self._transfers = integrals.problem, integrals.problem.mesh, integrals.transfers
-        costs = [sum(1.0 + 0.8 * pair.two_way for pair in transfer.pairs) + 0.5 for transfer in self._transfers]
-        size = schedule.team_size(costs, world.size, TYPICAL_TIMES)
+        costs = [sum(_costs(transfer.pairs)) + SCREENING_COST for transfer in self._transfers]
+        size = schedule.team_size(costs, world.size)
         self._team = world.split(world.rank // size)
         self._mine = schedule.assign(costs, world.size // size)[world.rank // size]
         self._kept: dict[tuple[int, int], np.ndarray] = {}
@@ -65,9 +74,7 @@ class DensityFitted:
     def exchange(self, density: np.ndarray) -> np.ndarray:
         total = self._world.zeros("exchange", (*density.shape[:2], 1, *density.shape[2:]), density.dtype)
         only = np.zeros((1, 1), int)
-        tasks = (
-            (q, pair, block) for q in self._mine for pair, block in self._blocks(q, self._team.rank, self._team.size)
-        )
+        tasks = ((q, pair, block) for q in self._mine for pair, block, _ in self._tasks(q, 1))
         self._backend.run(lambda task: self._add_sigma(total, density[:, :, None], *task, None, only), tasks)
         return self._world.sum_over_nodes(total)[:, :, 0]
 
@@ -82,34 +89,33 @@ class DensityFitted:
             else None
         )
         scalars = np.zeros((len(self._transfers), 1 + len(grid.boson_frequencies)))
-        # Times are dealt out in turn, since the rank of G, and with it the cost, falls with τ.
-        times = np.arange(grid.half)[team.rank :: team.size]
         for q in progress(self._mine, len(self._mine), "self-energy"):
             transfer = self._transfers[q]
-            screened = screen(team.sum(self._bubble(q, factors, times)), transfer, grid, backend, team)
+            screened = screen(team.sum(self._bubble(q, factors)), transfer, grid, backend, team)
             if team.rank == 0:
                 scalars[q] = self._mesh.weights[q] * screened.phi, *screened.head
                 if kept is not None:
                     kept[q, :, : transfer.size, : transfer.size] = screened.time
-            self._add_transfer(sigma, green, q, backend.upload(screened.time), times)
+            self._add_transfer(sigma, green, q, backend.upload(screened.time))
         scalars = world.sum(scalars)
         kept = None if kept is None else world.sum_over_nodes(kept)
         return Correlation(world.sum_over_nodes(sigma), float(scalars[:, 0].sum()), scalars[:, 1:], kept)
 
-    def _blocks(self, q: int, first: int = 0, step: int = 1) -> Iterator[tuple[Pair, np.ndarray]]:
-        for index, pair in list(enumerate(self._transfers[q].pairs))[first::step]:
-            block = self._kept.get((q, index))
-            if block is None:
-                block = self._integrals.block(q, index)
-                if block.nbytes <= self._room:
-                    self._kept[q, index], self._room = block, self._room - block.nbytes
-            yield pair, block
+    def _block(self, q: int, index: int) -> np.ndarray:
+        block = self._kept.get((q, index))
+        if block is None:
+            block = self._integrals.block(q, index)
+            if block.nbytes <= self._room:
+                self._kept[q, index], self._room = block, self._room - block.nbytes
+        return block
 
-    def _tasks(self, q: int, times: np.ndarray) -> Iterator[tuple[Pair, np.ndarray, np.ndarray]]:
-        """Each pair with its times. If there are few pairs, lanes also share the times of one."""
-        lanes = self._backend.lanes
-        pieces = min(len(times), lanes if len(self._transfers[q].pairs) < 8 * lanes else 1)
-        return ((pair, block, times[piece::pieces]) for pair, block in self._blocks(q) for piece in range(pieces))
+    def _tasks(self, q: int, times: int) -> Iterator[_Task]:
+        """This rank's pairs, each with its times. If there are few pairs, lanes also share the times of one."""
+        pairs, lanes = self._transfers[q].pairs, self._backend.lanes
+        portions = schedule.portions(_costs(pairs), times, self._team.rank, self._team.size)
+        for index, own in portions:
+            block, pieces = self._block(q, index), min(len(own), lanes if len(portions) < 8 * lanes else 1)
+            yield from ((pairs[index], block, own[piece::pieces]) for piece in range(pieces))
 
     def _factorise(self, green: np.ndarray) -> np.ndarray:
         """Aᵀ with −G(τ) = A A†, the largest columns of A first and the negligible ones zero. A node shares the work."""
@@ -130,12 +136,12 @@ class DensityFitted:
         chosen = matrices[:, self._mesh.parent[point], times]
         return chosen.conj() if self._mesh.conjugated[point] else chosen
 
-    def _bubble(self, q: int, factors: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """P₀[Q, Q'](τ) = −(1/Nk) Σ_spin Σ_k tr(V[Q]† G_{k+q}(β − τ) V[Q'] G_k(τ)), at this rank's times."""
+    def _bubble(self, q: int, factors: np.ndarray) -> np.ndarray:
+        """P₀[Q, Q'](τ) = −(1/Nk) Σ_spin Σ_k tr(V[Q]† G_{k+q}(β − τ) V[Q'] G_k(τ)), this rank's share."""
         backend, xp, last = self._backend, self._backend.xp, factors.shape[2] - 1
         size = self._transfers[q].size + self._transfers[q].probes
 
-        def contribution(task: tuple[Pair, np.ndarray, np.ndarray]) -> tuple[np.ndarray, Array]:
+        def contribution(task: _Task) -> tuple[np.ndarray, Array]:
             pair, block, mine = task
             integrals, total = backend.upload(block), xp.zeros((len(mine), size, size), dtype=block.dtype)
             for early in (mine, last - mine)[: 1 + pair.two_way]:
@@ -149,16 +155,16 @@ class DensityFitted:
             return mine, total * (-self._problem.degeneracy * pair.weight / len(self._mesh))
 
         bubble = xp.zeros((factors.shape[2] // 2, size, size), dtype=factors.dtype)
-        for mine, term in backend.map(contribution, self._tasks(q, times)):
-            bubble[backend.upload(mine)] += term
+        for mine, term in backend.map(contribution, self._tasks(q, len(bubble))):
+            bubble[slice(None) if len(mine) == len(bubble) else backend.upload(mine)] += term
         return backend.download(bubble)
 
-    def _add_transfer(self, sigma: np.ndarray, green: np.ndarray, q: int, screened: Array, times: np.ndarray) -> None:
-        def add(task: tuple[Pair, np.ndarray, np.ndarray]) -> None:
+    def _add_transfer(self, sigma: np.ndarray, green: np.ndarray, q: int, screened: Array) -> None:
+        def add(task: _Task) -> None:
             pair, block, mine = task
             self._add_sigma(sigma, green, q, pair, block, screened, np.array([mine, green.shape[2] - 1 - mine]))
 
-        self._backend.run(add, self._tasks(q, times))
+        self._backend.run(add, self._tasks(q, len(screened)))
 
     def _add_sigma(
         self,

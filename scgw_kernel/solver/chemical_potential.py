@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import expit, logsumexp
+from scipy.special import expit
 
 from scgw_kernel.errors import DivergedError
 
@@ -28,7 +28,7 @@ def balance(
     def log_carriers(mu: float) -> tuple[float, float]:
         scaled = beta * (levels - slopes * mu)
         terms = np.log(weights) - np.logaddexp(0, np.where(filled, -scaled, scaled))
-        return logsumexp(terms[~filled]), logsumexp(np.append(terms[filled], log_remainder))
+        return np.logaddexp.reduce(terms[~filled]), np.logaddexp.reduce(terms[filled], initial=log_remainder)
 
     crossings, margin = levels / slopes, 50 / beta / slopes.min()
     mu = brentq(lambda mu: np.subtract(*log_carriers(mu)), crossings[0] - margin, crossings[-1] + margin, xtol=1e-14)

@@ -55,7 +55,8 @@ def iterate(state: State, functional: Functional, dyson: Dyson, mixer: Diis, dam
                 "G is no longer causal, so screening fails; restart with solver.damping = 0.5"
             ) from None
         # The Dyson residual G⁻¹ − G₀⁻¹ + Σ[G] is the change of Σ.
-        residual = dyson.hamiltonian(proposal.sigma) - dyson.hamiltonian(state.sigma)
+        residual = grid.to_frequency(proposal.sigma.dynamic - state.sigma.dynamic)
+        residual += (proposal.sigma.static - state.sigma.static)[:, :, None]
         step = tuple(damped(old, new, damping) for old, new in zip(state.sigma, proposal.sigma, strict=True))
         mixer.add(Trial(step, flatten(np.sqrt(problem.weights)[:, None, None, None] * residual)))
         sigma = SelfEnergy(*mixer.extrapolate())

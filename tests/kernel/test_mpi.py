@@ -4,6 +4,8 @@ import sys
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from scgw_kernel.api import load_result, load_solution
 from scgw_kernel.errors import NotConvergedError, PlatformError
@@ -92,6 +94,17 @@ def test_ranks_without_mpi4py_are_refused(solved, tmp_path):
 
 
 def test_ranks_go_to_different_q_unless_that_is_uneven():
-    assert schedule.team_size([1.0] * 16, 4, 40) == 1
-    assert schedule.team_size([3.0, 4.0, 4.0], 2, 40) == 2
+    assert schedule.team_size([1.0] * 16, 4) == 1
+    assert schedule.team_size([3.0, 4.0, 4.0], 2) == 2
     assert sorted(item for share in schedule.assign([1.0, 5.0, 2.0], 5) for item in share) == [0, 1, 2]
+
+
+@given(
+    costs=st.lists(st.sampled_from([1.0, 1.7]), min_size=1, max_size=9),
+    times=st.integers(1, 40),
+    ranks=st.integers(1, 12),
+)
+def test_portions_cover_all_work_once(costs, times, ranks):
+    shares = [schedule.portions(costs, times, rank, ranks) for rank in range(ranks)]
+    done = sorted((item, int(time)) for share in shares for item, own in share for time in own)
+    assert done == [(item, time) for item in range(len(costs)) for time in range(times)]

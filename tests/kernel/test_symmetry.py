@@ -25,22 +25,28 @@ def moved(values, rotation, shift, order=None):
     return changed(values, structure={"atoms": [atoms[index] for index in order or range(len(atoms))], **lattice})
 
 
-WURTZITE = [("B", 1 / 3, 2 / 3, 0), ("B", 2 / 3, 1 / 3, 0.5), ("N", 1 / 3, 2 / 3, 0.375), ("N", 2 / 3, 1 / 3, 0.875)]
-PUCKERED = [("Si", 1 / 3, 2 / 3, 0.04), ("Si", 2 / 3, 1 / 3, -0.04)]
+WURTZITE = [
+    ("Ne", 1 / 3, 2 / 3, 0),
+    ("Ne", 2 / 3, 1 / 3, 0.5),
+    ("He", 1 / 3, 2 / 3, 0.375),
+    ("He", 2 / 3, 1 / 3, 0.875),
+]
+PUCKERED = [("He", 1 / 3, 2 / 3, 0.04), ("He", 2 / 3, 1 / 3, -0.04)]
 
 
 def cheap(structure):
-    return crystal(structure, auxbasis=None, aux_ratio=4.0, beta=30)
+    """Compact orbitals and few auxiliary functions: it is the structure type that matters here."""
+    return crystal(structure, {"He": "gth-dzvp", "Ne": "gth-szv"}, None, aux_ratio=4.0, beta=20)
 
 
-DIAMOND = cheap(fcc(3.567, ("C", 0), ("C", 0.25), kmesh=2))
+DIAMOND = cheap(fcc(4.0, ("He", 0), ("He", 0.25), kmesh=2))
 # Each with the number of operations that the mesh and the moments leave.
 CRYSTALS = {
     "diamond": (DIAMOND, 48),
-    "zinc blende": (cheap(fcc(3.615, ("B", 0), ("N", 0.25), kmesh=2)), 24),
-    "zinc blende, uneven mesh": (cheap(fcc(3.615, ("B", 0), ("N", 0.25), kmesh=[3, 1, 1])), 6),
-    "rock salt": (cheap(fcc(4.08, ("Li", 0), ("H", 0.5), kmesh=2)), 48),
-    "wurtzite": (cheap(hexagonal(2.55, 4.21, WURTZITE, [1, 1, 3])), 12),
+    "zinc blende": (cheap(fcc(4.6, ("Ne", 0), ("He", 0.25), kmesh=2)), 24),
+    "zinc blende, uneven mesh": (cheap(fcc(4.6, ("Ne", 0), ("He", 0.25), kmesh=[3, 1, 1])), 6),
+    "rock salt": (cheap(fcc(4.08, ("Ne", 0), ("He", 0.5), kmesh=2)), 48),
+    "wurtzite": (cheap(hexagonal(3.25, 5.36, WURTZITE, [1, 1, 2])), 12),
     "antiferromagnet": (systems.HYDROGEN_CHAIN, 8),
     "shifted origin": (moved(DIAMOND, np.eye(3), np.array([-2.31, 0.77, 5.4])), 48),
     "puckered layer, five digits": (cheap(hexagonal(3.86, 5.0, PUCKERED, [2, 2, 1], digits=5)), 12),
