@@ -40,14 +40,15 @@ def measure(*arguments: object, ranks: int = 1, threads: int = 1) -> Measurement
     with tempfile.TemporaryFile("w+") as log:
         began, peak = time.perf_counter(), 0
         process = subprocess.Popen(command, stdout=log, stderr=log, env=os.environ | {"OMP_NUM_THREADS": str(threads)})
-        family = psutil.Process(process.pid)
-        while True:
+        family = [psutil.Process(process.pid)]
+        while process.poll() is None:
             with contextlib.suppress(psutil.Error):
-                members = family.children(recursive=True)
-                peak = max(peak, sum(member.memory_full_info().pss for member in members) + family.memory_info().rss)
-            with contextlib.suppress(subprocess.TimeoutExpired):
-                process.wait(1.0 if ranks > 1 else 0.05)
-                break
+                if ranks > 1 and len(family) <= ranks:
+                    family = [family[0], *family[0].children(recursive=True)]
+                # This must be cheap, since with two ranks it takes its time from one of them.
+                sizes = [member.memory_info() for member in family]
+                peak = max(peak, sum(size.rss - size.shared for size in sizes) + max(size.shared for size in sizes))
+            time.sleep(0.1)
         seconds = time.perf_counter() - began
         log.seek(0)
         output = log.read()

@@ -1,7 +1,7 @@
 """The benchmark. docs/performance.md explains its figures. Run it on a quiet machine.
 
 python benchmarks/run.py                 every part
-python benchmarks/run.py green scaling   these parts
+python benchmarks/run.py small scaling   these parts
 """
 
 import re
@@ -69,14 +69,23 @@ def rate() -> float:
         return zgemm_rate() / 1e9
 
 
-def green(scratch: Path) -> None:
+def small(scratch: Path) -> None:
+    _against_green(scratch, [(2, "df")])
+
+
+def large(scratch: Path) -> None:
+    _against_green(scratch, [(4, "df"), (4, "thc")])
+
+
+def _against_green(scratch: Path, cases: list[tuple[int, str]]) -> None:
     """One iteration on one core against Green, and on two ranks."""
-    for mesh, method in (2, "df"), (4, "df"), (4, "thc"):
+    for mesh, method in cases:
         case = Case(scratch, mesh, method)
         integrals, limit = case.integrals(), {"max_iterations": 6 if mesh == 2 else 2, "energy_tolerance": 1e-11}
         two, gflops, one = case.solve(ranks=2, **limit), rate(), case.solve(**limit)
         # The speed of a shared host drifts, so the two take turns.
-        two, one = two + case.solve(ranks=2, **limit), one + case.solve(**limit)
+        for _ in range(3 if mesh == 2 else 1):
+            two, one = two + case.solve(ranks=2, **limit), one + case.solve(**limit)
         print(
             f"{case.name}  integrals {integrals.seconds:.1f} s; iteration {one.iteration_seconds:.2f} s on one core, "
             f"peak {one.peak_bytes / 1e9:.2f} GB; zgemm {gflops:.1f} GFLOP/s; "
@@ -158,7 +167,7 @@ def pyscf(scratch: Path) -> None:
     print(f"PySCF      integrals and start {middle - began:.1f} s; krgw_ac {time.perf_counter() - middle:.1f} s")
 
 
-PARTS = {part.__name__: part for part in (green, whole, scaling, pyscf)}
+PARTS = {part.__name__: part for part in (small, large, whole, scaling, pyscf)}
 
 if __name__ == "__main__":
     if set(sys.argv[1:]) - PARTS.keys():

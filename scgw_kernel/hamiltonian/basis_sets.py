@@ -11,6 +11,7 @@ import basis_set_exchange
 from ase.data import atomic_numbers
 from basis_set_exchange import readers
 from pyscf.gto import basis as library
+from pyscf.pbc.gto import basis as periodic_library
 from pyscf.pbc.gto import pseudo as pseudo_library
 
 from scgw_kernel.errors import InputError
@@ -99,7 +100,7 @@ def _load(settings: Hamiltonian, key: str, name: str, element: str) -> list[Shel
 
 def _from_library(name: str, element: str, key: str) -> list[Shell]:
     short = re.sub(r"[-_ ]", "", name)
-    if short in library.ALIAS or short in library.GTH_ALIAS:
+    if short in library.ALIAS or short in periodic_library.ALIAS:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
@@ -114,9 +115,9 @@ def _from_library(name: str, element: str, key: str) -> list[Shell]:
             return _from_exchange(basis_set_exchange.get_basis(known[short], elements=[element]), element)
         except KeyError:
             return []
-    if short in library.ALIAS or short in library.GTH_ALIAS:
+    if short in library.ALIAS or short in periodic_library.ALIAS:
         return []
-    gth = [f"gth-{alias[3:]}" for alias in library.GTH_ALIAS]
+    gth = [f"gth-{alias[3:]}" for alias in periodic_library.ALIAS]
     near = difflib.get_close_matches(name, [*gth, *(full.lower() for full in known.values())], n=1)
     advice = f"did you mean '{near[0]}'?" if near else "see the Basis Set Exchange for names"
     raise InputError(f"hamiltonian.{key}: '{name}' is neither a known basis set nor a file beside the input; {advice}")
@@ -125,7 +126,7 @@ def _from_library(name: str, element: str, key: str) -> list[Shell]:
 def _load_builtin(short: str, element: str) -> list[Shell]:
     # PySCF would read a file of that name in the working folder first, with a parser that evaluates its text.
     # No file name is this long, and the padding is dropped from a basis name.
-    return library.load(short + "-" * 300, element)
+    return periodic_library.load(short + "-" * 300, element)
 
 
 def _exchange_names() -> dict[str, str]:

@@ -58,7 +58,13 @@ class System:
             positions = crystal.sites @ crystal.lattice
             cell = periodic_gto.Cell(a=crystal.lattice, precision=LATTICE_SUM_PRECISION)
         common = {"atom": list(zip(names, positions.tolist(), strict=True)), "unit": "bohr", "verbose": 0, "spin": None}
-        cell.build(False, False, basis=by_name(orbitals), **common | {"pseudo": by_name(pseudos) or None})
+        cell.pseudo = by_name(pseudos) or None
+        cell.build(False, False, basis=by_name(orbitals), **common)
+        if cell.pseudo and not cell._pseudo:
+            raise InputError(
+                "hamiltonian.pseudo: this release of PySCF has no pseudopotentials for molecules; "
+                "upgrade it, or give an all-electron basis"
+            )
         auxiliary = gto.Mole().build(False, False, basis=by_name(fitting), **common)
         system = cls(
             settings, cell, auxiliary, crystal, KMesh(structure.mesh, crystal.group if crystal else Group.trivial())

@@ -4,6 +4,17 @@ import os
 
 import pytest
 
+from tests.plugin.conftest import (  # noqa: F401
+    aiida_config,
+    aiida_config_factory,
+    aiida_profile_factory,
+    code,
+    computer,
+    daemon,
+    finish,
+    profile,
+)
+
 
 @pytest.fixture(scope="session")
 def storage(tmp_path_factory):
