@@ -85,7 +85,8 @@ class Dielectric(Record):
     epsilon_infinity_error: float | None = Field(description="The spread over other orders and windows of the fit.")
     inverse_static: float = Field(description="ε⁻¹₀₀(q → 0, Ω = 0).")
     inverse_static_error: float
-    order: int = Field(description="Of the fit, in q².")
+    power: int = Field(description="The fit is a polynomial in this power of the length of q.")
+    order: int = Field(description="Of that polynomial.")
     shells: int = Field(description="How many distinct |q| it uses.")
     anisotropic: bool = Field(description="Whether it has terms that depend on the direction of q.")
 

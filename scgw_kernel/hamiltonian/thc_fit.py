@@ -51,7 +51,7 @@ def choose_points(system: System, coefficients: np.ndarray) -> list[np.ndarray]:
         crystal,
         steepest,
         lambda points: atomic_values(Patch(points @ crystal.lattice, np.ones(len(points)), False)) @ scaled,
-        system.settings.solver.thc_accuracy,
+        system.settings.thc_accuracy,
     )
 
 

@@ -7,7 +7,8 @@ import numpy as np
 from scgw_kernel.arrays import hermitian_part
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.problem import Green, Problem, SelfEnergy
-from scgw_kernel.selfenergy.head import HeadFit, logarithmic_slope, on_all_times
+from scgw_kernel.results import Dielectric
+from scgw_kernel.selfenergy.head import FITS, HeadFit, logarithmic_slope, on_all_times, power_for
 from scgw_kernel.selfenergy.interaction import Interaction
 from scgw_kernel.storage.integrals import IntegralsFile
 
@@ -16,6 +17,7 @@ class Evaluation(NamedTuple):
     sigma: SelfEnergy
     phi: float  # the Luttinger-Ward functional, Ha per cell
     head: np.ndarray  # (K, B): ε⁻¹₀₀(q, iΩ) − 1
+    dielectric: Dielectric | None
     screened: np.ndarray | None
 
 
@@ -40,7 +42,7 @@ class Functional:
         self.problem, self._interaction = integrals.problem, interaction
         self._symmetrisers, self.hartree = integrals.symmetrisers, Hartree(self.problem, integrals.hartree())
         self._madelung = 0.0 if finite_size == "none" else self.problem.madelung
-        self.head_fit = HeadFit.design(self.problem, integrals.transfers)
+        self._head_fits = {power: HeadFit.design(self.problem, integrals.transfers, power) for power in FITS}
         self._corrects_head = finite_size == "head"
 
     def static(self, density: np.ndarray) -> np.ndarray:
@@ -52,18 +54,20 @@ class Functional:
         correlation = self._interaction.correlation(green.time, grid, keep_screened)
         dynamic = self._symmetrise(correlation.sigma)
         phi = 0.5 * self.problem.expectation(static, green.density) + correlation.phi
-        if self._corrects_head and self.head_fit is not None:
+        fit = self._head_fits[power_for(self.problem, green.density)]
+        if self._corrects_head and fit is not None:
 
             def head_term(head: np.ndarray) -> np.ndarray:
                 return -self._madelung * on_all_times(head, grid)[:, None, None] * green.time
 
-            head = self.head_fit.limit(correlation.head)
+            head = fit.limit(correlation.head)
             dynamic += head_term(head)
             # With the slope, F meets the Galitskii-Migdal energy at zero temperature: see docs/method.md.
             phi += 0.5 * self.problem.total(
                 grid.trace_of_product(head_term(head + logarithmic_slope(head, grid)), green.time)
             )
-        return Evaluation(SelfEnergy(static, dynamic), phi, correlation.head, correlation.screened)
+        dielectric = fit.report(correlation.head) if fit else None
+        return Evaluation(SelfEnergy(static, dynamic), phi, correlation.head, dielectric, correlation.screened)
 
     def _symmetrise(self, matrices: np.ndarray) -> np.ndarray:
         return np.stack(

@@ -1,4 +1,8 @@
-"""The head of the screened interaction: ε⁻¹₀₀(q, iΩ) extrapolated to q = 0."""
+"""The head of the screened interaction: ε⁻¹₀₀(q, iΩ) extrapolated to q = 0.
+
+For a mean-field G, ε⁻¹₀₀ is a series in q². The bubble of a dressed G does not vanish at q = 0, which bends ε⁻¹₀₀ down
+at small q; a line in |q| follows that, and gives gaps that depend much less on the mesh (docs/validation.md).
+"""
 
 from dataclasses import dataclass
 
@@ -8,9 +12,15 @@ from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.problem import Problem, Transfer
 from scgw_kernel.results import Dielectric
 
-# (order in q², number of shells), best first. The first that the mesh allows is used; the others measure the spread.
-FITS = ((2, 4), (2, 3), (1, 2), (0, 1))
-OTHER_FITS = ((2, 5), (1, 3))
+# By the power of |q|: (order, number of shells), best first. The first that the mesh allows is used.
+FITS = {1: ((1, 4), (1, 3), (0, 1)), 2: ((2, 4), (2, 3), (1, 2), (0, 1))}
+# G counts as dressed if Tr(γ − γ²) exceeds this.
+FRACTIONAL_OCCUPATION = 1e-4
+
+
+def power_for(problem: Problem, density: np.ndarray) -> int:
+    fractional = problem.expectation(density, np.eye(density.shape[-1]) - density)
+    return 1 if fractional > FRACTIONAL_OCCUPATION else 2
 
 
 @dataclass(frozen=True)
@@ -19,13 +29,14 @@ class HeadFit:
 
     weights: np.ndarray  # (K,)
     nearest: np.ndarray  # (K,): the average over the nearest shell
-    alternatives: np.ndarray  # (F, K)
+    alternatives: np.ndarray  # (F, K): every fit that the mesh allows, for the spread
+    power: int
     order: int
     shells: int
     anisotropic: bool
 
     @classmethod
-    def design(cls, problem: Problem, transfers: list[Transfer]) -> "HeadFit | None":
+    def design(cls, problem: Problem, transfers: list[Transfer], power: int) -> "HeadFit | None":
         """None for a molecule or a single k-point."""
         mesh, lattice = problem.mesh, problem.lattice
         if lattice is None or len(mesh) == 1:
@@ -38,15 +49,15 @@ class HeadFit:
         # The part of q̂q̂ that depends on direction, averaged over each star. It is zero in a cubic cell.
         angular = (stars[..., None] * stars[..., None, :]).mean(axis=1) / lengths[:, None, None] ** 2 - np.eye(3) / 3
 
-        def fit(order: int, shells: int) -> tuple[np.ndarray, bool]:
-            return _constant_term(
-                lengths / lengths.min(), angular.reshape(-1, 9), mesh.star_sizes[1:], shell, order, shells
-            )
+        def fit(power: int, order: int, shells: int) -> tuple[np.ndarray, bool]:
+            radial = (lengths / lengths.min())[:, None] ** (power * np.arange(order + 1))
+            # The small q matter most.
+            return _constant_term(radial, angular.reshape(-1, 9), mesh.star_sizes[1:] / lengths**4, shell, shells)
 
-        order, shells = next(choice for choice in FITS if choice[1] <= shell.max() + 1)
-        weights, anisotropic = fit(order, shells)
-        others = [fit(*c)[0] for c in (*FITS, *OTHER_FITS) if c[1] <= shell.max() + 1 and c[0] >= order - 1]
-        return cls(weights, fit(0, 1)[0], np.array(others), order, shells, anisotropic)
+        possible = {own: [choice for choice in FITS[own] if choice[1] <= shell.max() + 1] for own in FITS}
+        weights, anisotropic = fit(power, *possible[power][0])
+        others = [weights, *(fit(own, *choice)[0] for own in FITS for choice in possible[own][:-1])]
+        return cls(weights, fit(power, 0, 1)[0], np.array(others), power, *possible[power][0], anisotropic)
 
     def limit(self, head: np.ndarray) -> np.ndarray:
         """ε⁻¹₀₀(0, iΩ) − 1 from head[q, Ω].
@@ -58,17 +69,18 @@ class HeadFit:
         excess = fitted[0] - np.clip(fitted[0], -1, 0)
         return fitted + excess / (fitted[0] - nearest[0]) * (nearest - fitted) if excess else fitted
 
-    def report(self, head: np.ndarray, is_metal: bool) -> Dielectric:
+    def report(self, head: np.ndarray) -> Dielectric:
         inverse = float(1 + self.limit(head)[0])
         error = float(np.abs(np.clip(1 + self.alternatives @ head[:, 0], 0, 1) - inverse).max())
         if self.order == 0:
             error = inverse  # one shell says only that the limit lies below it
-        finite = not is_metal and inverse > 1e-6
+        finite = inverse > 1e-6
         return Dielectric(
             epsilon_infinity=1 / inverse if finite else None,
             epsilon_infinity_error=error / inverse**2 if finite else None,
             inverse_static=inverse,
             inverse_static_error=error,
+            power=self.power,
             order=self.order,
             shells=self.shells,
             anisotropic=self.anisotropic,
@@ -76,26 +88,24 @@ class HeadFit:
 
 
 def _constant_term(
-    lengths: np.ndarray, angular: np.ndarray, counts: np.ndarray, shell: np.ndarray, order: int, shells: int
+    radial: np.ndarray, angular: np.ndarray, importance: np.ndarray, shell: np.ndarray, shells: int
 ) -> tuple[np.ndarray, bool]:
-    """Weights that give the direction average at q = 0 of a least-squares polynomial in q², with a leading zero for q =
-    0.
+    """Weights that give the constant of a least-squares fit by the columns of `radial`, with a leading zero for q = 0.
 
-    Terms in the direction of q are added if the window can be widened until it tells them from those in |q|.
+    Terms in the direction of q are added if the window can be widened until it tells them from those in |q|. Their
+    average is zero, so the constant is the average over directions.
     """
     _, values, axes = np.linalg.svd(angular)
     directional = angular @ axes[: np.count_nonzero(values > 1e-6)].T
-    radial = lengths[:, None] ** (2 * np.arange(order + 1))
     design, window = radial, shell < shells
-    if order and directional.size:
+    if radial.shape[1] > 1 and directional.size:
         for wider in range(shells, min(shells + 2 * directional.shape[1], shell.max() + 1) + 1):
             full = np.hstack([radial, directional])
             if np.linalg.matrix_rank(full[shell < wider], tol=1e-2) == full.shape[1]:
                 design, window = full, shell < wider
                 break
-    # The small q matter most.
-    root = np.sqrt(counts[window]) / lengths[window] ** 2
-    weights = np.zeros(len(lengths) + 1)
+    root = np.sqrt(importance[window])
+    weights = np.zeros(len(shell) + 1)
     weights[1:][window] = np.linalg.pinv(design[window] * root[:, None])[0] * root
     return weights, design is not radial
 

@@ -121,8 +121,10 @@ class Solver(Section):
         default="auto",
         description="Exact density fitting, tensor hypercontraction, or whichever is predicted to be cheaper.",
     )
-    thc_accuracy: Annotated[Number, Field(ge=1e-7, le=1e-1)] = Field(
-        default=2e-3, description="The relative residual of the orbital products at which THC stops adding points."
+    thc_accuracy: Annotated[Number, Field(ge=1e-7, le=1e-1)] | None = Field(
+        default=None,
+        description="The relative residual of the orbital products at which THC stops adding points. "
+        "Default: 2e-3, or 5e-4 with core electrons, whose exchange energy is large.",
     )
     energy_tolerance: Annotated[Number, Field(ge=1e-11, le=1e-2)] = Field(
         default=1e-6,
@@ -230,11 +232,18 @@ class Settings(Section):
         """A single k-point has no q ≠ 0 to extrapolate from."""
         return self.solver.finite_size == "head" and self.structure.mesh != (1, 1, 1)
 
+    @property
+    def thc_accuracy(self) -> float:
+        """`solver.thc_accuracy`, or its default."""
+        has_cores = not all(self.hamiltonian.pseudo_for(label) for label in self.structure.labels)
+        return self.solver.thc_accuracy or (5e-4 if has_cores else 2e-3)
+
     def understood(self) -> dict[str, Any]:
         """Plain data with the defaults written out, so that it keeps its meaning if a default changes."""
         values = self.model_dump(mode="json", exclude_none=True)
         if self.structure.lattice is not None:
             values["structure"]["kmesh"] = list(self.structure.mesh)
+        values["solver"]["thc_accuracy"] = self.thc_accuracy
         if self.hamiltonian.basis is None:
             labels = sorted(set(self.structure.labels))
             for key, choose in ("basis", self.hamiltonian.basis_for), ("pseudo", self.hamiltonian.pseudo_for):

@@ -9,7 +9,7 @@ import numpy as np
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.errors import DivergedError
 from scgw_kernel.problem import Green, Problem, SelfEnergy
-from scgw_kernel.results import Energy, Iteration
+from scgw_kernel.results import Dielectric, Energy, Iteration
 from scgw_kernel.selfenergy.functional import Evaluation, Functional
 from scgw_kernel.solver.dyson import Dyson, electron_count
 from scgw_kernel.solver.mixing import Diis, Trial, damped, flatten
@@ -40,6 +40,7 @@ class State:
     history: tuple[Iteration, ...] = ()
     potentials: Potentials | None = None
     head: np.ndarray | None = None  # (K, B): ε⁻¹₀₀(q, iΩ) − 1
+    dielectric: Dielectric | None = None
     evaluated: tuple[Green, Evaluation] | None = None  # the last G that went in, and what came out
 
 
@@ -64,7 +65,15 @@ def iterate(state: State, functional: Functional, dyson: Dyson, mixer: Diis, dam
 
         potentials = Potentials(proposal.phi, grand_potential(dyson, state, proposal.phi), state.green.mu)
         record = _record(dyson, state, sigma, green, float(np.abs(residual).max()), began)
-        state = State(sigma, green, (*state.history, record), potentials, proposal.head, (state.green, proposal))
+        state = State(
+            sigma,
+            green,
+            (*state.history, record),
+            potentials,
+            proposal.head,
+            proposal.dielectric,
+            (state.green, proposal),
+        )
         yield state
 
 

@@ -48,6 +48,6 @@ def check_integrals(path: Path, stored: Settings, method: str, present: Settings
     keys = differing_keys(stored, present)
     if present.solver.method not in ("auto", method):
         keys.append("solver.method")
-    elif method == "thc" and stored.solver.thc_accuracy != present.solver.thc_accuracy:
+    elif method == "thc" and stored.thc_accuracy != present.thc_accuracy:
         keys.append("solver.thc_accuracy")
     require_same(path, keys, "restore that setting, or use a new output folder")

@@ -80,7 +80,7 @@ def _exact(system: System, s: _Sizes, budget: float) -> tuple[float, float, floa
 
 def _thc(system: System, s: _Sizes, budget: float) -> tuple[float, float, float, float, float]:
     """The same figures as `_exact`."""
-    rank = (3.9 * s.n + 55) * np.log10(1 / system.settings.solver.thc_accuracy)
+    rank = (3.9 * s.n + 55) * np.log10(1 / system.settings.thc_accuracy)
     rows = min(rank, 1.3 * rank / len(system.mesh.group.spatial) + 12)
     fit = s.reduced_grid * s.nk * (rank * (8 * s.n + 4 * s.q + 1000) + 1500 * s.q) + s.nk * rank**2 * (8 * s.n + 1000)
     # Under half of the columns are distinct; an FFT costs about 800 operations for each element.

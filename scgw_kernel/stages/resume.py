@@ -58,7 +58,9 @@ def begin(settings: Settings, integrals: IntegralsFile, folder: Path, start_from
         sigma = SelfEnergy(sigma.static, old.resample(sigma.dynamic, dyson.grid))
     if is_same_grid and progress.conditions == conditions_of(settings, problem):
         log.info("Resuming after iteration %d", len(progress.history))
-        state = State(sigma, dyson.solve(sigma), progress.history, progress.potentials, progress.head)
+        state = State(
+            sigma, dyson.solve(sigma), progress.history, progress.potentials, progress.head, progress.dielectric
+        )
         return Beginning(dyson, state, trials, progress.start)
     log.info("Starting from the earlier Σ, converted to the present settings")
     return Beginning(dyson, State(sigma, dyson.solve(sigma)), [], MeanField(method="solution"))

@@ -161,9 +161,7 @@ def _write(run: _Run, state: State, is_complete: bool) -> Result:
         green, fine = state.evaluated or (state.green, functional(state.green, dyson.grid))
         run.crew.open(run.integrals.path, settings.runtime, coarse=True)
         thc = summary.thc_error(dyson, state, edges, fine, functional(green, dyson.grid))
-    result = summary.summarise(
-        settings, run.integrals.report(), dyson, state, run.start, edges, functional.head_fit, thc
-    )
+    result = summary.summarise(settings, run.integrals.report(), dyson, state, run.start, edges, thc)
     hartree = functional.hartree.fit(state.green.density)
     solution = StoredSolution(
         settings, dyson.problem, dyson.grid, state.green, run.progress(state), run.integrals.start(), hartree, result

@@ -15,7 +15,6 @@ from scgw_kernel.results import (
     TimeGridSummary,
 )
 from scgw_kernel.selfenergy.functional import Evaluation
-from scgw_kernel.selfenergy.head import HeadFit
 from scgw_kernel.settings import Settings
 from scgw_kernel.solver.dyson import Dyson, electron_count
 from scgw_kernel.solver.loop import State, energy, is_converged
@@ -41,13 +40,14 @@ def summarise(
     state: State,
     start: MeanField,
     edges: Edges,
-    head_fit: HeadFit | None,
     thc: ThcError | None,
 ) -> Result:
     problem, grid, green = dyson.problem, dyson.grid, state.green
     converged = is_converged(state.history, settings.solver.energy_tolerance)
     energies, electrons = energy(problem, grid, state.sigma, green), electron_count(problem, green.density)
-    dielectric = head_fit.report(state.head, edges.is_metal) if head_fit and state.head is not None else None
+    dielectric = state.dielectric
+    if dielectric is not None and edges.is_metal:
+        dielectric = dielectric.model_copy(update={"epsilon_infinity": None, "epsilon_infinity_error": None})
 
     def level(edge: Edge | None) -> float | None:
         return edge and HARTREE_EV * (edge.particle.energy + green.mu)
@@ -94,11 +94,11 @@ def _thermodynamics(settings: Settings, state: State, total_energy: float, elect
 
 def _warnings(settings: Settings, dielectric: Dielectric | None, edges: Edges) -> list[str]:
     notes = []
-    if settings.uses_head and dielectric is not None and dielectric.order < 2:
+    if settings.uses_head and dielectric is not None and dielectric.shells < 3:
         notes.append(
-            f"The mesh has only {dielectric.shells} distinct |q|, so the head of ε⁻¹ is fitted to order "
-            f"{dielectric.order} "
-            "in q² in place of 2, and the correction is rough. Use a mesh of 3×3×3 or finer."
+            "The mesh has fewer than three distinct |q|, so the head of ε⁻¹ is fitted to order "
+            f"{dielectric.order} only, "
+            "and the correction is rough. Use a mesh of 4×4×4 or finer."
         )
     if edges.is_metal and settings.structure.lattice is not None and settings.solver.finite_size == "exchange":
         notes.append(

@@ -11,7 +11,7 @@ import numpy as np
 
 from scgw_kernel.errors import FileFormatError
 from scgw_kernel.problem import SelfEnergy
-from scgw_kernel.results import Iteration, MeanField
+from scgw_kernel.results import Dielectric, Iteration, MeanField
 from scgw_kernel.solver.loop import Potentials, State
 from scgw_kernel.solver.mixing import Trial
 from scgw_kernel.storage.files import creating, put, reading, text
@@ -38,10 +38,13 @@ class Progress(NamedTuple):
     history: tuple[Iteration, ...]
     potentials: Potentials | None
     head: np.ndarray | None
+    dielectric: Dielectric | None
 
     @classmethod
     def of(cls, conditions: Conditions, product: int, start: MeanField, state: State) -> "Progress":
-        return cls(conditions, product, start, state.sigma, state.history, state.potentials, state.head)
+        return cls(
+            conditions, product, start, state.sigma, state.history, state.potentials, state.head, state.dielectric
+        )
 
 
 def write_progress(file: h5py.File, progress: Progress) -> None:
@@ -52,6 +55,7 @@ def write_progress(file: h5py.File, progress: Progress) -> None:
             "start": progress.start.model_dump(),
             "history": [record.model_dump() for record in progress.history],
             "potentials": progress.potentials and vars(progress.potentials),
+            "dielectric": progress.dielectric and progress.dielectric.model_dump(),
         }
     )
     put(file.create_group("sigma"), static=progress.sigma.static, tau=progress.sigma.dynamic)
@@ -69,6 +73,7 @@ def read_progress(file: h5py.File) -> Progress:
         tuple(Iteration(**record) for record in values["history"]),
         values["potentials"] and Potentials(**values["potentials"]),
         file["head"][()] if "head" in file else None,
+        values["dielectric"] and Dielectric(**values["dielectric"]),
     )
 
 

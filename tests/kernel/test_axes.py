@@ -79,22 +79,20 @@ def test_diis_solves_a_linear_problem_that_plain_iteration_cannot():
     assert x == pytest.approx(np.linalg.solve(np.eye(4) - matrix, constant), abs=1e-8)
 
 
-@pytest.mark.parametrize("stretch, kmesh, order", [(1.0, 6, 2), (1.0, [2, 2, 1], 1), (1.3, [6, 6, 5], 2)])
-def test_head_fit_recovers_the_direction_average(stretch, kmesh, order):
+@pytest.mark.parametrize(
+    "stretch, kmesh, power, order",
+    [(1.0, 6, 2, 2), (1.0, [2, 2, 1], 2, 1), (1.3, [6, 6, 5], 2, 2), (1.0, 4, 1, 1), (1.3, [6, 6, 5], 1, 1)],
+)
+def test_head_fit_recovers_the_direction_average(stretch, kmesh, power, order):
     structure = {"lattice": np.diag([4, 4, 4 * stretch]).tolist(), "atoms": [["He", 0, 0, 0]], "kmesh": kmesh}
     system = System.build(parse(Settings, systems.changed(systems.HELIUM, structure=structure)))
-    momenta = np.array(
-        [system.cartesian(shortest_image(system.crystal, system.mesh.points[q])) for q in system.mesh.irreducible]
-    )
-    problem = type("Problem", (), {"mesh": system.mesh, "lattice": system.crystal.lattice})
-    fit = HeadFit.design(problem, [Transfer(0, 0, momentum, None, []) for momentum in momenta])
-    squared = (momenta**2).sum(axis=1)
-    head = (
-        -0.8
-        + 0.9 * squared
-        - (order - 1) * 0.5 * squared**2
-        + (stretch - 1) * 0.2 * (momenta[:, 2] ** 2 / squared.clip(1e-9) - 1 / 3)
-    )
+    mesh = system.mesh
+    momenta = np.array([system.cartesian(shortest_image(system.crystal, mesh.points[q])) for q in mesh.irreducible])
+    problem = type("Problem", (), {"mesh": mesh, "lattice": system.crystal.lattice})
+    fit = HeadFit.design(problem, [Transfer(0, 0, momentum, None, []) for momentum in momenta], power)
+    lengths = np.linalg.norm(momenta, axis=1).clip(1e-9)
+    head = np.polynomial.polynomial.polyval(lengths**power, [-0.8, 0.9, -0.5][: order + 1])
+    head += (stretch - 1) * 0.2 * ((momenta[:, 2] / lengths) ** 2 - 1 / 3)
     assert (fit.order, fit.anisotropic) == (order, stretch != 1)
     assert fit.limit(head[:, None]) == pytest.approx(-0.8, abs=1e-9)
     assert fit.limit(head[:, None] - 0.21) == pytest.approx(-1.0), "a metal's ε⁻¹ stops at zero"

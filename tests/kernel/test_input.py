@@ -146,7 +146,7 @@ def test_a_job_that_does_not_fit_on_disk_is_refused(tmp_path, monkeypatch):
 def test_check_prints_an_input_that_means_the_same(tmp_path):
     done = CliRunner().invoke(main, ["check", str(write_input(systems.HELIUM_NEON, tmp_path))])
     assert done.exit_code == 0 and "Predicted memory" in done.stderr
-    assert parse(Settings, tomllib.loads(done.stdout)) == parse(Settings, systems.HELIUM_NEON)
+    assert parse(Settings, tomllib.loads(done.stdout)).understood() == parse(Settings, systems.HELIUM_NEON).understood()
 
 
 anything = st.recursive(
