@@ -121,6 +121,8 @@ class Findings:
             )
             lines.append(("Direct gap (eV)", with_error(bands.direct_gap_ev, None)))
             lines.append(("Error from interpolation (eV)", with_error(bands.interpolation_error_ev, None)))
+        if result.head_error_ev is not None and not result.is_metal:
+            lines.append(("Error from the head's fit (eV)", with_error(result.head_error_ev, None)))
         if result.thc_error and result.thc_error.gap_ev is not None:
             lines.append(("Error from THC (eV)", with_error(result.thc_error.gap_ev, None, 4)))
         if result.dielectric and result.dielectric.epsilon_infinity:

@@ -82,7 +82,7 @@ class Thermodynamics(Record):
 
 class Dielectric(Record):
     epsilon_infinity: float | None = Field(description="Null if the screening is metallic.")
-    epsilon_infinity_error: float | None = Field(description="The spread over other orders and windows of the fit.")
+    epsilon_infinity_error: float | None = Field(description="From the difference between the fits in |q| and in q².")
     inverse_static: float = Field(description="ε⁻¹₀₀(q → 0, Ω = 0).")
     inverse_static_error: float
     power: int = Field(description="The fit is a polynomial in this power of the length of q.")
@@ -143,6 +143,10 @@ class Result(Record):
     start: MeanField
     thermodynamics: Thermodynamics | None = Field(description="Null unless converged.")
     dielectric: Dielectric | None = Field(description="Null for a molecule or a single k-point.")
+    head_error_ev: float | None = Field(
+        default=None,
+        description="What the uncertainty of the head's fit means for the gap. Null without the correction.",
+    )
     thc_error: ThcError | None
     time_grid: TimeGridSummary
     system: SystemSummary

@@ -29,7 +29,7 @@ class HeadFit:
 
     weights: np.ndarray  # (K,)
     nearest: np.ndarray  # (K,): the average over the nearest shell
-    alternatives: np.ndarray  # (F, K): every fit that the mesh allows, for the spread
+    alternatives: np.ndarray  # (F, K): the best fit in each power, for the spread
     power: int
     order: int
     shells: int
@@ -56,7 +56,7 @@ class HeadFit:
 
         possible = {own: [choice for choice in FITS[own] if choice[1] <= shell.max() + 1] for own in FITS}
         weights, anisotropic = fit(power, *possible[power][0])
-        others = [weights, *(fit(own, *choice)[0] for own in FITS for choice in possible[own][:-1])]
+        others = [fit(own, *possible[own][0])[0] for own in FITS]
         return cls(weights, fit(power, 0, 1)[0], np.array(others), power, *possible[power][0], anisotropic)
 
     def limit(self, head: np.ndarray) -> np.ndarray:

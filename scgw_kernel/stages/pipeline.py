@@ -89,6 +89,7 @@ def announce(result: Result) -> None:
         errors = {
             "continuation": result.gap_error_ev,
             "interpolation": result.bands.interpolation_error_ev,
+            "the head's fit": result.head_error_ev,
             "THC": result.thc_error and result.thc_error.gap_ev,
         }
         listed = ", ".join(f"{name} {error:.1e}" for name, error in errors.items() if error is not None)

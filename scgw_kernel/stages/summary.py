@@ -68,6 +68,9 @@ def summarise(
         start=start,
         thermodynamics=_thermodynamics(settings, state, energies.total, electrons) if converged else None,
         dielectric=dielectric,
+        head_error_ev=HARTREE_EV * problem.madelung * dielectric.inverse_static_error
+        if dielectric and settings.uses_head
+        else None,
         thc_error=thc,
         time_grid=TimeGridSummary(cutoff=grid.cutoff, size=len(grid.times), truncation=truncation(dyson, state)),
         system=problem.summary,

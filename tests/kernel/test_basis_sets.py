@@ -5,7 +5,7 @@ from pathlib import Path
 import basis_set_exchange
 import numpy as np
 import pytest
-from pyscf import gto, scf
+from pyscf import df, gto, scf
 
 from scgw_kernel.errors import InputError, MismatchError
 from scgw_kernel.hamiltonian.system import System
@@ -75,6 +75,15 @@ def test_a_basis_that_does_not_suit_is_refused(values, words):
 
 def test_the_default_basis_covers_heavy_elements():
     assert (build(atom("I")).electrons, build(atom("Fe")).electrons, build(atom("Si")).cell.nao) == (7, 16, 13)
+
+
+@pytest.mark.parametrize(
+    "symbol, basis", [("H", "cc-pvdz"), ("Si", "x2c-TZVPall"), ("Zn", "def2-svp"), ("Be", "6-31g*")]
+)
+def test_even_tempered_functions_are_pyscfs(symbol, basis):
+    system = build(atom(symbol, basis=basis))
+    expected = df.make_auxmol(system.cell, df.aug_etb(system.cell, 2.0))
+    assert np.hstack(system.auxiliary.bas_exps()) == pytest.approx(np.hstack(expected.bas_exps()))
 
 
 def test_dropping_the_most_diffuse_shells():
