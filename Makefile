@@ -1,10 +1,11 @@
 # Each target sets up all that it needs, inside this folder.
 PYTHON ?= python3
 VENV ?= .venv
+MATERIAL ?= si
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo test lint test-wheel test-services test-pyscf benchmark docs
+.PHONY: demo paper test lint test-wheel test-services test-pyscf benchmark docs
 
 $(VENV)/installed: setup.cfg
 	$(PYTHON) -m venv $(VENV)
@@ -17,7 +18,10 @@ $(VENV)/installed-dev: $(VENV)/installed
 	touch $@
 
 demo: $(VENV)/installed
-	bash examples/demo.sh
+	bash examples/launch.sh silicon bands examples/Si.cif --protocol fast
+
+paper: $(VENV)/installed
+	bash examples/launch.sh $(MATERIAL) bands examples/paper/$(MATERIAL).toml
 
 test: $(VENV)/installed-dev
 	"$(BIN)/pytest" --numprocesses 3 --dist loadfile
