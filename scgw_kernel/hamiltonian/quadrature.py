@@ -28,6 +28,8 @@ STEEPNESS = 72.0
 # The uniform grid follows the soft products down to exp(−DECAY) in momentum.
 DECAY = 21.0
 RADIAL_STEP = 0.18
+# An atom with s functions alone still sits in its neighbours' field, which is not spherical.
+LOWEST_MOMENTUM = 4
 LEBEDEV_ORDERS = np.array([*range(3, 32, 2), 35, 41, 47, 53, 59])
 
 
@@ -73,7 +75,7 @@ def crystal_quadrature(system: System, reduced: bool, with_nuclei: bool = False)
     for atom, multiplicity in zip(*distinct_atoms(crystal, group), strict=True):
         own, own_auxiliary = ([r for r in shells if r.atom == atom] for shells in (orbitals, auxiliary))
         steepest = sum(max(r.exponents.max() for r in shells) for shells in (own, own, own_auxiliary))
-        momentum = sum(max(r.l for r in shells) for shells in (own, own, own_auxiliary))
+        momentum = max(LOWEST_MOMENTUM, sum(max(r.l for r in shells) for shells in (own, own, own_auxiliary)))
         if with_nuclei and system.cell.atom_symbol(atom) not in system.cell._pseudo:
             steepest *= 1e7
         offsets, weights = _sphere(max(steepest, 3 * limit), momentum, bond)
