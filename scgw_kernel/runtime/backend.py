@@ -8,10 +8,10 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numpy as np
-import scipy.fft
 
 from scgw_kernel.arrays import Array
 from scgw_kernel.errors import PlatformError
+from scgw_kernel.runtime.fourier import over_mesh
 from scgw_kernel.runtime.progress import progress
 
 Item = TypeVar("Item")
@@ -79,7 +79,7 @@ class Backend:
 
     def fourier(self, fields: Array, inverse: bool) -> Array:
         """The FFT over the first three axes. It may overwrite its input."""
-        return (scipy.fft.ifftn if inverse else scipy.fft.fftn)(fields, axes=(0, 1, 2), overwrite_x=True)
+        return over_mesh(fields, inverse)
 
     def _run(self, function: Callable[[Any], Outcome], item: Any) -> Outcome:
         return function(item)

@@ -9,6 +9,7 @@ from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.hamiltonian.fitting import shortest_image
 from scgw_kernel.hamiltonian.system import System
 from scgw_kernel.problem import Transfer
+from scgw_kernel.runtime.fourier import over_mesh
 from scgw_kernel.selfenergy.head import HeadFit, logarithmic_slope
 from scgw_kernel.settings import Settings, parse
 from scgw_kernel.solver.chemical_potential import balance, occupations
@@ -96,3 +97,10 @@ def test_head_fit_recovers_the_direction_average(stretch, kmesh, power, order):
     assert (fit.order, fit.anisotropic) == (order, stretch != 1)
     assert fit.limit(head[:, None]) == pytest.approx(-0.8, abs=1e-9)
     assert fit.limit(head[:, None] - 0.21) == pytest.approx(-1.0), "a metal's ε⁻¹ stops at zero"
+
+
+@given(shape=st.tuples(*[st.integers(1, 14)] * 3), columns=st.integers(1, 300), inverse=st.booleans())
+def test_the_blocked_transform_equals_the_fft(shape, columns, inverse):
+    fields = np.random.default_rng(columns).normal(size=(*shape, 2 * columns)).view(complex)
+    expected = (np.fft.ifftn if inverse else np.fft.fftn)(fields, axes=(0, 1, 2))
+    assert np.abs(over_mesh(fields, inverse) - expected).max() < 1e-11
