@@ -5,7 +5,7 @@ MATERIAL ?= si
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo paper test lint test-wheel test-services test-pyscf benchmark docs
+.PHONY: demo paper test test-long lint test-wheel test-services test-pyscf benchmark docs
 
 $(VENV)/installed: setup.cfg
 	$(PYTHON) -m venv $(VENV)
@@ -24,7 +24,10 @@ paper: $(VENV)/installed
 	bash examples/launch.sh $(MATERIAL) bands examples/paper/$(MATERIAL).toml
 
 test: $(VENV)/installed-dev
-	"$(BIN)/pytest" --numprocesses 3 --dist loadfile
+	"$(BIN)/pytest" --numprocesses 3 --dist loadfile -m "not long"
+
+test-long: $(VENV)/installed-dev
+	"$(BIN)/pytest" --numprocesses 3 --dist loadfile -m long
 
 lint: $(VENV)/installed-dev
 	"$(BIN)/ruff" check .

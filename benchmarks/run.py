@@ -17,13 +17,11 @@ from measure import Measurement, disk_bytes, measure
 from threadpoolctl import threadpool_limits
 
 from scgw_kernel.api import load_result
-from scgw_kernel.axes.ir_tables import load_tables
 from scgw_kernel.runtime.rate import zgemm_rate
 from scgw_kernel.settings.input_file import load_input
 
 # Seconds for one self-energy of green-mbpt 62dc93e on one core, times that core's zgemm rate, by mesh.
 GREEN_GFLOP = {2: 640, 4: 15900}
-TIME_GRID = 10_000
 PYSCF_MESH = 3
 
 
@@ -172,7 +170,6 @@ PARTS = {part.__name__: part for part in (small, large, whole, scaling, pyscf)}
 if __name__ == "__main__":
     if set(sys.argv[1:]) - PARTS.keys():
         raise SystemExit(f"the parts are {', '.join(PARTS)}")
-    load_tables(TIME_GRID)  # built once for each machine, and so not timed
     with tempfile.TemporaryDirectory() as folder:
         for name in sys.argv[1:] or PARTS:
             PARTS[name](Path(folder))

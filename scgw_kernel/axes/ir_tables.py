@@ -1,4 +1,4 @@
-"""Sampling tables of the intermediate representation from sparse-ir, at β = 1, cached on disk."""
+"""Sampling tables of the intermediate representation from sparse-ir, at β = 1: shipped, or built once and cached."""
 
 import functools
 import logging
@@ -12,6 +12,8 @@ import numpy as np
 
 ACCURACY = 1e-10
 SMALLEST_PRODUCT = 100
+# Written by tools/write_time_grids.py. Building a table takes up to a minute.
+SHIPPED = Path(__file__).with_name("tables")
 
 log = logging.getLogger(__name__)
 
@@ -44,15 +46,20 @@ def cache_folder() -> Path:
     return Path(os.environ.get("SCGW_CACHE") or default)
 
 
+def file_name(product: int) -> str:
+    return f"ir-v1-{product}-{ACCURACY:.0e}.npz"
+
+
 @functools.cache
 def load_tables(product: int) -> Tables:
-    path = cache_folder() / f"ir-v1-{product}-{ACCURACY:.0e}.npz"
+    name = file_name(product)
+    path = (SHIPPED if (SHIPPED / name).exists() else cache_folder()) / name
     try:
         with np.load(path, allow_pickle=False) as stored:
             return Tables(*(stored[name] for name in Tables._fields))
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
         log.info("Building the time grid for β·ω_max = %g; it is kept for later runs", product)
-    tables = _build(product)
+    tables = build_tables(product)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".part", delete=False) as file:
@@ -63,8 +70,8 @@ def load_tables(product: int) -> Tables:
     return tables
 
 
-def _build(product: int) -> Tables:
-    import sparse_ir  # slow to import, and not needed once the tables are cached
+def build_tables(product: int) -> Tables:
+    import sparse_ir  # slow to import, and rarely needed
 
     # A few spare functions let the basis be cut at an even size.
     finer = ACCURACY / 100

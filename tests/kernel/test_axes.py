@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from scgw_kernel.axes import ir_tables
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.hamiltonian.fitting import shortest_image
 from scgw_kernel.hamiltonian.system import System
@@ -104,3 +105,14 @@ def test_the_blocked_transform_equals_the_fft(shape, columns, inverse):
     fields = np.random.default_rng(columns).normal(size=(*shape, 2 * columns)).view(complex)
     expected = (np.fft.ifftn if inverse else np.fft.fftn)(fields, axes=(0, 1, 2))
     assert np.abs(over_mesh(fields, inverse) - expected).max() < 1e-11
+
+
+def test_a_grid_that_is_not_shipped_is_built_cached_and_rebuilt_if_damaged(tmp_path, monkeypatch):
+    shipped, load = ir_tables.load_tables(100), ir_tables.load_tables.__wrapped__
+    monkeypatch.setattr(ir_tables, "SHIPPED", tmp_path / "none")
+    monkeypatch.setenv("SCGW_CACHE", str(tmp_path))
+    (tmp_path / ir_tables.file_name(100)).write_bytes(b"PK\x03\x04")
+    built = load(100)
+    monkeypatch.delattr(ir_tables, "build_tables")
+    for own, cached, expected in zip(built, load(100), shipped, strict=True):
+        assert (own == cached).all() and own == pytest.approx(expected, abs=1e-5)

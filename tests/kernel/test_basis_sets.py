@@ -24,6 +24,7 @@ def atom(symbol, **hamiltonian):
     return {"structure": {"atoms": [[symbol, 0, 0, 0]]}, "hamiltonian": hamiltonian}
 
 
+@pytest.mark.long
 def test_gth_dzvp_by_name_and_from_a_file_give_one_energy(solved, tmp_path):
     values = changed(systems.HYDROGEN, hamiltonian={"basis": "gth-dzvp", "pseudo": "gth-pbe"})
     (tmp_path / "Mine.basis").write_text((Path(gto.__file__).parents[1] / "pbc/gto/basis/gth-dzvp.dat").read_text())
@@ -144,6 +145,7 @@ def test_the_kept_rank_may_differ_between_k_points(solved, method):
     assert run.spectra().result.gap_ev <= run.result.mesh_gap_ev + 1e-9
 
 
+@pytest.mark.long
 def test_a_near_singular_auxiliary_metric_is_stable_against_the_cutoff(solved):
     values = changed(systems.DIAMOND, structure={"kmesh": 1}, hamiltonian={"auxbasis": None, "aux_ratio": 1.6})
     tight, loose = (solved(changed(values, hamiltonian={"aux_threshold": cutoff})).result for cutoff in (1e-11, 1e-8))

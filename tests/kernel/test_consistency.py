@@ -46,6 +46,7 @@ def test_a_mesh_equals_the_supercell_at_gamma(solved):
     assert any("3 primitive cells" in warning for warning in large.warnings)
 
 
+@pytest.mark.long
 def test_all_starts_reach_one_solution(solved):
     results = [
         solved(changed(systems.BORON_NITRIDE, solver={"start": start})).result

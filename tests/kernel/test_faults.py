@@ -39,6 +39,7 @@ def read_to_first_iteration(process):
     return text
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_twenty_kills_lose_at_most_one_iteration_each(solved, tmp_path, ranks):
     whole, folder, generator, reached = solved(SLOW), tmp_path / "out", np.random.default_rng(ranks), 0

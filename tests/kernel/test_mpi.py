@@ -59,6 +59,7 @@ def test_one_two_and_three_ranks_agree(solved, tmp_path, values, method):
         assert result.mu == pytest.approx(serial.result.mu, abs=1e-7)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["df", "thc"])
 def test_restart_on_four_ranks_over_two_nodes_with_tiny_messages(solved, tmp_path, method):
     serial = solved(

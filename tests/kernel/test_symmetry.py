@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 from scgw_kernel.hamiltonian.system import System
 from scgw_kernel.settings import Settings, parse
 from tests.support import systems
+from tests.support.runs import long_except
 from tests.support.systems import changed, crystal, fcc
 
 
@@ -53,7 +54,7 @@ CRYSTALS = {
 }
 
 
-@pytest.mark.parametrize("name", CRYSTALS)
+@pytest.mark.parametrize("name", long_except(CRYSTALS, "diamond", "zinc blende, uneven mesh", "antiferromagnet"))
 def test_symmetry_on_and_off_agree(solved, name):
     values, operations = CRYSTALS[name]
     on, off = solved(values).result, solved(changed(values, structure={"symmetry": False})).result
@@ -75,6 +76,7 @@ def test_left_handed_and_skewed_cells(solved):
 CHAIN_MOLECULE = systems.molecule([["H", 0, 0, 0], ["H", 0, 0.1, 0.8], ["He", 0.9, 0.3, 1.7]], "6-31g**")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("values", [systems.HELIUM_NEON, CHAIN_MOLECULE], ids=["crystal", "molecule"])
 @settings(max_examples=2)
 @given(seed=st.integers(1, 10**6))

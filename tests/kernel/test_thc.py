@@ -7,6 +7,7 @@ from scgw_kernel.hamiltonian.system import System
 from scgw_kernel.settings import Settings, parse
 from scgw_kernel.stages import estimate
 from tests.support import systems
+from tests.support.runs import long_except
 from tests.support.systems import changed
 
 MATERIALS = {
@@ -21,7 +22,7 @@ def with_thc(values, **solver):
     return changed(values, solver={"method": "thc", **solver})
 
 
-@pytest.mark.parametrize("name", MATERIALS)
+@pytest.mark.parametrize("name", long_except(MATERIALS, "diamond", "magnetic"))
 def test_default_accuracy(solved, name):
     exact, thc = solved(MATERIALS[name]).result, solved(with_thc(MATERIALS[name])).result
     assert (exact.system.method, thc.system.method, exact.thc_error) == ("df", "thc", None)
@@ -33,6 +34,7 @@ def test_default_accuracy(solved, name):
     )
 
 
+@pytest.mark.long
 def test_a_tighter_setting_gets_closer_and_the_estimate_follows(solved):
     values = MATERIALS["no inversion"]
     loose, tight = (solved(with_thc(values, thc_accuracy=accuracy)).result for accuracy in (3e-2, 1e-4))

@@ -109,6 +109,7 @@ def test_tdl_extrapolates_both_treatments_on_shared_integrals(tdl):
     assert study["head_minus_exchange"] == pytest.approx(study["fits"]["head"]["gap"]["value"] - tdl.outputs.gap.value)
 
 
+@pytest.mark.long
 def test_caching_computes_only_what_is_new(finish, code, tdl):
     builder = builder_for(Tdl, code, HELIUM)
     builder.meshes, builder.compare = [2, 3], orm.Bool(False)
@@ -152,6 +153,7 @@ def test_from_an_extrapolated_gap_back_to_the_structure(tdl, tmp_path):
     assert done.stdout.split()[-1:] == [tdl.inputs.structure.uuid], done.stderr
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("tolerance, settles", [(1.0, True), (1e-9, False)])
 def test_kmesh_convergence_settles_or_says_that_it_did_not(finish, code, tdl, tolerance, settles):
     builder = builder_for(Kmesh, code, HELIUM)
@@ -167,6 +169,7 @@ def test_kmesh_convergence_settles_or_says_that_it_did_not(finish, code, tdl, to
     assert node.outputs.output_parameters["system"]["kmesh"] == [3, 3, 3]
 
 
+@pytest.mark.long
 def test_basis_sweep_survives_an_unknown_basis_and_gives_a_budget(finish, code, tdl):
     builder = builder_for(Bases, code, HELIUM)
     builder.bases, builder.mesh_study = ["gth-dzvp", "gth-nonsense", "gth-dzv"], tdl.outputs.study
@@ -181,6 +184,7 @@ def test_basis_sweep_survives_an_unknown_basis_and_gives_a_budget(finish, code, 
     assert "Error from basis" in invoke(verdi, "data", "scgw", "show", node.pk)
 
 
+@pytest.mark.long
 def test_thermodynamics_runs_a_series_on_one_set_of_integrals(finish, code, tmp_path):
     builder = builder_for(Thermo, code, systems.HELIUM)
     builder.betas = [3.0, 3.1, 3.05]
@@ -192,6 +196,7 @@ def test_thermodynamics_runs_a_series_on_one_set_of_integrals(finish, code, tmp_
     invoke(verdi, "data", "scgw", "plot", node.pk, "-o", tmp_path / "series.svg")
 
 
+@pytest.mark.long
 def test_launch_submits_a_file_and_a_cleaned_job_is_recomputed(daemon, computer, tmp_path):
     (tmp_path / "H2.xyz").write_text("2\n\nH 0 0 0\nH 0 0 0.75\n")
     invoke(main, "setup")

@@ -19,6 +19,7 @@ PAGES = sorted(
 )
 
 
+@pytest.mark.long
 def test_examples_in_the_pages(tmp_path):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     commands = {"sh": ["bash", "-e", "block"], "python": [sys.executable, "block"], "toml": ["scgw", "check", "block"]}

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 from pathlib import Path
 
+import pytest
 import tomli_w
 
 from scgw_kernel.api import load_result
@@ -66,6 +67,10 @@ class Run:
         ):
             crew.open(self.integrals_path, self.settings.runtime)
             yield Functional(integrals, crew, self.settings.solver.finite_size), integrals
+
+
+def long_except(names, *quick):
+    return [name if name in quick else pytest.param(name, marks=pytest.mark.long) for name in names]
 
 
 def write_input(values, folder, name="input.toml"):
