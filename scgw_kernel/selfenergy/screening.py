@@ -1,14 +1,17 @@
 """From the bubble P₀ to the screened P, at one q."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from scgw_kernel.arrays import Array, batches, hermitian_part, split, transform
+from scgw_kernel.arrays import Array, adjoint, batches, hermitian_part, split, transform
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.problem import Transfer
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.mpi import Team
+
+# Larger matrices are inverted by halves, in matrix products, which takes less than half the time of LAPACK's solve.
+SMALLEST_BLOCK = 40
 
 
 class Screened(NamedTuple):
@@ -19,6 +22,22 @@ class Screened(NamedTuple):
 
 def share_of(count: int, team: Team) -> slice:
     return [*split(count, team.size), *[slice(0, 0)] * team.size][team.rank]
+
+
+def invert_positive(matrices: Array, xp: Any) -> tuple[Array, Array]:
+    """The inverses and ln det of a positive definite stack (B, n, n), by Schur complements."""
+    if matrices.shape[-1] <= SMALLEST_BLOCK:
+        pivots = xp.diagonal(xp.linalg.cholesky(matrices), axis1=1, axis2=2).real
+        return xp.linalg.inv(matrices), 2 * xp.log(pivots).sum(axis=1)
+    top, bottom = split(matrices.shape[-1], 2)
+    first, first_logarithm = invert_positive(matrices[:, top, top], xp)
+    coupling = first @ matrices[:, top, bottom]
+    second, second_logarithm = invert_positive(matrices[:, bottom, bottom] - matrices[:, bottom, top] @ coupling, xp)
+    corner = coupling @ -second
+    inverse = xp.empty(matrices.shape, dtype=matrices.dtype)
+    inverse[:, top, top], inverse[:, top, bottom] = first - corner @ adjoint(coupling), corner
+    inverse[:, bottom, top], inverse[:, bottom, bottom] = adjoint(corner), second
+    return inverse, first_logarithm + second_logarithm
 
 
 def screen(bubble: np.ndarray, transfer: Transfer, grid: TimeGrid, backend: Backend, team: Team) -> Screened:
@@ -36,13 +55,11 @@ def screen(bubble: np.ndarray, transfer: Transfer, grid: TimeGrid, backend: Back
 
     def solve(part: slice) -> None:
         full = average(hermitian_part(transform(backend.upload(grid.boson_to_frequency[part]), on_device)))
-        dielectric = xp.eye(size) - full[:, :size, :size]
-        pivots = xp.diagonal(xp.linalg.cholesky(dielectric), axis1=1, axis2=2).real
-        solved = xp.linalg.solve(dielectric, full[:, :size])
-        screened[part] = backend.download(solved[:, :, :size])
-        scalars[0, part] = backend.download(2 * xp.log(pivots).sum(axis=1) + trace(full[:, :size, :size]))
+        inverse, logarithm = invert_positive(xp.eye(size) - full[:, :size, :size], xp)
+        screened[part] = backend.download(inverse - xp.eye(size))
+        scalars[0, part] = backend.download(logarithm + trace(full[:, :size, :size]))
         if transfer.probes:
-            probes = full[:, size:, size:] + full[:, size:, :size] @ solved[:, :, size:]
+            probes = full[:, size:, size:] + full[:, size:, :size] @ inverse @ full[:, :size, size:]
             scalars[1, part] = backend.download(trace(probes)) / transfer.probes
 
     mine = share_of(count, team)

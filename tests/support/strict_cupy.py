@@ -129,7 +129,7 @@ class ndarray:
         return self._in_place(operator.imul, other)
 
 
-for _name in ("add", "radd", "sub", "mul", "rmul", "truediv", "matmul", "getitem"):
+for _name in ("add", "radd", "sub", "mul", "rmul", "truediv", "neg", "matmul", "getitem"):
     setattr(ndarray, f"__{_name}__", _forward(f"ndarray.__{_name}__", getattr(np.ndarray, f"__{_name}__")))
 for _name in ("astype", "conj", "copy", "reshape", "sum", "swapaxes", "transpose", "view"):
     setattr(ndarray, _name, _forward(f"ndarray.{_name}", getattr(np.ndarray, _name)))
@@ -169,7 +169,7 @@ zeros, eye, trace, diagonal, log, ascontiguousarray = (
 )
 empty = _forward("empty", lambda shape, dtype: np.full(shape, np.nan, dtype))
 linalg = types.SimpleNamespace(
-    cholesky=_forward("linalg.cholesky", _cholesky), solve=_forward("linalg.solve", np.linalg.solve)
+    cholesky=_forward("linalg.cholesky", _cholesky), inv=_forward("linalg.inv", np.linalg.inv)
 )
 fft = types.SimpleNamespace(fftn=_forward("fft.fftn", np.fft.fftn), ifftn=_forward("fft.ifftn", np.fft.ifftn))
 cuda = types.SimpleNamespace(
