@@ -44,8 +44,11 @@ def best_estimate(basis_study: orm.Dict, mesh_study: orm.Dict) -> dict[str, orm.
     common = anchor(mesh_study.get_dict(), largest)
     assert common is not None, "checked when the sweep is submitted"
     correction = mesh_study["gap"]["value"] - common["gap"]
+    # The error of the head's fit falls only as Nk^(−1/3), so neither a settled gap nor a fit in 1/Nk has removed it.
+    finest = [point for point in mesh_study["points"] if point["finite_size"] == mesh_study["finite_size"]][-1]
     budget = {
         "mesh": mesh_study["gap"]["error"],
+        "head": finest["head_error"],
         "basis": basis_study["gap"]["error"],
         "continuation": largest["continuation_error"],
         "interpolation": largest["interpolation_error"],

@@ -23,6 +23,7 @@ def point_of(result: Mapping[str, Any]) -> dict[str, Any]:
         "cbm": (bands.get("cbm") or {}).get("energy_ev"),
         "continuation_error": result["gap_error_ev"] or 0.0,
         "interpolation_error": bands.get("interpolation_error_ev") or 0.0,
+        "head_error": result.get("head_error_ev") or 0.0,
         "thc_error": thc.get("gap_ev") or 0.0,
     }
 
