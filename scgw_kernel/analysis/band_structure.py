@@ -26,6 +26,10 @@ class Sampling:
         index, energy = edge.point - len(self.mesh_points), edge.particle.energy
         side = "above" if energy > 0 else "below"
         if index < 0:
+            # A mesh point can beat every point of the path, and yet lie beside an extremum between two of them.
+            nearby = self._extremum_on_path(frontiers, edge.spin, side) if self.path else None
+            if nearby and abs(nearby[0]) < abs(energy) - 1e-6:
+                return nearby
             return energy, self.mesh_points[edge.point], self._name_of_twin(frontiers[edge.spin], side, energy)
         assert self.path is not None
         point = self.path.points[index]
@@ -36,6 +40,13 @@ class Sampling:
                 energy += offset * (after - before) / 2 + offset**2 * curvature / 2
                 point = point + offset * (self.path.points[index + 1] - point)
         return energy, point, self.path.place(index)
+
+    def _extremum_on_path(
+        self, frontiers: list[list[Frontier]], spin: int, side: str
+    ) -> tuple[float, np.ndarray, str | None]:
+        points = range(len(self.mesh_points), len(frontiers[spin]))
+        edges = [Edge(spin, point, getattr(frontiers[spin][point], side)) for point in points]
+        return self.extremum(frontiers, min(edges, key=lambda edge: abs(edge.particle.energy)))
 
     def _name_of_twin(self, frontiers: list[Frontier], side: str, energy: float) -> str | None:
         """A mesh point is named after the corner of the path that has the same energy."""

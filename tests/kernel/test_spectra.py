@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 from scipy.integrate import quad
 from scipy.optimize import minimize_scalar
 
-from scgw_kernel.analysis.band_edges import strongest_pole
-from scgw_kernel.analysis.band_path import band_path
+from scgw_kernel.analysis.band_edges import Frontier, strongest_pole
+from scgw_kernel.analysis.band_path import BandPath, band_path
+from scgw_kernel.analysis.band_structure import Sampling
 from scgw_kernel.analysis.nevanlinna import Continuation
 from scgw_kernel.api import load_spectra
 from scgw_kernel.axes.imaginary import TimeGrid
@@ -95,6 +96,15 @@ def test_paths():
     )
     with pytest.raises(InputError, match="no point 'M'"):
         path(path="GAMMA-M")
+
+
+@pytest.mark.parametrize("on_mesh", [0.5, 0.8], ids=["far", "nearer than the path"])
+def test_a_minimum_between_points_is_found_wherever_the_mesh_lies(on_mesh):
+    along = np.linspace(0, 1, 5)
+    path = BandPath(np.outer(along, [1, 0, 0]), along, {0: "GAMMA", 4: "X"})
+    sampling = Sampling(np.array([[0, 0, 0], [on_mesh, 0, 0]]), path, 1)
+    frontiers = [Frontier.of_levels(np.array([-0.1 - k**2, 0.2 + (k - 0.85) ** 2])) for k in (0, on_mesh, *along)]
+    assert sampling.gap([frontiers]) == pytest.approx(0.3)
 
 
 def test_spectra_of_an_antiferromagnet(solved):
