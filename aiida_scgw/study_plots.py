@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-TREATMENTS = {"head": "with the head correction", "exchange": "without it", "none": "no correction"}
+TREATMENTS = {"head": "with the head correction", "exchange": "without the head correction", "none": "no correction"}
 
 
 def plot_study(study: Mapping[str, Any]) -> Figure:
