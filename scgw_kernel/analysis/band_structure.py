@@ -62,6 +62,19 @@ class Sampling:
             return 0.0
         return max(0.0, self.extremum(frontiers, edges.conduction)[0] - self.extremum(frontiers, edges.valence)[0])
 
+    def gap_change(self, frontiers: list[list[Frontier]], other: list[list[Frontier]]) -> float:
+        """How far the gap moves, in Ha, with the frontiers of another interpolation.
+
+        A nearly dependent basis can give that one a false band. Away from the edges, such a point says nothing.
+        """
+        edges = self.edges(frontiers)
+        at_edges = {(edge.spin, edge.point) for edge in (edges.valence, edges.conduction) if edge}
+        sound = [
+            [new if new.filled == own[k].filled or (spin, k) in at_edges else own[k] for k, new in enumerate(theirs)]
+            for spin, (own, theirs) in enumerate(zip(frontiers, other, strict=True))
+        ]
+        return abs(self.gap(sound) - self.gap(frontiers))
+
     def describe(self, frontiers: list[list[Frontier]], edge: Edge, mu: float) -> BandEdge:
         energy, point, label = self.extremum(frontiers, edge)
         return BandEdge(

@@ -72,7 +72,7 @@ def _with_gaps(
     edges, gap = sampling.edges(frontiers), HARTREE_EV * sampling.gap(frontiers)
     spread = None
     if interpolated and not result.is_metal:
-        spread = abs(HARTREE_EV * sampling.gap(_frontiers(on_mesh, interpolated.green(OTHER_SHIFT))) - gap)
+        spread = HARTREE_EV * sampling.gap_change(frontiers, _frontiers(on_mesh, interpolated.green(OTHER_SHIFT)))
         spread += abs(HARTREE_EV * edges.gap - gap)  # what was gained between the points of the path
         if edges.is_metal:
             warnings.append("The mesh shows a gap, but a band crosses μ on the interpolated path; use a finer mesh.")

@@ -107,6 +107,16 @@ def test_a_minimum_between_points_is_found_wherever_the_mesh_lies(on_mesh):
     assert sampling.gap([frontiers]) == pytest.approx(0.3)
 
 
+@pytest.mark.parametrize("false_band_at, change", [(1, 0.01), (2, 0.3)], ids=["elsewhere", "at the edge"])
+def test_a_false_band_in_the_second_interpolation_counts_only_at_an_edge(false_band_at, change):
+    path = BandPath(np.array([[0.25, 0, 0], [0.5, 0, 0]]), np.arange(2), {0: "A", 1: "B"})
+    levels = np.array([[-0.1, 0.5], [-0.2, 0.4], [-0.3, 0.2]])
+    moved = levels + np.array([0, 0.01])
+    moved[false_band_at, 1] = -0.05
+    own, other = ([[Frontier.of_levels(row) for row in table]] for table in (levels, moved))
+    assert Sampling(np.zeros((1, 3)), path, 1).gap_change(own, other) == pytest.approx(change)
+
+
 def test_spectra_of_an_antiferromagnet(solved):
     run = solved(
         changed(systems.HYDROGEN_CHAIN, spectra={"path": "GAMMA-X", "points": 7, "window_ev": 80, "energies": 4001})
