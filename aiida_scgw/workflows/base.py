@@ -12,6 +12,7 @@ from aiida_scgw.calculations.integrals import IntegralsCalculation
 from aiida_scgw.calculations.solve import SolveCalculation
 from aiida_scgw.functions.parameters import update_parameters
 from aiida_scgw.inputs import kernel_settings
+from aiida_scgw.workflows.cleaning import CleaningWorkChain
 from aiida_scgw.workflows.protocols import Overrides, fill_job, protocol_parameters
 from scgw_kernel.settings import Settings
 
@@ -28,7 +29,7 @@ def more_damping(damping: float) -> float:
     return (1 + damping) / 2
 
 
-class _Restarting(BaseRestartWorkChain):
+class _Restarting(CleaningWorkChain, BaseRestartWorkChain):
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)

@@ -1,6 +1,5 @@
-"""What the WorkChains that start from a structure share: their inputs, their builder, and cleaning up."""
+"""What the WorkChains that start from a structure share: their inputs and their builder."""
 
-import contextlib
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -11,12 +10,13 @@ from aiida_scgw.calculations.integrals import IntegralsCalculation
 from aiida_scgw.calculations.solve import SolveCalculation
 from aiida_scgw.calculations.spectra import SpectraCalculation
 from aiida_scgw.inputs import validation_message
+from aiida_scgw.workflows.cleaning import CleaningWorkChain
 from aiida_scgw.workflows.protocols import Overrides, fill_job, load_protocol, protocol_parameters
 
 JOBS = {"integrals": IntegralsCalculation, "solve": SolveCalculation, "spectra": SpectraCalculation}
 
 
-class StructureWorkChain(WorkChain):
+class StructureWorkChain(CleaningWorkChain):
     stages: ClassVar[tuple[str, ...]] = tuple(JOBS)
 
     @classmethod
@@ -34,12 +34,6 @@ class StructureWorkChain(WorkChain):
             valid_type=orm.Int,
             default=lambda: orm.Int(10),
             help="The most jobs that one stage may take.",
-        )
-        spec.input(
-            "clean_workdir",
-            valid_type=orm.Bool,
-            default=lambda: orm.Bool(False),
-            help="Delete the large files on the remote computer after a success. The results are in the database.",
         )
         spec.inputs.validator = lambda inputs, _: cls.validate_inputs(inputs)
 
@@ -94,16 +88,6 @@ class StructureWorkChain(WorkChain):
         return self.submit(
             chain, scgw=inputs, max_iterations=self.inputs.max_restarts, metadata={"call_link_label": label}
         )
-
-    def on_terminated(self) -> None:
-        """A failed run keeps its files, so that it can be resumed; so does a cached job, whose folder is another's."""
-        super().on_terminated()
-        if self.inputs.clean_workdir.value and self.node.is_finished_ok:
-            for job in self.node.called_descendants:
-                if isinstance(job, orm.CalcJobNode) and not job.base.caching.is_created_from_cache:
-                    with contextlib.suppress(OSError, AttributeError):
-                        job.outputs.remote_folder._clean()
-            self.report("Cleaned the remote folders")
 
 
 def why_failed(node: orm.ProcessNode) -> str:

@@ -5,13 +5,15 @@ import sys
 
 import pytest
 from aiida import orm
+from aiida.engine import run_get_node
+from aiida.manage.caching import disable_caching
 from aiida.plugins import WorkflowFactory
 
 from tests.plugin.conftest import builder_for, jobs_of, report_of, split
 from tests.support import systems
 from tests.support.systems import changed
 
-Base, Integrals = WorkflowFactory("scgw.base"), WorkflowFactory("scgw.base_integrals")
+Bands, Base, Integrals = (WorkflowFactory(f"scgw.{name}") for name in ("bands", "base", "base_integrals"))
 HYDROGEN = changed(systems.HYDROGEN, solver={"energy_tolerance": 1e-8})
 
 # The kernel, with the next fault of a list injected into each job.
@@ -53,7 +55,7 @@ def integrals(finish, code):
 
 @pytest.fixture
 def base(finish, computer, integrals, tmp_path):
-    def run(faults="", restarts=8, **sections):
+    def run(faults="", restarts=8, clean=False, **sections):
         (tmp_path / "plan").write_text(faults)
         (script := tmp_path / "kernel").write_text(
             FAULTY_KERNEL.format(python=sys.executable, plan=str(tmp_path / "plan"))
@@ -64,6 +66,7 @@ def base(finish, computer, integrals, tmp_path):
         ).store()
         builder = builder_for(Base, code, changed(HYDROGEN, **sections))
         builder.scgw.integrals_folder, builder.max_iterations = integrals.outputs.remote_folder, orm.Int(restarts)
+        builder.clean_workdir = orm.Bool(clean)
         return finish(builder)
 
     return run
@@ -98,16 +101,37 @@ def test_divergence_time_grid_and_the_iteration_limit(base, solved):
 
 
 def test_walltime_resumes_and_giving_up_returns_what_there_is(base):
-    node = base(restarts=2, runtime={"max_seconds": 0.01})
+    node = base(restarts=2, clean=True, runtime={"max_seconds": 0.01})
     assert node.exit_status == 401 and statuses(node) == [410, 410]
     assert (node.outputs.output_parameters["iterations"], node.outputs.output_parameters["converged"]) == (2, False)
+    assert "checkpoint" in node.outputs.remote_folder.listdir(), "a failed run is not cleaned"
 
 
 def test_one_iteration_is_accepted_as_g0w0(base):
-    node = base(solver={"max_iterations": 1})
+    node = base(solver={"max_iterations": 1}, clean=True)
     assert node.is_finished_ok and node.outputs.output_parameters["iterations"] == 1
+    assert node.outputs.remote_folder.is_empty
 
 
 def test_a_final_failure_is_not_retried(base):
     node = base(hamiltonian={"basis": "cc-pvdz"})
     assert node.exit_status == 300 and statuses(node) == [312] and "hamiltonian.basis" in node.exit_message
+
+
+def test_cleaning_precedes_the_end_of_the_run_and_may_fail(daemon, code, monkeypatch):
+    builder = builder_for(Bands, code, changed(HYDROGEN, spectra={"plot_format": "none"}))
+    builder.clean_workdir, builder.metadata.label = orm.Bool(True), "to be cleaned"
+    clean, had_ended = orm.RemoteData._clean, []
+
+    def unreliable(folder):
+        had_ended.append(orm.load_node(label=builder.metadata.label).is_terminated)
+        if folder.creator.process_type.endswith("spectra"):
+            raise EOFError("the connection dropped")
+        clean(folder)
+
+    monkeypatch.setattr(orm.RemoteData, "_clean", unreliable)
+    with disable_caching():
+        node = run_get_node(builder).node
+    assert node.is_finished_ok and had_ended == [False] * 3, report_of(node)
+    assert node.outputs.integrals_folder.is_empty and node.outputs.solution_folder.is_empty
+    assert "Cleaned 2 of 3" in report_of(node) and "the connection dropped" in report_of(node)

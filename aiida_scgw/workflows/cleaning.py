@@ -1,0 +1,41 @@
+"""Deleting the large files of a run that has succeeded."""
+
+from typing import Any
+
+from aiida import orm
+from aiida.engine import WorkChain
+
+
+class CleaningWorkChain(WorkChain):
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input(
+            "clean_workdir",
+            valid_type=orm.Bool,
+            default=lambda: orm.Bool(False),
+            help="Delete the large files on the remote computer after a success. The results are in the database.",
+        )
+
+    def on_finish(self, result: Any, successful: bool) -> None:
+        """Clean before the node says that it has finished, or the next run could take a doomed folder from the cache.
+
+        A failed run keeps its files, so that it can be resumed; so does a cached job, whose folder is another's.
+        """
+        super().on_finish(result, successful)
+        if self.inputs.clean_workdir.value and self.node.exit_status == 0:
+            jobs = [job for job in self.node.called_descendants if isinstance(job, orm.CalcJobNode)]
+            own = [job for job in jobs if "remote_folder" in job.outputs and not job.base.caching.is_created_from_cache]
+            self.report(f"Cleaned {sum(map(self._clean, own))} of {len(own)} remote folders")
+
+    def on_terminated(self) -> None:
+        # This passes over BaseRestartWorkChain, which would clean after a failure too.
+        WorkChain.on_terminated(self)
+
+    def _clean(self, job: orm.CalcJobNode) -> bool:
+        try:
+            job.outputs.remote_folder._clean()
+        except Exception as error:  # each transport has its own errors, and none of them may cost the results
+            self.report(f"Could not clean job {job.pk} ({error}); try `verdi calcjob cleanworkdir {job.pk}`")
+            return False
+        return True
