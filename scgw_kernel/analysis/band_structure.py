@@ -22,31 +22,15 @@ class Sampling:
         return Edges.of(frontiers, self.filled_bands)
 
     def extremum(self, frontiers: list[list[Frontier]], edge: Edge) -> tuple[float, np.ndarray, str | None]:
-        """The energy, k and name of an edge. Inside a segment, a parabola through three points locates it."""
-        index, energy = edge.point - len(self.mesh_points), edge.particle.energy
-        side = "above" if energy > 0 else "below"
-        if index < 0:
+        """The energy, k and name of an edge."""
+        own, energy = frontiers[edge.spin], edge.particle.energy
+        side, is_on_mesh = "above" if energy > 0 else "below", edge.point < len(self.mesh_points)
+        if self.path:
             # A mesh point can beat every point of the path, and yet lie beside an extremum between two of them.
-            nearby = self._extremum_on_path(frontiers, edge.spin, side) if self.path else None
-            if nearby and abs(nearby[0]) < abs(energy) - 1e-6:
-                return nearby
-            return energy, self.mesh_points[edge.point], self._name_of_twin(frontiers[edge.spin], side, energy)
-        assert self.path is not None
-        point = self.path.points[index]
-        if index not in self.path.labels:
-            before, after = (getattr(frontiers[edge.spin][edge.point + step], side).energy for step in (-1, 1))
-            if abs(curvature := before + after - 2 * energy) > 1e-7:
-                offset = float(np.clip((before - after) / (2 * curvature), -0.5, 0.5))
-                energy += offset * (after - before) / 2 + offset**2 * curvature / 2
-                point = point + offset * (self.path.points[index + 1] - point)
-        return energy, point, self.path.place(index)
-
-    def _extremum_on_path(
-        self, frontiers: list[list[Frontier]], spin: int, side: str
-    ) -> tuple[float, np.ndarray, str | None]:
-        points = range(len(self.mesh_points), len(frontiers[spin]))
-        edges = [Edge(spin, point, getattr(frontiers[spin][point], side)) for point in points]
-        return self.extremum(frontiers, min(edges, key=lambda edge: abs(edge.particle.energy)))
+            refined = _refine(self.path, [getattr(frontier, side).energy for frontier in own[len(self.mesh_points) :]])
+            if not is_on_mesh or abs(refined[0]) < abs(energy) - 1e-6:
+                return refined
+        return energy, self.mesh_points[edge.point], self._name_of_twin(own, side, energy)
 
     def _name_of_twin(self, frontiers: list[Frontier], side: str, energy: float) -> str | None:
         """A mesh point is named after the corner of the path that has the same energy."""
@@ -84,6 +68,19 @@ class Sampling:
             spin=edge.spin,
             weight=edge.particle.weight,
         )
+
+
+def _refine(path: BandPath, energies: list[float]) -> tuple[float, np.ndarray, str | None]:
+    """The energy, k and name where a band is nearest to μ; inside a segment, from a parabola through 3 points."""
+    index = int(np.abs(energies).round(7).argmin())  # ties go to the first
+    energy, point = energies[index], path.points[index]
+    if index not in path.labels:
+        before, after = energies[index - 1], energies[index + 1]
+        if abs(curvature := before + after - 2 * energy) > 1e-7:
+            offset = float(np.clip((before - after) / (2 * curvature), -0.5, 0.5))
+            energy += offset * (after - before) / 2 + offset**2 * curvature / 2
+            point = point + offset * (path.points[index + 1] - point)
+    return energy, point, path.place(index)
 
 
 def direct_gap(frontiers: list[list[Frontier]]) -> float:
