@@ -88,24 +88,32 @@ class Hypercontracted:
         return Correlation(world.sum_over_nodes(sigma), float(scalars[:, 0].sum()), scalars[:, 1:], kept)
 
     def _share(self, function: Callable[[_Task], None], count: int, label: str) -> None:
-        """Run `function` on this rank's part of `count` times and all strips, in pieces that fit the workspace."""
-        backend, world = self._backend, self._world
+        """Run `function` on this rank's part of `count` times and all strips."""
+        world, workers = self._world, self._world.size * self._backend.lanes
         pairs = np.minimum(np.arange(count + count % 2), count - 1).reshape(-1, 2)
-        costs = [float(len(strip.rows) * (self._orbitals.size - strip.start)) for strip in self._strips]
+        # The times that are left when all workers have equally many are shared by strips.
+        even, left = np.split(pairs, [len(pairs) - len(pairs) % workers])
+        tasks = [task for own in (even, left) if len(own) for task in self._tasks(own, workers)]
+        costs = [len(task.times) * sum(map(self._elements, task.strips)) for task in tasks]
+        self._backend.run(function, [tasks[index] for index in schedule.assign(costs, world.size)[world.rank]], label)
+
+    def _elements(self, strip: Strip) -> float:
+        return len(strip.rows) * (self._orbitals.size - strip.start)
+
+    def _tasks(self, pairs: np.ndarray, workers: int) -> list[_Task]:
+        """These pairs of times and all strips, in pieces that fit the workspace."""
+        backend, costs = self._backend, list(map(self._elements, self._strips))
         pair_bytes = FIELDS_ALIVE * 16 * len(self._problem.mesh) * sum(costs)
         fitting = backend.memory / backend.lanes / pair_bytes
         together = int(
             min(fitting, max(-(-EFFICIENT_ROWS // len(self._strips[0].rows)), backend.batch_size(pair_bytes)))
         )
-        workers = world.size * backend.lanes
         # The number of pieces is made a multiple of the number of workers where the times allow it.
         time_parts = split(len(pairs), -(-len(batches(len(pairs), together)) // workers) * workers)
         groups = schedule.assign(costs, min(len(costs), max(math.ceil(1 / fitting), workers // len(time_parts))))
-        tasks = [
+        return [
             _Task(pairs[times], [self._strips[index] for index in group]) for times in time_parts for group in groups
         ]
-        mine = schedule.assign([len(task.times) for task in tasks], world.size)[world.rank]
-        backend.run(function, [tasks[index] for index in mine], label)
 
     def _green_field(self, green: np.ndarray, times: np.ndarray, strips: list[Strip]) -> Array:
         return self._orbitals.expand([pack(matrices, times) for matrices in green], strips)
