@@ -14,6 +14,8 @@ PEAK_WINDOW = 0.04  # Ha on either side of the fitted pole
 PEAK_BROADENING = 4e-4  # Ha
 # A peak counts as a band if it has this share of the weight that the pole fit expects.
 PEAK_SHARE = 0.25
+# Orbitals whose 1/G(iω) differ by less than this, in Ha, differ by noise alone.
+ALIKE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -43,29 +45,27 @@ class LocalGreen:
             )
         return np.array(sorted(poles)).reshape(-1, 2).T
 
-    def continuations(self) -> list[tuple[float, Continuation]]:
-        """For each symmetrised atomic orbital, its norm (below one only if orbitals were projected out) and its G."""
+    @cached_property
+    def _continuations(self) -> tuple[np.ndarray, np.ndarray, list[Continuation]]:
+        """For each symmetrised atomic orbital, its norm (below one only if orbitals were projected out) and its index
+        in the continuations that follow. Orbitals that symmetry makes alike share one."""
         norms = (np.abs(self.to_atomic) ** 2).sum(axis=1).clip(1e-300)
-        diagonals = ((self.to_atomic @ self.values) * self.to_atomic.conj()).sum(axis=2).T
-        return [
-            (norm, Continuation.fit(self.frequencies, diagonal / norm))
-            for norm, diagonal in zip(norms, diagonals, strict=True)
-        ]
+        diagonals = ((self.to_atomic @ self.values) * self.to_atomic.conj()).sum(axis=2).T / norms[:, None]
+        inverses = 1 / diagonals
+        first_alike = [np.argmax(np.abs(inverses - own).max(axis=1) < ALIKE) for own in inverses]
+        distinct, indices = np.unique(first_alike, return_inverse=True)
+        return norms, indices, [Continuation.fit(self.frequencies, diagonal) for diagonal in diagonals[distinct]]
 
     def spectrum(self, energies: np.ndarray, broadening: float) -> np.ndarray:
         """A[orbital, energy] in 1/Ha."""
-        return np.array(
-            [norm * continuation.spectrum(energies, broadening) for norm, continuation in self.continuations()]
-        )
+        norms, indices, continuations = self._continuations
+        return norms[:, None] * np.array([own.spectrum(energies, broadening) for own in continuations])[indices]
 
     def edge_peak(self, pole: Quasiparticle) -> float:
         """The strong peak of the total A(ω) that lies nearest to μ, around a fitted pole. Weak peaks are noise."""
-        continuations = self.continuations()
 
         def total(energies: np.ndarray) -> np.ndarray:
-            return sum(
-                (norm * c.spectrum(energies, PEAK_BROADENING) for norm, c in continuations), np.zeros(len(energies))
-            )
+            return self.spectrum(energies, PEAK_BROADENING).sum(axis=0)
 
         step = PEAK_BROADENING / 2
         energies = pole.energy + np.arange(-PEAK_WINDOW, PEAK_WINDOW, step)

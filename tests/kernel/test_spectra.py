@@ -12,6 +12,7 @@ from scgw_kernel.analysis.band_edges import Frontier, strongest_pole
 from scgw_kernel.analysis.band_path import BandPath, band_path
 from scgw_kernel.analysis.band_structure import Sampling
 from scgw_kernel.analysis.nevanlinna import Continuation
+from scgw_kernel.analysis.spectral_function import LocalGreen
 from scgw_kernel.api import load_spectra
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.errors import InputError
@@ -80,6 +81,17 @@ def test_a_few_exact_poles(frequencies, poles):
     assert Continuation.fit(frequencies, green(1j * frequencies)).green(points) == pytest.approx(
         green(points), rel=1e-3, abs=1e-3
     )
+
+
+def test_only_orbitals_that_are_alike_share_a_continuation(frequencies):
+    first, second = (known_spectrum(seed, frequencies)[1] for seed in (1, 2))
+    shifted = 1 / (1 / first - 1e-5)  # by 0.3 meV
+    diagonals, norms = np.array([first, second, first, shifted, second]), np.array([1, 1, 0.64, 1, 1])
+    green = LocalGreen(frequencies, diagonals.T[:, :, None] * np.eye(5), np.diag(np.sqrt(norms)))
+    energies = np.linspace(-0.1, 0.1, 401)
+    plain = np.array([Continuation.fit(frequencies, own).spectrum(energies, 1e-3) for own in diagonals])
+    assert green.spectrum(energies, 1e-3) == pytest.approx(norms[:, None] * plain, rel=1e-4, abs=1e-2)
+    assert plain[3] != pytest.approx(plain[0], rel=1e-4, abs=1e-2)
 
 
 def test_paths():
