@@ -21,7 +21,7 @@ def check_input(path: Path, folder: Path) -> tuple[str, list[str]]:
         estimate.require_room(system, cost, folder)
         threads = thread_count(settings.runtime)
         rate = zgemm_rate(size=500) * threads
-    mesh = system.mesh
+    mesh, integrals_seconds = system.mesh, cost.integrals_flop / rate / estimate.INTEGRALS_EFFICIENCY
     symmetry = (
         f"space group {system.crystal.symbol}, {len(mesh.irreducible)} of {len(mesh)} k-points"
         if system.crystal
@@ -31,7 +31,7 @@ def check_input(path: Path, folder: Path) -> tuple[str, list[str]]:
         f"System: {system.electrons} electrons, {system.cell.nao} orbitals, {system.auxiliary.nao} auxiliary "
         f"functions; {symmetry}",
         f"Method: {cost.method}",
-        f"Predicted time on {threads} core(s) of this machine: {cost.integrals_flop / rate:.1f} s for the integrals, "
+        f"Predicted time on {threads} core(s) of this machine: {integrals_seconds:.1f} s for the integrals, "
         f"{cost.iteration_flop / rate:.2f} s for each of about {estimate.TYPICAL_ITERATIONS} iterations",
         f"Predicted memory: {cost.memory / 1e9:.2f} GB",
         f"Predicted disk: {cost.disk / 1e9:.3f} GB",

@@ -21,6 +21,8 @@ from scgw_kernel.runtime.resources import memory_budget
 TYPICAL_ITERATIONS = 10
 INTERPRETER_BYTES = 0.25e9
 START_UP_FLOP = 1.5e11
+# The share of the cores' summed rate that the integrals reach; part of that stage is serial.
+INTEGRALS_EFFICIENCY = 0.7
 
 
 @dataclass(frozen=True)
@@ -85,9 +87,9 @@ def _thc(system: System, s: _Sizes, budget: float) -> tuple[float, float, float,
     fit = s.reduced_grid * s.nk * (rank * (8 * s.n + 4 * s.q + 1000) + 1500 * s.q) + s.nk * rank**2 * (8 * s.n + 1000)
     # Under half of the columns are distinct; an FFT costs about 800 operations for each element.
     fields = 0.42 * rank * (6 * system.spins * (8 * s.n + 800) + 2 * (8 * s.q + 800))
-    iteration = 0.4 * s.times * s.nk * rows * (fields + 16 * s.q**2)
+    iteration = 0.55 * s.times * s.nk * rows * (fields + 16 * s.q**2)
     least = (s.k + 5) * s.response_bytes + s.nk * rank * (s.q / 2 + 3 * s.n) * 16
-    return 1.5e11 + 2 * fit, iteration, least, min(s.nk * rank * s.q * 16, budget / 4), 2 * s.k * rank * s.q * 16
+    return 1.5e11 + 3 * fit, iteration, least, min(s.nk * rank * s.q * 16, budget / 4), 2 * s.k * rank * s.q * 16
 
 
 def estimate(system: System, method: Literal["df", "thc"]) -> Estimate:
