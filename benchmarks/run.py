@@ -5,6 +5,7 @@ python benchmarks/run.py small scaling   these parts
 """
 
 import re
+import statistics
 import sys
 import tempfile
 import time
@@ -79,14 +80,16 @@ def _against_green(scratch: Path, cases: list[tuple[int, str]]) -> None:
     """One iteration on one core against Green, and on two ranks."""
     for mesh, method in cases:
         case = Case(scratch, mesh, method)
-        integrals, limit = case.integrals(), {"max_iterations": 6 if mesh == 2 else 2, "energy_tolerance": 1e-11}
-        two, gflops, one = case.solve(ranks=2, **limit), rate(), case.solve(**limit)
-        # The speed of a shared host drifts, so the two take turns.
-        for _ in range(3 if mesh == 2 else 1):
-            two, one = two + case.solve(ranks=2, **limit), one + case.solve(**limit)
+        iterations, turns = (2, 3) if (mesh, method) == (4, "df") else (6, 4)
+        integrals, limit = case.integrals(), {"max_iterations": iterations, "energy_tolerance": 1e-11}
+        two, rates, one = case.solve(ranks=2, **limit), [rate()], case.solve(**limit)
+        # The speed of a shared host drifts, so the three take turns.
+        for _ in range(turns - 1):
+            two, rates, one = two + case.solve(ranks=2, **limit), [*rates, rate()], one + case.solve(**limit)
+        gflops = statistics.median(rates)
         print(
             f"{case.name}  integrals {integrals.seconds:.1f} s; iteration {one.iteration_seconds:.2f} s on one core, "
-            f"peak {one.peak_bytes / 1e9:.2f} GB; zgemm {gflops:.1f} GFLOP/s; "
+            f"peak {one.peak_bytes / 1e9:.2f} GB; zgemm {gflops:.1f} GFLOP/s ({min(rates):.0f} to {max(rates):.0f}); "
             f"{GREEN_GFLOP[mesh] / one.iteration_seconds / gflops:.1f}x Green (scaled); "
             f"two ranks {two.iteration_seconds:.2f} s, {one.iteration_seconds / two.iteration_seconds:.2f}x, peak "
             f"{two.peak_bytes / 1e9:.2f} GB"
