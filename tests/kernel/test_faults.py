@@ -55,13 +55,13 @@ def test_twenty_kills_lose_at_most_one_iteration_each(solved, tmp_path, ranks):
         numbers = list(map(int, re.findall(r"(?m)^iteration +(\d+)", text)))
         assert numbers[0] > reached, "no finished iteration is done again"
         reached = numbers[-1]
-        # Finishing a copy with DIIS keeps this quick.
+        # Finishing a copy with DIIS keeps this quick. Its match is the DIIS run: the damped one stops 1e-8 Ha short.
         resumed = (
             whole.again(shutil.copytree(folder, tmp_path / str(kill)), solver={"damping": 0, "diis_size": 8})
             .solve()
             .result
         )
-        assert resumed.energy.total == pytest.approx(whole.energy, abs=1e-8 + 15 * SLOW["solver"]["energy_tolerance"])
+        assert resumed.energy.total == pytest.approx(solved(systems.HYDROGEN).energy, abs=1e-8)
         assert [step.energy for step in resumed.history[:reached]] == pytest.approx(
             [step.energy for step in whole.result.history[:reached]], abs=1e-11
         )
