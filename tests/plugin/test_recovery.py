@@ -118,6 +118,7 @@ def test_a_final_failure_is_not_retried(base):
     assert node.exit_status == 300 and statuses(node) == [312] and "hamiltonian.basis" in node.exit_message
 
 
+@pytest.mark.long
 def test_cleaning_precedes_the_end_of_the_run_and_may_fail(daemon, code, monkeypatch):
     builder = builder_for(Bands, code, changed(HYDROGEN, spectra={"plot_format": "none"}))
     builder.clean_workdir, builder.metadata.label = orm.Bool(True), "to be cleaned"

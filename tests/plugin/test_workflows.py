@@ -86,6 +86,7 @@ def test_verdi_commands(bands, tmp_path):
     assert (tmp_path / "bands.pdf").read_bytes().startswith(b"%PDF")
 
 
+@pytest.mark.long
 def test_report_is_self_contained_and_keeps_labels_as_text(bands, tdl, tmp_path):
     for node, images in (bands, 3), (tdl, 4):
         invoke(main, "report", node.pk, "-o", tmp_path / "report.html")
@@ -100,6 +101,7 @@ def test_report_is_self_contained_and_keeps_labels_as_text(bands, tdl, tmp_path)
         assert node is tdl or "&lt;script&gt;" in page
 
 
+@pytest.mark.long
 def test_tdl_extrapolates_both_treatments_on_shared_integrals(tdl):
     assert tdl.is_finished_ok, report_of(tdl)
     assert (len(jobs_of(tdl, "integrals")), len(jobs_of(tdl, "solve"))) == (2, 4)
@@ -137,6 +139,7 @@ print(structure_behind(orm.load_node(sys.argv[2])).uuid)
 """
 
 
+@pytest.mark.long
 def test_from_an_extrapolated_gap_back_to_the_structure(tdl, tmp_path):
     labels = {getattr(node, "process_label", None) for node in queries.chain_behind(tdl.outputs.gap)}
     assert {
