@@ -13,6 +13,8 @@ FIT_TOLERANCE = 1e-9
 # Orbitals whose static level lies this close (Ha) to the nearest one may hold the edge once Σ(ω) has shifted them.
 CONTENDER_WINDOW = 0.03
 DEGENERATE = 1e-7
+# Edges are compared to this many digits (Ha). Ties, as between a mesh point and its copy on the path, go to the first.
+EDGE_DIGITS = 7
 
 
 class Quasiparticle(NamedTuple):
@@ -96,10 +98,11 @@ class Edges:
         above = [Edge(s, k, frontier.above) for s, k, frontier in places if frontier.above]
         if not below or not above:
             return cls(None, None)
-        # Rounding gives ties, as between a mesh point and its copy on the path, to the first.
-        return cls(
-            max(below, key=lambda e: round(e.particle.energy, 7)), min(above, key=lambda e: round(e.particle.energy, 7))
-        )
+
+        def rounded(edge: Edge) -> float:
+            return round(edge.particle.energy, EDGE_DIGITS)
+
+        return cls(max(below, key=rounded), min(above, key=rounded))
 
     @property
     def is_metal(self) -> bool:

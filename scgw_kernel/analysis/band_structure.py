@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scgw_kernel.analysis.band_edges import Edge, Edges, Frontier
+from scgw_kernel.analysis.band_edges import EDGE_DIGITS, Edge, Edges, Frontier
 from scgw_kernel.analysis.band_path import BandPath
 from scgw_kernel.results import BandEdge
 from scgw_kernel.units import HARTREE_EV
@@ -72,7 +72,7 @@ class Sampling:
 
 def _refine(path: BandPath, energies: list[float]) -> tuple[float, np.ndarray, str | None]:
     """The energy, k and name where a band is nearest to μ; inside a segment, from a parabola through 3 points."""
-    index = int(np.abs(energies).round(7).argmin())  # ties go to the first
+    index = int(np.abs(energies).round(EDGE_DIGITS).argmin())
     energy, point = energies[index], path.points[index]
     if index not in path.labels:
         before, after = energies[index - 1], energies[index + 1]
