@@ -3,7 +3,6 @@
 import contextlib
 import os
 import re
-import shutil
 import statistics
 import subprocess
 import sys
@@ -15,6 +14,8 @@ from pathlib import Path
 import psutil
 
 from scgw_kernel.errors import NotConvergedError
+
+MPIEXEC = Path(__file__).resolve().parents[1] / "tests" / "support" / "mpiexec.py"
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Measurement:
 
 
 def measure(*arguments: object, ranks: int = 1, threads: int = 1) -> Measurement:
-    launcher = [shutil.which("mpiexec.gforker") or "mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    launcher = [str(MPIEXEC), "-n", str(ranks)] if ranks > 1 else []
     command = [*launcher, sys.executable, "-m", "scgw_kernel", *map(str, arguments)]
     with tempfile.TemporaryFile("w+") as log:
         began, peak = time.perf_counter(), 0

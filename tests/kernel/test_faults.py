@@ -1,5 +1,6 @@
 """Kills, signals, full disks, damaged files and changed settings."""
 
+import contextlib
 import os
 import re
 import resource
@@ -18,6 +19,7 @@ from scgw_kernel.api import load_result, load_solution
 from scgw_kernel.selfenergy.functional import Functional
 from scgw_kernel.storage.files import owning
 from tests.support import systems
+from tests.support.mpiexec import shared_memory_of
 from tests.support.runs import Run, command, scgw, write_input
 from tests.support.systems import changed
 
@@ -49,9 +51,10 @@ def test_twenty_kills_lose_at_most_one_iteration_each(solved, tmp_path, ranks):
             family = [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]
             time.sleep(generator.uniform(0, 0.04))
             for member in reversed(family):
-                if member.is_running():
+                with contextlib.suppress(psutil.NoSuchProcess):  # the launcher ends the other ranks too
                     member.kill()
             text += process.stdout.read()
+            shared_memory_of(process.pid).unlink(missing_ok=True)
         numbers = list(map(int, re.findall(r"(?m)^iteration +(\d+)", text)))
         assert numbers[0] > reached, "no finished iteration is done again"
         reached = numbers[-1]

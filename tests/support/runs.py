@@ -1,7 +1,6 @@
 """Running the kernel from a test, in this process or as a command."""
 
 import contextlib
-import shutil
 import subprocess
 from pathlib import Path
 
@@ -16,10 +15,10 @@ from scgw_kernel.settings import Settings, parse
 from scgw_kernel.stages.pipeline import Job
 from scgw_kernel.storage.integrals import IntegralsFile
 from scgw_kernel.storage.solution import read_solution
+from tests.support import mpiexec
 from tests.support.systems import changed
 
-# MPICH's default launcher listens on every interface; this one uses pipes.
-MPIEXEC = shutil.which("mpiexec.gforker") or "mpiexec"
+MPIEXEC = mpiexec.__file__
 
 
 class Run:
