@@ -24,11 +24,13 @@ class Sampling:
     def extremum(self, frontiers: list[list[Frontier]], edge: Edge) -> tuple[float, np.ndarray, str | None]:
         """The energy, k and name of an edge."""
         own, energy = frontiers[edge.spin], edge.particle.energy
-        side, is_on_mesh = "above" if energy > 0 else "below", edge.point < len(self.mesh_points)
+        # The sign of the energy does not tell the side: where μ touches a band, the fitted pole can lie beyond it.
+        side, sign = ("above", 1) if edge.particle is own[edge.point].above else ("below", -1)
         if self.path:
             # A mesh point can beat every point of the path, and yet lie beside an extremum between two of them.
-            refined = _refine(self.path, [getattr(frontier, side).energy for frontier in own[len(self.mesh_points) :]])
-            if not is_on_mesh or abs(refined[0]) < abs(energy) - 1e-6:
+            band = [getattr(frontier, side).energy for frontier in own[len(self.mesh_points) :]]
+            refined = _refine(self.path, band, sign)
+            if edge.point >= len(self.mesh_points) or sign * (energy - refined[0]) > 1e-6:
                 return refined
         return energy, self.mesh_points[edge.point], self._name_of_twin(own, side, energy)
 
@@ -70,9 +72,9 @@ class Sampling:
         )
 
 
-def _refine(path: BandPath, energies: list[float]) -> tuple[float, np.ndarray, str | None]:
-    """The energy, k and name where a band is nearest to μ; inside a segment, from a parabola through 3 points."""
-    index = int(np.abs(energies).round(EDGE_DIGITS).argmin())
+def _refine(path: BandPath, energies: list[float], sign: int) -> tuple[float, np.ndarray, str | None]:
+    """The energy, k and name of the minimum of sign × band; inside a segment, from a parabola through 3 points."""
+    index = int(np.multiply(sign, energies).round(EDGE_DIGITS).argmin())
     energy, point = energies[index], path.points[index]
     if index not in path.labels:
         before, after = energies[index - 1], energies[index + 1]

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.integrate import quad
 from scipy.optimize import minimize_scalar
 
-from scgw_kernel.analysis.band_edges import Frontier, strongest_pole
+from scgw_kernel.analysis.band_edges import Frontier, Quasiparticle, strongest_pole
 from scgw_kernel.analysis.band_path import BandPath, band_path
 from scgw_kernel.analysis.band_structure import Sampling
 from scgw_kernel.analysis.nevanlinna import Continuation
@@ -117,6 +117,17 @@ def test_a_minimum_between_points_is_found_wherever_the_mesh_lies(on_mesh):
     sampling = Sampling(np.array([[0, 0, 0], [on_mesh, 0, 0]]), path, 1)
     frontiers = [Frontier.of_levels(np.array([-0.1 - k**2, 0.2 + (k - 0.85) ** 2])) for k in (0, on_mesh, *along)]
     assert sampling.gap([frontiers]) == pytest.approx(0.3)
+
+
+@pytest.mark.parametrize("mu", [-0.1005, 0.2005], ids=["valence", "conduction"])
+def test_an_edge_whose_pole_lies_just_beyond_mu_keeps_its_band(mu):
+    along = np.linspace(0, 1, 21)
+    path = BandPath(np.outer(along, [1, 0, 0]), along, {0: "GAMMA", 20: "X"})
+    frontiers = [
+        Frontier(1, Quasiparticle(-0.1 - (k - 0.2) ** 2 - mu, 0.8), Quasiparticle(0.2 + (k - 0.85) ** 2 - mu, 0.8))
+        for k in (0, *along)
+    ]
+    assert Sampling(np.zeros((1, 3)), path, 1).gap([frontiers]) == pytest.approx(0.3)
 
 
 @pytest.mark.parametrize("false_band_at, change", [(1, 0.01), (2, 0.3)], ids=["elsewhere", "at the edge"])
