@@ -5,7 +5,7 @@ MATERIAL ?= si
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo paper test test-long lint test-wheel test-services test-pyscf benchmark docs
+.PHONY: demo paper test test-long lint test-wheel test-services test-pyscf test-floors benchmark docs
 
 $(VENV)/installed: setup.cfg
 	$(PYTHON) -m venv $(VENV)
@@ -33,6 +33,7 @@ lint: $(VENV)/installed-dev
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy"
+	"$(BIN)/lint-imports"
 
 test-wheel: $(VENV)/installed-dev
 	bash tools/check_installation.sh
@@ -44,6 +45,12 @@ test-pyscf:
 	$(PYTHON) -m venv .venv-pyscf
 	.venv-pyscf/bin/python -m pip install --quiet --editable ".[pyscf]" pytest hypothesis
 	.venv-pyscf/bin/pytest tests/with_aiida_pyscf "tests/kernel/test_reference_values.py::test_energy_and_gap[diamond]"
+
+test-floors: $(VENV)/installed
+	$(PYTHON) -m venv .venv-floors
+	.venv-floors/bin/python -m pip install --quiet --editable . pytest pytest-xdist hypothesis mpich \
+		$$("$(BIN)/python" tools/lowest_versions.py)
+	.venv-floors/bin/pytest --numprocesses 3 --dist loadfile -m "not long"
 
 benchmark: $(VENV)/installed-dev
 	"$(BIN)/python" benchmarks/run.py

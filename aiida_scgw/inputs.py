@@ -1,6 +1,5 @@
 """From AiiDA nodes to the kernel's settings."""
 
-import copy
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -9,6 +8,7 @@ from aiida import orm
 
 from scgw_kernel.errors import InputError
 from scgw_kernel.settings import Settings, parse
+from scgw_kernel.settings.overrides import merged
 from scgw_kernel.settings.structure import element_of, normal_label
 
 
@@ -41,19 +41,6 @@ def structure_node(section: Mapping[str, Any]) -> orm.StructureData:
     for label, *position in section["atoms"]:
         structure.append_atom(name=label, symbols=element_of(label), position=position)
     return structure
-
-
-def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Change keys section by section. A table of bases is replaced whole, and None restores a default."""
-    result = {str(name).lower(): copy.deepcopy(section) for name, section in base.items()}
-    for name, section in changes.items():
-        if not isinstance(section, Mapping):
-            raise InputError(f"{name}: needs a section of keys, such as {{'solver': {{'beta': 100}}}}")
-        values = {
-            str(key).lower(): value for part in (result.get(name.lower(), {}), section) for key, value in part.items()
-        }
-        result[name.lower()] = {key: value for key, value in values.items() if value is not None}
-    return result
 
 
 def kernel_settings(structure: orm.StructureData, parameters: Mapping[str, Any]) -> Settings:

@@ -4,6 +4,7 @@ import csv
 import dataclasses
 import io
 import json
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -36,6 +37,9 @@ class Row:
     gap_error_ev: float | None
 
 
+# β is printed to six digits.
+PRINTED_PRECISION = 5e-6
+_PLACE = ["dbcomputer_id", "attributes.remote_path"]
 _PATHS = {
     "formula": "system.formula",
     "basis": "system.basis",
@@ -54,30 +58,31 @@ def find_results(
 ) -> list[Row]:
     """Results that match all that is given, oldest first. A solve whose spectra exist is listed once, with them.
 
-    `formula` matches any cell of that composition: "Si" finds Si2. Copies that the cache made are left out.
+    `formula` matches any cell of that composition: "Si" finds Si2. A result and its copies from the cache are one.
     """
     fields = [field.name for field in dataclasses.fields(Row)][3:]
-    filters = {"attributes.system.basis": basis and basis.lower(), "attributes.beta": beta}
     query = orm.QueryBuilder().append(
         orm.CalcJobNode,
         tag="job",
         filters={"process_type": {"in": [SOLVE, SPECTRA]}},
-        project=["id", "extras._aiida_cached_from"],
+        project=["id", "process_type"],
     )
     query.append(orm.StructureData, with_outgoing="job", edge_filters={"label": "structure"}, project="label")
     query.append(
         orm.Dict,
         with_incoming="job",
         edge_filters={"label": "output_parameters"},
-        filters={path: value for path, value in filters.items() if value is not None},
+        filters={"attributes.system.basis": basis.lower()} if basis else {},
         project=["id", "uuid", *(f"attributes.{_PATHS.get(name, name)}" for name in fields)],
     )
-    superseded, rows = _solves_with_spectra(), []
-    for job, cached_from, label, pk, uuid, *values in query.all():
-        if job not in superseded and cached_from is None:
+    places, superseded, distinct = _places(), _places_with_spectra(), dict[Any, Row]()
+    for job, kind, label, pk, uuid, *values in sorted(query.all(), key=lambda found: found[3]):
+        place = places.get(job, job)
+        if kind == SPECTRA or place not in superseded:
             row = dict(zip(fields, values, strict=True))
             row.update(kmesh=tuple(row["kmesh"]), converged=bool(row["converged"]))
-            rows.append(Row(pk, uuid, label, **row))
+            distinct.setdefault((kind, place, *row.values()), Row(pk, uuid, label, **row))
+    rows = [row for row in distinct.values() if beta is None or math.isclose(row.beta, beta, rel_tol=PRINTED_PRECISION)]
     mesh = (kmesh,) * 3 if isinstance(kmesh, int) else kmesh and tuple(kmesh)
     formulas = {row.formula for row in rows}
     if formula is not None:
@@ -90,12 +95,23 @@ def find_results(
     return sorted(matching, key=lambda row: row.pk)
 
 
-def _solves_with_spectra() -> set[int]:
+def _places() -> dict[int, tuple[int, str]]:
+    """Where each job's files are. A copy from the cache has the same place, even after export and import."""
+    query = orm.QueryBuilder().append(
+        orm.CalcJobNode, tag="job", filters={"process_type": {"in": [SOLVE, SPECTRA]}}, project="id"
+    )
+    query.append(orm.RemoteData, with_incoming="job", project=_PLACE)
+    return {job: (computer, path) for job, computer, path in query.all()}
+
+
+def _places_with_spectra() -> set[tuple[int, str]]:
     query = orm.QueryBuilder().append(
         orm.CalcJobNode, tag="spectra", filters={"process_type": SPECTRA, "attributes.exit_status": 0}
     )
-    query.append(orm.RemoteData, with_outgoing="spectra", tag="folder")
-    return set(query.append(orm.CalcJobNode, with_outgoing="folder", project="id").all(flat=True))
+    return {
+        (computer, path)
+        for computer, path in query.append(orm.RemoteData, with_outgoing="spectra", project=_PLACE).all()
+    }
 
 
 def chain_behind(node: orm.Node) -> list[orm.Node]:

@@ -15,11 +15,11 @@ from scgw_kernel.analysis.interpolation import WignerSeitz
 from scgw_kernel.analysis.path_hamiltonian import Interpolator, LocalBasis
 from scgw_kernel.arrays import adjoint
 from scgw_kernel.axes.kmesh import KMesh
-from scgw_kernel.hamiltonian import one_body
-from scgw_kernel.hamiltonian.system import System
+from scgw_kernel.integrals import one_body
 from scgw_kernel.runtime.resources import host_backend
 from scgw_kernel.solver.dyson import Dyson
 from scgw_kernel.storage.solution import read_solution
+from scgw_kernel.system.system import System
 from scgw_kernel.units import HARTREE_EV
 
 FRACTIONS = np.array([0, 0.7, 0.75, 0.8, 0.85, 0.9, 0.95, 1])

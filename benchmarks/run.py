@@ -141,7 +141,7 @@ def pyscf(scratch: Path) -> None:
     from pyscf.pbc import df, scf
     from pyscf.pbc.gw import krgw_ac
 
-    from scgw_kernel.hamiltonian.system import System
+    from scgw_kernel.system.system import System
 
     case = Case(scratch, PYSCF_MESH, "df")
     integrals, solve = case.integrals(), case.solve(threads=2)

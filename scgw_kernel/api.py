@@ -1,24 +1,51 @@
-"""The public Python interface: load what a run wrote. See docs/formats.md."""
+"""The public Python interface: run a job, and load what a run wrote. See docs/python.md."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pydantic import ValidationError
 
 from scgw_kernel.arrays import adjoint, transform
-from scgw_kernel.errors import FileFormatError
+from scgw_kernel.errors import FileFormatError, InputError
 from scgw_kernel.results import FORMAT_VERSION, RESULT_FILE, SOLUTION_FILE, SPECTRA_FILE, Result
+from scgw_kernel.solver.solution import StoredSolution
 from scgw_kernel.spectra import SpectralData
 from scgw_kernel.storage.files import reading
-from scgw_kernel.storage.solution import StoredSolution, read_solution
+from scgw_kernel.storage.solution import read_solution
 from scgw_kernel.storage.spectra import read_spectra
 
-__all__ = ["Solution", "load_result", "load_solution", "load_spectra"]
+if TYPE_CHECKING:
+    from ase import Atoms
+
+__all__ = ["Solution", "load_result", "load_solution", "load_spectra", "run"]
 
 Location = str | PathLike[str]
+
+
+def run(
+    structure_or_input: "Location | Atoms",
+    out: Location = "scgw-out",
+    settings: Mapping[str, Mapping[str, Any]] | None = None,
+    start_from: Location | None = None,
+) -> Result:
+    """Compute integrals, solution and spectra in the folder `out`, or resume there, as `scgw run` does.
+
+    The first argument is an ASE `Atoms`, a structure file or an input file. `settings` has sections and keys of the
+    input, such as `{"structure": {"kmesh": 4}}`. Failures are raised as the classes of `scgw_kernel.errors`.
+    """
+    from ase import Atoms
+
+    from scgw_kernel.stages.launch import run_here
+
+    if not isinstance(structure_or_input, Atoms | str | PathLike):
+        raise InputError(f"a {type(structure_or_input).__name__} cannot be run; give an ASE Atoms, or a file's path")
+    source = structure_or_input if isinstance(structure_or_input, Atoms) else Path(structure_or_input)
+    return run_here(source, settings or {}, Path(out), None if start_from is None else Path(start_from))
 
 
 def _file(location: Location, name: str) -> Path:

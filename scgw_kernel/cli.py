@@ -16,17 +16,24 @@ if TYPE_CHECKING:
     from scgw_kernel.stages.pipeline import Job
 
 PATH = click.Path(path_type=Path)
-input_argument = click.argument("input_file", type=PATH)
 out_option = click.option("--out", type=PATH, default="scgw-out", show_default=True, help="The output folder.")
 start_option = click.option(
     "--start-from", type=PATH, help="An earlier solution file or output folder, to start from its Σ."
 )
 
 
+def input_argument(command: Callable[..., None]) -> Callable[..., None]:
+    change = click.option("-s", "--set", "changes", multiple=True, metavar="KEY=VALUE", help="Set a key of the input.")
+    return click.argument("source", type=PATH)(change(command))
+
+
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__)
 def main() -> None:
-    """Self-consistent finite-temperature GW for crystals and molecules."""
+    """Self-consistent finite-temperature GW for crystals and molecules.
+
+    SOURCE is an input file, or a bare CIF, POSCAR, XYZ or XSF file, whose primitive cell is then computed.
+    """
     log_to_standard_output()
 
 
@@ -39,7 +46,9 @@ def _errors_reported() -> Iterator[None]:
         sys.exit(error.exit_code)
 
 
-def _launch(input_file: Path, out: Path, work: Callable[["Job"], Any], needs_convergence: bool = False) -> None:
+def _launch(
+    source: Path, changes: tuple[str, ...], out: Path, work: Callable[["Job"], Any], needs_convergence: bool = False
+) -> None:
     from scgw_kernel.stages import launch, pipeline
 
     def announced(job: "Job") -> None:
@@ -48,25 +57,25 @@ def _launch(input_file: Path, out: Path, work: Callable[["Job"], Any], needs_con
         if needs_convergence:
             pipeline.require_converged(result)
 
-    sys.exit(launch.launch(input_file, out, announced))
+    sys.exit(launch.launch(source, changes, out, announced))
 
 
 @main.command()
 @input_argument
 @out_option
 @start_option
-def run(input_file: Path, out: Path, start_from: Path | None) -> None:
+def run(source: Path, changes: tuple[str, ...], out: Path, start_from: Path | None) -> None:
     """Integrals, solution and spectra. Run again on the same folder, it resumes."""
-    _launch(input_file, out, lambda job: job.run(start_from), needs_convergence=True)
+    _launch(source, changes, out, lambda job: job.run(start_from), needs_convergence=True)
 
 
 @main.command()
 @input_argument
 @out_option
 @click.option("--mean-field", type=PATH, help="A PySCF checkpoint file of the same molecule, to serve as the start.")
-def integrals(input_file: Path, out: Path, mean_field: Path | None) -> None:
+def integrals(source: Path, changes: tuple[str, ...], out: Path, mean_field: Path | None) -> None:
     """Compute the integrals and the mean-field start."""
-    _launch(input_file, out, lambda job: job.integrals(mean_field))
+    _launch(source, changes, out, lambda job: job.integrals(mean_field))
 
 
 @main.command()
@@ -74,31 +83,35 @@ def integrals(input_file: Path, out: Path, mean_field: Path | None) -> None:
 @out_option
 @click.option("--integrals", type=PATH, help="The integrals file, if it is not in the output folder.")
 @start_option
-def solve(input_file: Path, out: Path, integrals: Path | None, start_from: Path | None) -> None:
+def solve(source: Path, changes: tuple[str, ...], out: Path, integrals: Path | None, start_from: Path | None) -> None:
     """Iterate to self-consistency."""
-    _launch(input_file, out, lambda job: job.solve(integrals, start_from), needs_convergence=True)
+    _launch(source, changes, out, lambda job: job.solve(integrals, start_from), needs_convergence=True)
 
 
 @main.command()
 @input_argument
 @out_option
 @click.option("--solution", type=PATH, help="The solution file, if it is not in the output folder.")
-def spectra(input_file: Path, out: Path, solution: Path | None) -> None:
+def spectra(source: Path, changes: tuple[str, ...], out: Path, solution: Path | None) -> None:
     """Compute the band structure, spectral function and plots of a solution."""
-    _launch(input_file, out, lambda job: job.spectra(solution))
+    _launch(source, changes, out, lambda job: job.spectra(solution))
 
 
 @main.command()
 @input_argument
 @click.option("--out", type=PATH, default=".", help="The folder whose free space counts.")
-def check(input_file: Path, out: Path) -> None:
+def check(source: Path, changes: tuple[str, ...], out: Path) -> None:
     """Validate the input, print it as understood, and predict time, memory and disk on standard error."""
-    from scgw_kernel.stages.check import check_input
+    from scgw_kernel.settings.input_file import as_toml, load_input
+    from scgw_kernel.settings.overrides import from_assignments
 
     with _errors_reported():
-        understood, notes = check_input(input_file, out)
-    click.echo(understood)
-    click.echo("\n".join(notes), err=True)
+        settings = load_input(source, from_assignments(changes), lambda note: click.echo(f"Note: {note}", err=True))
+        from scgw_kernel.stages.check import describe_job  # slow to import, and bad input should fail at once
+
+        lines = describe_job(settings, out)
+    click.echo(as_toml(settings))
+    click.echo("\n".join(lines), err=True)
 
 
 @main.command()

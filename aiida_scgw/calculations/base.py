@@ -9,10 +9,12 @@ from aiida.common import CalcInfo, CodeInfo
 from aiida.common.folders import Folder
 from aiida.engine import CalcJob, CalcJobProcessSpec
 
-from aiida_scgw.inputs import kernel_settings, merged, validation_message
+from aiida_scgw.inputs import kernel_settings, validation_message
+from aiida_scgw.scheduling import binding_lines, threads_granted
 from scgw_kernel import errors
 from scgw_kernel.results import FAILURE_FILE
 from scgw_kernel.settings.input_file import as_toml
+from scgw_kernel.settings.overrides import merged
 
 INPUT_FILE = "aiida.toml"
 OUTPUT_FILE = "aiida.out"
@@ -114,6 +116,8 @@ class ScgwCalculation(CalcJob):
         code.stdout_name, code.stderr_name = self.options.output_filename, ERROR_FILE
         job = CalcInfo()
         job.codes_info = [code]
+        if self._is_parallel():
+            job.prepend_text = binding_lines(parameters["runtime"].get("threads"))
         job.remote_symlink_list = []
         for port, (flag, name) in self.links.items():
             if port in self.inputs:
@@ -130,5 +134,8 @@ class ScgwCalculation(CalcJob):
         return {
             "max_seconds": seconds and WALLTIME_SHARE * seconds,
             "memory_gb": kilobytes and MEMORY_SHARE * kilobytes * 1024 / 1e9,
-            "threads": self.options.resources.get("num_cores_per_mpiproc"),
+            "threads": threads_granted(self.options.resources, self._is_parallel()),
         }
+
+    def _is_parallel(self) -> bool:
+        return bool(self.node.get_option("withmpi") or self.inputs.code.with_mpi)

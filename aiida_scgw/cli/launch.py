@@ -1,7 +1,6 @@
 """`aiida-scgw launch`."""
 
 import sys
-import tomllib
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +8,11 @@ import click
 from aiida.cmdline.utils import decorators, echo
 
 from aiida_scgw.cli.common import GPU_DIRECTIVE, input_errors_reported, parse_mesh
+from aiida_scgw.scheduling import gpu_directive, job_options, queue_options
 from scgw_kernel.errors import InputError
+from scgw_kernel.settings.overrides import Overrides, assignment, from_assignments, merged
 
+AS_GIVEN: dict[str, Any] = {"mode": "json", "exclude_unset": True, "exclude_none": True}
 WORKFLOWS = ("bands", "kmesh_convergence", "tdl", "basis_sweep", "thermodynamics")
 
 
@@ -26,6 +28,7 @@ def _workflow_name(context: Any, parameter: Any, value: str) -> str:
 @click.option(
     "-s", "--set", "assignments", multiple=True, metavar="SECTION.KEY=VALUE", help="Override a key of the input."
 )
+@click.option("--primitive/--no-primitive", default=None, help="Compute the primitive cell. Default: the given one.")
 @click.option("--meshes", help="For tdl: such as 3,4,5 or 4x4x2,6x6x4.")
 @click.option("--basis", "bases", multiple=True, help="For basis_sweep: once for each basis set.")
 @click.option("--mesh-study", help="For basis_sweep: the PK of a finished tdl or kmesh_convergence.")
@@ -42,6 +45,7 @@ def _workflow_name(context: Any, parameter: Any, value: str) -> str:
 @click.option("--walltime", type=click.IntRange(1), help="Seconds for each job.")
 @click.option("--queue", help="The scheduler's queue or partition.")
 @click.option("--account", help="The scheduler's account.")
+@click.option("--parallel-env", help="SGE's parallel environment. Default: smp, or mpi for several ranks.")
 @click.option("--label", default="", help="A label for the work chain.")
 @click.option("-d", "--daemon", is_flag=True, help="Submit to the daemon, in place of running here.")
 @decorators.with_dbenv()
@@ -51,6 +55,7 @@ def launch(
     code_label: str,
     protocol: str | None,
     assignments: tuple[str, ...],
+    primitive: bool | None,
     meshes: str | None,
     bases: tuple[str, ...],
     mesh_study: str | None,
@@ -63,6 +68,7 @@ def launch(
     walltime: int | None,
     queue: str | None,
     account: str | None,
+    parallel_env: str | None,
     label: str,
     daemon: bool,
 ) -> None:
@@ -73,28 +79,30 @@ def launch(
     """
     from aiida.plugins import WorkflowFactory
 
-    from aiida_scgw.inputs import merged
-
     with input_errors_reported():
-        structure, overrides = _structure(source)
-        overrides = merged(overrides, _overrides(assignments))
+        changes = from_assignments(assignments)
+        if primitive is not None:
+            changes = merged(changes, {"structure": {"primitive": primitive}})
+        structure, overrides = _structure(source, changes)
         ranks = ranks or gpus or 1
         code = _code(code_label, "")
         solve_code = _code(code.full_label, "-gpu" if gpus else "-mpi" if machines * ranks > 1 else "")
-        limits = {"max_wallclock_seconds": walltime, "queue_name": queue, "account": account}
-        options = {key: value for key, value in limits.items() if value} | {
-            "resources": _resources(1, 1, threads and threads * ranks)
-        }
-        solve_options: dict[str, Any] = {"resources": _resources(machines, ranks, threads)}
+        options = queue_options(code.computer, walltime, queue, account)
+        solve_options = job_options(code.computer, machines, ranks, threads, parallel_env)
+        options |= job_options(code.computer, 1, 1, threads and threads * ranks, parallel_env)
+        if "withmpi" in solve_options and solve_code.with_mpi is not None:
+            solve_options["withmpi"] = solve_code.with_mpi
         if machines * ranks > 1 and not solve_code.with_mpi:
             raise InputError(
                 f"{solve_code.full_label} does not run under MPI; run `aiida-scgw setup` with --mpi and a new --label"
             )
+        directives = [solve_options.get("custom_scheduler_commands", "")]
         if gpus:
             overrides = merged(overrides, {"runtime": {"device": "gpu"}})
-            solve_options["custom_scheduler_commands"] = solve_code.base.extras.get(GPU_DIRECTIVE, "").replace(
-                "{gpus}", str(gpus)
-            )
+            counts = {"gpus": gpus, "machines": machines, "ranks": ranks, "cores": ranks * (threads or 1)}
+            directives.append(gpu_directive(code.computer, solve_code.base.extras.get(GPU_DIRECTIVE, None), **counts))
+        if any(directives) or "custom_scheduler_commands" in options:
+            solve_options["custom_scheduler_commands"] = "\n".join(filter(None, directives))
         chain: Any = WorkflowFactory(f"scgw.{workflow}")
         builder = chain.get_builder_from_protocol(
             code, structure, protocol, overrides, options, solve_code, solve_options
@@ -107,50 +115,19 @@ def launch(
             "mesh_study": mesh_study and _study(mesh_study),
         }
         _set_ports(
-            builder, workflow, {name: value for name, value in given.items() if value} | dict(map(_assignment, ports))
+            builder, workflow, {name: value for name, value in given.items() if value} | dict(map(assignment, ports))
         )
         _start(builder, daemon)
 
 
-def _resources(machines: int, ranks: int, threads: int | None) -> dict[str, int]:
-    return {"num_machines": machines, "num_mpiprocs_per_machine": ranks} | (
-        {"num_cores_per_mpiproc": threads} if threads else {}
-    )
-
-
-def _assignment(text: str) -> tuple[str, Any]:
-    """The value is read as TOML, and as a bare name if it is none."""
-    key, equals, value = (part.strip() for part in text.partition("="))
-    if not equals:
-        raise InputError(f"'{text}' has no value; write KEY=VALUE")
-    try:
-        return key, tomllib.loads(f"value = {value}")["value"]
-    except tomllib.TOMLDecodeError:
-        return key, value
-
-
-def _overrides(assignments: tuple[str, ...]) -> dict[str, dict[str, Any]]:
-    from scgw_kernel.settings.input_file import read_basis_files
-
-    sections: dict[str, dict[str, Any]] = {}
-    for key, value in map(_assignment, assignments):
-        section, dot, name = key.lower().partition(".")
-        if not dot:
-            raise InputError(f"'{key}' names no section; write, for instance, solver.beta=100 or structure.kmesh=4")
-        sections.setdefault(section, {})[name] = value
-    read_basis_files(sections.get("hamiltonian", {}), Path.cwd())
-    return sections
-
-
-def _structure(source: str) -> tuple[Any, dict[str, Any]]:
-    """The structure node, and the other keys that an input file sets."""
+def _structure(source: str, changes: Overrides) -> tuple[Any, dict[str, Any]]:
+    """The structure node, and the other keys that an input file sets, with the changes."""
     from aiida import orm
     from aiida.common.exceptions import MultipleObjectsError, NotExistent
 
     from aiida_scgw.inputs import structure_node
     from scgw_kernel.settings import Structure, parse
-    from scgw_kernel.settings.input_file import load_input
-    from scgw_kernel.settings.structure_files import read_structure
+    from scgw_kernel.settings.input_file import changed, read_input
 
     path = Path(source)
     if not path.exists():
@@ -160,17 +137,21 @@ def _structure(source: str) -> tuple[Any, dict[str, Any]]:
             raise InputError(f"'{source}' is neither a file nor the PK or UUID of one node") from None
         if not isinstance(node, orm.StructureData):
             raise InputError(f"node {node.pk} is a {type(node).__name__}; give a StructureData")
-        return node, {}
-    keys: dict[str, Any] = {}
-    if path.suffix.lower() == ".toml":
-        keys = load_input(path).model_dump(mode="json", exclude_unset=True, exclude_none=True)
-        geometry = {name: keys["structure"].pop(name) for name in ("lattice", "atoms") if name in keys["structure"]}
-    else:
-        geometry = parse(Structure, read_structure(path), "structure").model_dump(
-            mode="json", include={"lattice", "atoms"}, exclude_none=True
-        )
-    structure = structure_node(geometry)
-    structure.label = path.name
+        return node, changed({}, changes)
+    notes: list[str] = []
+    given = merged({}, read_input(path, notes.append))
+    # The reduction is left to the work chain, which records it.
+    primitive = given.get("structure", {}).pop("primitive", None)
+    keys = {"structure": parse(Structure, given.get("structure", {}), "structure").model_dump(**AS_GIVEN)}
+    if len(given) > 1:
+        keys = parse(Settings, given).model_dump(**AS_GIVEN)
+    structure = structure_node(
+        {name: keys["structure"].pop(name) for name in ("lattice", "atoms") if name in keys["structure"]}
+    )
+    keys = changed(merged(keys, {"structure": {"primitive": primitive}}), changes)
+    structure.label, structure.description = path.name, " ".join(notes)
+    for note in notes:
+        echo.echo_warning(note)
     return structure, keys
 
 

@@ -25,9 +25,8 @@ CACHED = [f"aiida.calculations:scgw.{stage}" for stage in ("integrals", "solve",
 @click.option("--gpu", is_flag=True, help="Also register a code for GPUs, with one rank for each if --mpi is given.")
 @click.option(
     "--gpu-directive",
-    default="#SBATCH --gres=gpu:{gpus}",
-    show_default=True,
-    help="How to ask for {gpus} GPUs on each node.",
+    help="The scheduler's line that asks for {gpus} GPUs on each of {machines} nodes with {ranks} ranks and {cores} "
+    "cores. Slurm and LSF have a default.",
 )
 @click.option(
     "--caching/--no-caching", default=True, show_default=True, help="Let the profile reuse finished scGW jobs."
@@ -40,7 +39,7 @@ def setup(
     prepend_text: str,
     mpi: bool,
     gpu: bool,
-    gpu_directive: str,
+    gpu_directive: str | None,
     caching: bool,
 ) -> None:
     """Register the kernel as codes on a computer. Running it again changes nothing."""
@@ -53,7 +52,7 @@ def setup(
     wanted = {label: False} | ({f"{label}-mpi": True} if mpi else {}) | ({f"{label}-gpu": mpi} if gpu else {})
     for name, with_mpi in wanted.items():
         code = _register(computer, name, executable, prepend_text, with_mpi)
-        if name == f"{label}-gpu":
+        if name == f"{label}-gpu" and gpu_directive:
             code.base.extras.set(GPU_DIRECTIVE, gpu_directive)
         echo.echo_success(f"code {code.full_label} is ready")
     if caching:

@@ -3,7 +3,7 @@
 from aiida import orm
 from aiida.engine import calcfunction
 
-from aiida_scgw.inputs import merged
+from scgw_kernel.settings.overrides import merged
 
 # The keys of [solver] that the integrals and the start depend on.
 START_KEYS = ("start", "beta", "method", "thc_accuracy", "start_damping", "start_iterations")

@@ -7,6 +7,7 @@ from aiida import orm
 from aiida.engine import ExitCode
 from pydantic import BaseModel
 
+from aiida_scgw.inputs import kernel_settings
 from aiida_scgw.parsers.base import ScgwParser
 from scgw_kernel.errors import FileFormatError
 from scgw_kernel.results import SPECTRA_FILE, IntegralsReport, Result
@@ -38,7 +39,8 @@ class SpectraParser(ScgwParser):
         self.out("spectral_function", orm.ArrayData({name: np.asarray(values) for name, values in vars(data).items()}))
         if all(self.node.inputs.structure.pbc):
             bands = orm.BandsData()
-            bands.set_cell_from_structure(self.node.inputs.structure)
+            settings = kernel_settings(self.node.inputs.structure, self.node.inputs.parameters.get_dict())
+            bands.set_cell(settings.structure.lattice, (True,) * 3)
             bands.set_kpoints(data.kpoints)
             bands.labels = list(zip(data.corner_indices.tolist(), data.corner_labels.tolist(), strict=True))
             bands.set_bands(data.bands if len(data.bands) == 2 else data.bands[0], units="eV")

@@ -33,6 +33,7 @@ class BandsWorkChain(StructureWorkChain):
             help="Integrals to use, in place of computing them.",
         )
         spec.outline(
+            cls.choose_cell,
             cls.setup,
             if_(cls.needs_integrals)(cls.run_integrals, cls.inspect_integrals),
             cls.run_solver,
@@ -51,14 +52,14 @@ class BandsWorkChain(StructureWorkChain):
         return IntegralsCalculation.validate_inputs(inputs) or super().validate_inputs(inputs)
 
     def setup(self) -> None:
-        self.ctx.parameters = split_parameters(self.inputs.parameters)
+        self.ctx.parameters = split_parameters(self.parameters)
         self.ctx.integrals_folder = self.inputs.get("integrals_folder")
 
     def needs_integrals(self) -> bool:
         return self.ctx.integrals_folder is None
 
     def run_integrals(self) -> Any:
-        self.report(f"Computing the integrals of {self.inputs.structure.get_formula()}")
+        self.report(f"Computing the integrals of {self.structure.get_formula()}")
         inputs = self.job_inputs(
             "integrals", self.ctx.parameters["integrals"], mean_field_folder=self.inputs.get("mean_field_folder")
         )

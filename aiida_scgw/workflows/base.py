@@ -77,14 +77,18 @@ class _Restarting(CleaningWorkChain, BaseRestartWorkChain):
 
     @process_handler(priority=400, exit_codes=MEMORY)
     def handle_memory(self, job: orm.CalcJobNode) -> ProcessHandlerReport:
-        """Halve the memory budget and the DIIS history. A job that is predicted not to fit at all is final."""
+        """Halve the memory budgets and the DIIS history. A job that is predicted not to fit at all is final."""
         if "this job needs about" in (job.exit_message or ""):
             return self.give_up(job)
         settings, granted = self.settings, job.get_option("max_memory_kb")
         budget = (settings.runtime.memory_gb or (0.8e-6 * granted if granted else 2 * FIRST_MEMORY_BUDGET)) / 2
         size = min(settings.solver.diis_size, max(3, settings.solver.diis_size // 2))
         action = f"{self.carry_on(job)}, with a budget of {budget:.3g} GB and {size} DIIS vectors"
-        return self.retry(job, "ran out of memory", action, runtime={"memory_gb": budget}, solver={"diis_size": size})
+        runtime = {"memory_gb": budget}
+        if settings.runtime.device == "gpu":
+            runtime["device_share"] = settings.runtime.device_share / 2
+            action += ", and half the workspace on each GPU"
+        return self.retry(job, "ran out of memory", action, runtime=runtime, solver={"diis_size": size})
 
     @process_handler(priority=1)
     def handle_final_failure(self, job: orm.CalcJobNode) -> ProcessHandlerReport | None:

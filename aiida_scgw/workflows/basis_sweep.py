@@ -36,7 +36,9 @@ class BasisSweepWorkChain(Sweep):
             required=False,
             help="The `study` of `scgw.tdl` or `scgw.kmesh_convergence`, which must include this sweep's mesh.",
         )
-        spec.outline(cls.setup, while_(cls.has_waiting_points)(cls.run_points, cls.inspect_points), cls.results)
+        spec.outline(
+            cls.choose_cell, cls.setup, while_(cls.has_waiting_points)(cls.run_points, cls.inspect_points), cls.results
+        )
         spec.output(
             "gap",
             valid_type=orm.Float,

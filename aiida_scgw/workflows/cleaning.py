@@ -32,7 +32,22 @@ class CleaningWorkChain(WorkChain):
         # This passes over BaseRestartWorkChain, which would clean after a failure too.
         WorkChain.on_terminated(self)
 
+    def _is_needed_elsewhere(self, folder: orm.RemoteData) -> bool:
+        """Whether a run outside this one, which has not ended, has the folder or a copy that the cache made of it."""
+        filters = {"attributes.remote_path": folder.get_remote_path(), "dbcomputer_id": folder.computer.pk}
+        ours = {self.node.pk, *(node.pk for node in self.node.called_descendants)}
+        for copy in orm.QueryBuilder().append(orm.RemoteData, filters=filters).all(flat=True):
+            for user in (copy.creator, *copy.base.links.get_outgoing(orm.ProcessNode).all_nodes()):
+                while user is not None and user.pk not in ours:
+                    if not user.is_terminated:
+                        return True
+                    user = user.caller
+        return False
+
     def _clean(self, job: orm.CalcJobNode) -> bool:
+        if self._is_needed_elsewhere(job.outputs.remote_folder):
+            self.report(f"Kept the files of job {job.pk}, which another run is using")
+            return False
         try:
             job.outputs.remote_folder._clean()
         except Exception as error:  # each transport has its own errors, and none of them may cost the results

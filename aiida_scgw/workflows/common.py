@@ -9,7 +9,8 @@ from aiida.engine import ProcessBuilder, WorkChain
 from aiida_scgw.calculations.integrals import IntegralsCalculation
 from aiida_scgw.calculations.solve import SolveCalculation
 from aiida_scgw.calculations.spectra import SpectraCalculation
-from aiida_scgw.inputs import validation_message
+from aiida_scgw.functions.structure import primitive_structure
+from aiida_scgw.inputs import kernel_settings, validation_message
 from aiida_scgw.workflows.cleaning import CleaningWorkChain
 from aiida_scgw.workflows.protocols import Overrides, fill_job, load_protocol, protocol_parameters
 
@@ -18,6 +19,8 @@ JOBS = {"integrals": IntegralsCalculation, "solve": SolveCalculation, "spectra":
 
 class StructureWorkChain(CleaningWorkChain):
     stages: ClassVar[tuple[str, ...]] = tuple(JOBS)
+    # What this work chain changes in every protocol.
+    defaults: ClassVar[Overrides] = {}
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -66,7 +69,7 @@ class StructureWorkChain(CleaningWorkChain):
         """
         builder = cls.get_builder()
         builder.structure = structure
-        builder.parameters = orm.Dict(protocol_parameters(structure, protocol, overrides))
+        builder.parameters = orm.Dict(protocol_parameters(structure, protocol, overrides, cls.defaults))
         for stage in cls.stages:
             if stage == "solve":
                 fill_job(builder.solve, solve_code or code, {**(options or {}), **(solve_options or {})})
@@ -79,10 +82,28 @@ class StructureWorkChain(CleaningWorkChain):
     def apply_protocol(cls, builder: ProcessBuilder, protocol: Mapping[str, Any]) -> None:
         """Fill in the inputs that only this work chain has."""
 
+    def choose_cell(self) -> None:
+        """The first step of every outline."""
+        settings = kernel_settings(self.inputs.structure, self.inputs.parameters.get_dict())
+        if len(settings.structure.atoms) < len(self.inputs.structure.sites):
+            self.ctx.primitive = dict(primitive_structure(self.inputs.structure, self.inputs.parameters))
+            self.report(
+                f"Reduced {self.inputs.structure.get_formula()} to its primitive cell, {self.structure.get_formula()}"
+            )
+
+    @property
+    def structure(self) -> orm.StructureData:
+        """The cell that is computed."""
+        return self.ctx.get("primitive", self.inputs)["structure"]
+
+    @property
+    def parameters(self) -> orm.Dict:
+        return self.ctx.get("primitive", self.inputs)["parameters"]
+
     def job_inputs(self, stage: str, parameters: orm.Dict, **folders: orm.RemoteData | None) -> dict[str, Any]:
         inputs = self.exposed_inputs(JOBS[stage], stage, agglomerate=False)
         links = {port: folder for port, folder in folders.items() if folder is not None}
-        return {**inputs, "structure": self.inputs.structure, "parameters": parameters, **links}
+        return {**inputs, "structure": self.structure, "parameters": parameters, **links}
 
     def submit_stage(self, chain: type[WorkChain], label: str, inputs: Mapping[str, Any]) -> orm.ProcessNode:
         return self.submit(

@@ -41,7 +41,9 @@ class KmeshConvergenceWorkChain(Sweep):
             help="The most meshes to try.",
         )
         spec.outline(
-            while_(cls.should_refine)(cls.plan_meshes, cls.run_points, cls.inspect_points, cls.compare), cls.results
+            cls.choose_cell,
+            while_(cls.should_refine)(cls.plan_meshes, cls.run_points, cls.inspect_points, cls.compare),
+            cls.results,
         )
         spec.output("output_parameters", valid_type=orm.Dict, help="The result on the finest mesh.")
         spec.output("gap", valid_type=orm.Float, help="Its gap in eV.")
@@ -73,7 +75,7 @@ class KmeshConvergenceWorkChain(Sweep):
         needed.
         """
         launched = self.ctx.get("launched", [])
-        lattice = self.inputs.structure.cell
+        lattice = self.structure.cell
         meshes = (
             [finer_mesh(lattice, launched[-1]["changes"]["structure"]["kmesh"])]
             if launched

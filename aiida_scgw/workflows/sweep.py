@@ -67,8 +67,10 @@ class Sweep(StructureWorkChain):
     def run_points(self) -> None:
         ready = [point for point in self.ctx.waiting if "shares" not in point or point["shares"] in self.ctx]
         for point in ready[: self.inputs.max_concurrent.value]:
-            inputs = {name: self.inputs[name] for name in ("structure", "max_restarts", *self.stages)}
-            inputs["parameters"] = update_parameters(self.inputs.parameters, orm.Dict(point["changes"]))
+            inputs = {name: self.inputs[name] for name in ("max_restarts", *self.stages)} | {
+                "structure": self.structure
+            }
+            inputs["parameters"] = update_parameters(self.parameters, orm.Dict(point["changes"]))
             if "shares" in point and "integrals_folder" in self.ctx[point["shares"]].outputs:
                 inputs["integrals_folder"] = self.ctx[point["shares"]].outputs.integrals_folder
             node = self.submit(BandsWorkChain, **inputs, metadata={"call_link_label": point["label"]})

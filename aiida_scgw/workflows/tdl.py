@@ -39,7 +39,9 @@ class TdlWorkChain(Sweep):
             default=lambda: orm.Bool(True),
             help="Solve both with and without the head correction, on the same integrals.",
         )
-        spec.outline(cls.setup, while_(cls.has_waiting_points)(cls.run_points, cls.inspect_points), cls.results)
+        spec.outline(
+            cls.choose_cell, cls.setup, while_(cls.has_waiting_points)(cls.run_points, cls.inspect_points), cls.results
+        )
         spec.output("gap", valid_type=orm.Float, help="The limit in eV, for the `finite_size` of the parameters.")
 
     @classmethod
@@ -62,9 +64,10 @@ class TdlWorkChain(Sweep):
 
     @classmethod
     def apply_protocol(cls, builder: ProcessBuilder, protocol: Mapping[str, Any]) -> None:
-        meshes = [list(settings_of(builder).structure.mesh)]
+        structure = settings_of(builder).structure
+        meshes = [list(structure.mesh)]
         while len(meshes) < 3 and all(builder.structure.pbc):
-            meshes.append(finer_mesh(builder.structure.cell, meshes[-1]))
+            meshes.append(finer_mesh(structure.lattice, meshes[-1]))
         builder.meshes = orm.List(meshes)
 
     def setup(self) -> None:

@@ -8,10 +8,9 @@ from aiida.engine import ExitCode, ProcessBuilder, ToContext, append_, while_
 
 from aiida_scgw.functions.parameters import split_parameters, update_parameters
 from aiida_scgw.functions.thermodynamics import collect_thermodynamics
-from aiida_scgw.inputs import merged, validation_message
+from aiida_scgw.inputs import validation_message
 from aiida_scgw.workflows.base import BaseWorkChain, IntegralsBaseWorkChain
 from aiida_scgw.workflows.common import StructureWorkChain, why_failed
-from aiida_scgw.workflows.protocols import Overrides
 
 DEFAULT_BETAS = [40.0, 36.0, 33.0, 30.0]
 # S = β(E − F) magnifies the energy's error, and the head correction does not derive from Φ.
@@ -22,12 +21,19 @@ class ThermodynamicsWorkChain(StructureWorkChain):
     """A series of temperatures on one set of integrals, from cold to hot, each started from the last."""
 
     stages = ("integrals", "solve")
+    defaults = DEFAULTS
 
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
         spec.input("betas", valid_type=orm.List, serializer=orm.to_aiida_type, help="Inverse temperatures in 1/Ha.")
-        spec.outline(cls.run_integrals, cls.inspect_integrals, while_(cls.has_temperatures)(cls.run_next), cls.results)
+        spec.outline(
+            cls.choose_cell,
+            cls.run_integrals,
+            cls.inspect_integrals,
+            while_(cls.has_temperatures)(cls.run_next),
+            cls.results,
+        )
         spec.output(
             "study", valid_type=orm.Dict, help="E, F and S at each temperature, C_V between them, and what is missing."
         )
@@ -43,23 +49,8 @@ class ThermodynamicsWorkChain(StructureWorkChain):
         return message or (None if betas and len(set(betas)) == len(betas) else "betas: give one or more, each once")
 
     @classmethod
-    def get_builder_from_protocol(
-        cls,
-        code: orm.AbstractCode | str,
-        structure: orm.StructureData,
-        protocol: str | None = None,
-        overrides: Overrides | None = None,
-        options: Mapping[str, Any] | None = None,
-        solve_code: orm.AbstractCode | str | None = None,
-        solve_options: Mapping[str, Any] | None = None,
-    ) -> ProcessBuilder:
-        """As for the other work chains, with a tight tolerance and without the head correction, unless overridden."""
-        overrides = merged(DEFAULTS, overrides or {})
-        builder = super().get_builder_from_protocol(
-            code, structure, protocol, overrides, options, solve_code, solve_options
-        )
+    def apply_protocol(cls, builder: ProcessBuilder, protocol: Mapping[str, Any]) -> None:
         builder.betas = orm.List(DEFAULT_BETAS)
-        return builder
 
     def run_integrals(self) -> Any:
         self.ctx.betas, self.ctx.solvers = sorted(self.inputs.betas.get_list(), reverse=True), []
@@ -109,4 +100,4 @@ class ThermodynamicsWorkChain(StructureWorkChain):
         return None
 
     def _parameters(self, beta: float) -> dict[str, orm.Dict]:
-        return split_parameters(update_parameters(self.inputs.parameters, orm.Dict({"solver": {"beta": beta}})))
+        return split_parameters(update_parameters(self.parameters, orm.Dict({"solver": {"beta": beta}})))

@@ -2,7 +2,6 @@
 
 import itertools
 import re
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,9 +10,8 @@ from ase.data import atomic_numbers
 
 from scgw_kernel.errors import InputError
 from scgw_kernel.settings import Settings
+from scgw_kernel.settings.geometry import SYMMETRY_TOLERANCE, ask_spglib
 from scgw_kernel.settings.structure import element_of
-
-SYMMETRY_TOLERANCE = 1e-4  # Å
 
 
 @dataclass(frozen=True)
@@ -40,11 +38,8 @@ def band_path(settings: Settings) -> BandPath | None:
         runs = [[(label, np.array(point)) for label, point in wanted]]
     else:
         numbers = [atomic_numbers[element_of(label)] for label in structure.labels]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            found = seekpath.get_path_orig_cell(
-                (lattice, structure.positions @ np.linalg.inv(lattice), numbers), symprec=SYMMETRY_TOLERANCE
-            )
+        cell = lattice, structure.positions @ np.linalg.inv(lattice), numbers
+        found = ask_spglib(seekpath.get_path_orig_cell, cell, symprec=SYMMETRY_TOLERANCE)
         known = found["point_coords"]
         names = _parse(wanted, list(known)) if wanted else _join(found["path"])
         runs = [[(name, np.array(known[name]).round(10) + 0.0) for name in run] for run in names]

@@ -61,8 +61,12 @@ class LocalGreen:
         norms, indices, continuations = self._continuations
         return norms[:, None] * np.array([own.spectrum(energies, broadening) for own in continuations])[indices]
 
-    def edge_peak(self, pole: Quasiparticle) -> float:
-        """The strong peak of the total A(ω) that lies nearest to μ, around a fitted pole. Weak peaks are noise."""
+    def edge_peak(self, pole: Quasiparticle, side: int) -> float:
+        """The strong peak of the total A(ω), around a fitted pole, that lies nearest to the gap. Weak peaks are noise.
+
+        `side` is −1 for the valence edge and 1 for the conduction edge. Where μ touches a band, the pole can lie beyond
+        it, so the two sides part midway between the two poles at this k.
+        """
 
         def total(energies: np.ndarray) -> np.ndarray:
             return self.spectrum(energies, PEAK_BROADENING).sum(axis=0)
@@ -71,8 +75,9 @@ class LocalGreen:
         energies = pole.energy + np.arange(-PEAK_WINDOW, PEAK_WINDOW, step)
         values = total(energies)
         strong = find_peaks(values, height=PEAK_SHARE * pole.weight / (np.pi * PEAK_BROADENING))[0]
-        strong = strong[energies[strong] * pole.energy > 0]
-        rough = energies[strong[np.abs(energies[strong]).argmin()] if len(strong) else values.argmax()]
+        if opposite := self.frontier.below if side > 0 else self.frontier.above:
+            strong = strong[side * (energies[strong] - (pole.energy + opposite.energy) / 2) > 0]
+        rough = energies[strong[(side * energies[strong]).argmin()] if len(strong) else values.argmax()]
         return minimize_scalar(
             lambda e: -total(np.array([e]))[0], bounds=(rough - step, rough + step), options={"xatol": 1e-9}
         ).x

@@ -123,3 +123,11 @@ class KMesh:
             for k, weight in zip(*np.unique(lowest, return_counts=True), strict=True)
             if partner[k] >= k
         ]
+
+    def count_pairs(self) -> tuple[int, int]:
+        """How many `pairs` there are over all irreducible q, and how many ways they go, by Burnside's lemma."""
+        points = np.arange(len(self))
+        fixed = (self.images == points).sum(axis=1)
+        fixed_by_square = (np.take_along_axis(self.images, self.images, axis=1) == points).sum(axis=1)
+        ways = int((fixed**2).sum()) // len(self.group)
+        return (ways + int(fixed_by_square.sum()) // len(self.group)) // 2, ways

@@ -1,13 +1,14 @@
 """The space group of a crystal on a given mesh, from spglib."""
 
-import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import spglib
 
 from scgw_kernel.axes.kmesh import keeps_mesh
 from scgw_kernel.axes.symmetry import Group, SiteMap
+from scgw_kernel.settings.geometry import ask_spglib
 
 # Coordinates given to five digits are within this of their ideal positions.
 TOLERANCE = 2e-4  # bohr
@@ -24,7 +25,6 @@ class Crystal:
     symbol: str
     origin: np.ndarray  # (3,) fractional: the standard origin
     frame: np.ndarray  # (3, 3): the standard Cartesian axes, as rows
-    primitive_cells: int  # how many primitive cells this one holds
 
     @property
     def volume(self) -> float:
@@ -38,33 +38,54 @@ class Crystal:
         return self.lattice.T @ self.group.rotations[operation] @ np.linalg.inv(self.lattice.T)
 
 
-def find_symmetry(
-    lattice: np.ndarray, positions: np.ndarray, types: np.ndarray, mesh: tuple[int, ...], use_space_group: bool
-) -> Crystal:
-    """Find the operations that keep the atoms and the mesh, and move the atoms (by at most TOLERANCE) onto them."""
-    lattice = lattice * np.sign(np.linalg.det(lattice))  # PySCF needs a right-handed cell; −k is equivalent to k
-    sites = positions @ np.linalg.inv(lattice)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)
-        found = spglib.get_symmetry_dataset((lattice, sites, types), symprec=TOLERANCE)  # type: ignore[arg-type]
-    assert found is not None, "spglib fails only on overlapping atoms, which the input check refuses"
-    rotations = np.array(found.rotations, int)
-    lattice, sites, translations = _idealise(lattice, sites, rotations, np.array(found.translations))
-    shifts = np.abs(translations - np.rint(translations)).max(axis=1)
-    is_translation = (rotations == np.eye(3)).all(axis=(1, 2))
-    order = np.lexsort((shifts, ~is_translation))
-    kept = [g for g in order if keeps_mesh(rotations[g], mesh)] if use_space_group else order[:1]
-    origin = -np.linalg.solve(found.transformation_matrix, found.origin_shift)
-    return Crystal(
-        lattice=lattice,
-        sites=sites - np.floor(sites + 1e-9),
-        types=types,
-        group=Group.with_time_reversal(rotations[kept], translations[kept]),
-        symbol=found.international,
-        origin=origin,
-        frame=np.array(found.std_rotation_matrix),
-        primitive_cells=int(is_translation.sum()),
-    )
+@dataclass(frozen=True)
+class Symmetry:
+    """The space group of a structure as it was given."""
+
+    lattice: np.ndarray  # (3, 3) rows, bohr
+    sites: np.ndarray  # (A, 3) fractional
+    types: np.ndarray
+    found: Any  # spglib's dataset
+
+    @classmethod
+    def of(cls, lattice: np.ndarray, positions: np.ndarray, types: np.ndarray) -> "Symmetry":
+        lattice = lattice * np.sign(np.linalg.det(lattice))  # PySCF needs a right-handed cell; −k is equivalent to k
+        sites = positions @ np.linalg.inv(lattice)
+        found = ask_spglib(spglib.get_symmetry_dataset, (lattice, sites, types), symprec=TOLERANCE)
+        assert found is not None, "spglib fails only on overlapping atoms, which the input check refuses"
+        return cls(lattice, sites, types, found)
+
+    @property
+    def symbol(self) -> str:
+        return self.found.international
+
+    @property
+    def primitive_cells(self) -> int:
+        """How many primitive cells this one holds."""
+        return int((self.found.rotations == np.eye(3)).all(axis=(1, 2)).sum())
+
+    def point_group(self, mesh: tuple[int, ...]) -> Group:
+        """The distinct rotations that keep the mesh."""
+        rotations = [r for r in np.unique(self.found.rotations, axis=0) if keeps_mesh(r, mesh)]
+        rotations.sort(key=lambda rotation: -np.trace(rotation))  # the identity first
+        return Group.with_time_reversal(np.array(rotations, int), np.zeros((len(rotations), 3)))
+
+    def crystal(self, mesh: tuple[int, ...], use_space_group: bool) -> Crystal:
+        """With the operations that keep the mesh, and the atoms moved (by at most TOLERANCE) onto their sites."""
+        found, rotations = self.found, np.array(self.found.rotations, int)
+        lattice, sites, translations = _idealise(self.lattice, self.sites, rotations, np.array(found.translations))
+        shifts = np.abs(translations - np.rint(translations)).max(axis=1)
+        order = np.lexsort((shifts, (rotations != np.eye(3)).any(axis=(1, 2))))
+        kept = [g for g in order if keeps_mesh(rotations[g], mesh)] if use_space_group else order[:1]
+        return Crystal(
+            lattice=lattice,
+            sites=sites - np.floor(sites + 1e-9),
+            types=self.types,
+            group=Group.with_time_reversal(rotations[kept], translations[kept]),
+            symbol=self.symbol,
+            origin=-np.linalg.solve(found.transformation_matrix, found.origin_shift),
+            frame=np.array(found.std_rotation_matrix),
+        )
 
 
 def _idealise(

@@ -1,6 +1,7 @@
 """The array back end: NumPy on threads, or CuPy on streams. This is the only file that imports CuPy."""
 
 import collections
+import math
 import operator
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -91,7 +92,10 @@ class Backend:
 class CudaBackend(Backend):
     """CuPy on one device, with one asynchronous stream for each lane."""
 
-    def __init__(self, lanes: int, rank_on_node: int = 0, ranks_on_node: int = 1) -> None:
+    def __init__(
+        self, lanes: int, memory: float = math.inf, share: float = 0.5, rank_on_node: int = 0, ranks_on_node: int = 1
+    ) -> None:
+        """The workspace is at most `memory` bytes, and at most this rank's part of `share` of the free memory."""
         try:
             import cupy
 
@@ -107,7 +111,7 @@ class CudaBackend(Backend):
         self._device = rank_on_node % devices
         cupy.cuda.Device(self._device).use()
         sharing = -(-ranks_on_node // devices)
-        super().__init__(lanes, 0.5 * cupy.cuda.runtime.memGetInfo()[0] / sharing)
+        super().__init__(lanes, min(memory, share * cupy.cuda.runtime.memGetInfo()[0] / sharing))
         self._streams = [cupy.cuda.Stream(non_blocking=True) for _ in range(lanes)]
         self._guard = threading.Lock()
 
@@ -127,7 +131,9 @@ class CudaBackend(Backend):
         with self._guard:
             stream = self._streams.pop()
         try:
-            with self.xp.cuda.Device(self._device), stream:
+            # Leaving a `with Device` would return this new thread to GPU 0, and open a context there.
+            self.xp.cuda.Device(self._device).use()
+            with stream:
                 outcome = function(item)
                 stream.synchronize()
             return outcome

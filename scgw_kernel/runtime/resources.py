@@ -1,7 +1,9 @@
 """How many cores and how much memory this process may use."""
 
 import contextlib
+import math
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,8 @@ from scgw_kernel.runtime.backend import Backend, CudaBackend
 from scgw_kernel.runtime.mpi import World
 from scgw_kernel.settings import Runtime
 
+CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
 
 def thread_count(runtime: Runtime, ranks_on_node: int = 1) -> int:
     if runtime.threads:
@@ -19,33 +23,59 @@ def thread_count(runtime: Runtime, ranks_on_node: int = 1) -> int:
     asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0]
     if asked.isdigit() and int(asked) > 0:
         return int(asked)
-    cores = os.cpu_count() or 1
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else cores
     # Ranks that are bound to cores already have their share; unbound ones all see the whole allocation.
-    allocation = int(os.environ.get("SLURM_CPUS_ON_NODE", cores))
-    return max(1, min(allowed, allocation // ranks_on_node))
+    allocation = int(os.environ.get("SLURM_CPUS_ON_NODE", os.cpu_count() or 1))
+    return max(1, min(_allowed_cores(), allocation // ranks_on_node))
+
+
+def _allowed_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def thread_advice(runtime: Runtime) -> list[str]:
+    threads, cores = thread_count(runtime), _allowed_cores()
+    if threads <= cores:
+        return []
+    return [
+        f"{threads} threads were asked for, but this process may use only {cores} core(s). Give it more, with "
+        f"`srun --cpus-per-task={threads}` or `mpirun --bind-to none`, or lower runtime.threads or OMP_NUM_THREADS."
+    ]
 
 
 def memory_budget(runtime: Runtime) -> float:
     """Bytes for all ranks of this node."""
     if runtime.memory_gb:
         return runtime.memory_gb * 1e9
-    limits = [psutil.virtual_memory().total]
+    return 0.8 * min(psutil.virtual_memory().total, *_cgroup_limits(), *_slurm_limits(), math.inf)
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """Those of this process's group and of all above it, in either version of cgroups."""
     with contextlib.suppress(OSError):
-        own = Path("/sys/fs/cgroup", Path("/proc/self/cgroup").read_text().splitlines()[-1].split(":")[-1].lstrip("/"))
-        for file in (folder / "memory.max" for folder in (own, *own.parents)):
-            if file.exists() and (limit := file.read_text().strip()).isdigit():
-                limits.append(int(limit))
-    if (megabytes := int(os.environ.get("SLURM_MEM_PER_NODE", 0))) > 0:
-        limits.append(megabytes << 20)
-    return 0.8 * min(limits)
+        for line in OWN_CGROUPS.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                own, name = Path(group.lstrip("/")), "memory.limit_in_bytes" if controllers else "memory.max"
+                for file in (CGROUPS / controllers / folder / name for folder in (own, *own.parents)):
+                    if file.exists() and (limit := file.read_text().strip()).isdigit():
+                        yield int(limit)
+
+
+def _slurm_limits() -> list[int]:
+    """Slurm counts in MiB, and means no limit by zero."""
+    per_node, per_core, cores = (
+        int(value) if (value := os.environ.get(f"SLURM_{name}", "")).isdigit() else 0
+        for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
+    )
+    return [limit << 20 for limit in (per_node, per_core * (cores or _allowed_cores())) if limit]
 
 
 def make_backend(runtime: Runtime, world: World) -> Backend:
     """A quarter of the memory budget is workspace."""
+    workspace = memory_budget(runtime) / 4 / world.node.size
     if runtime.device == "gpu":
-        return CudaBackend(runtime.streams, world.node.rank, world.node.size)
-    return Backend(thread_count(runtime, world.node.size), memory_budget(runtime) / 4 / world.node.size)
+        return CudaBackend(runtime.streams, workspace, runtime.device_share, world.node.rank, world.node.size)
+    return Backend(thread_count(runtime, world.node.size), workspace)
 
 
 def host_backend(runtime: Runtime) -> Backend:

@@ -1,6 +1,6 @@
 """The root runs the program; the other ranks wait, and join in whenever it needs a self-energy."""
 
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,8 @@ from scgw_kernel.runtime.mpi import World
 from scgw_kernel.runtime.resources import make_backend, memory_budget
 from scgw_kernel.selfenergy.density_fitted import DensityFitted
 from scgw_kernel.selfenergy.hypercontracted import Hypercontracted
-from scgw_kernel.selfenergy.interaction import Correlation, Interaction
+from scgw_kernel.selfenergy.interaction import Correlation, Integrals, Interaction
 from scgw_kernel.settings import Runtime
-from scgw_kernel.storage.integrals import IntegralsFile
 
 
 class Crew:
@@ -22,12 +21,12 @@ class Crew:
         self.world = world
         # While this is set, the other ranks cannot be reached, and an error must abort them.
         self.is_busy = False
-        self._integrals: IntegralsFile | None = None
+        self._integrals: Integrals | None = None
         self._interaction: Interaction | None = None
 
-    def open(self, path: Path, runtime: Runtime, coarse: bool = False) -> None:
-        """Work from this integrals file; with `coarse`, from its lower THC rank."""
-        self._call("_open", None, path.resolve(), runtime, coarse)
+    def open(self, load: Callable[[], Integrals], runtime: Runtime, coarse: bool = False) -> None:
+        """Work from the integrals that `load` gives on each rank; with `coarse`, from their lower THC rank."""
+        self._call("_open", None, load, runtime, coarse)
 
     def close(self) -> None:
         self._call("_close", None)
@@ -57,10 +56,10 @@ class Crew:
         method, has_array, arguments = order
         return getattr(self, method)(*([self.world.share(method, array)] if has_array else []), *arguments)
 
-    def _open(self, path: Path, runtime: Runtime, coarse: bool) -> None:
+    def _open(self, load: Callable[[], Integrals], runtime: Runtime, coarse: bool) -> None:
         self._close()
         backend = make_backend(runtime, self.world)
-        integrals = self._integrals = IntegralsFile(path)
+        integrals = self._integrals = load()
         memory = memory_budget(runtime) / 4 / self.world.node.size
         if integrals.problem.summary.method == "df":
             self._interaction = DensityFitted(integrals, self.world, backend, memory)

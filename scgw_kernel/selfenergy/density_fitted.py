@@ -12,13 +12,13 @@ import numpy as np
 from scgw_kernel.arrays import Array, batches, split
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.axes.kmesh import Pair
+from scgw_kernel.cost import Cost, Sizes
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.mpi import World
 from scgw_kernel.runtime.progress import progress
 from scgw_kernel.selfenergy import schedule
-from scgw_kernel.selfenergy.interaction import Correlation
+from scgw_kernel.selfenergy.interaction import Correlation, Integrals
 from scgw_kernel.selfenergy.screening import screen, share_of
-from scgw_kernel.storage.integrals import IntegralsFile
 
 # Eigenvalues of −G(τ) below this are left out of P₀. It is far below the accuracy of the time grid.
 NEGLIGIBLE = 1e-13
@@ -59,7 +59,7 @@ def sigma_term(dressed: Array, conjugate: Array, green: Array) -> Array:
 
 
 class DensityFitted:
-    def __init__(self, integrals: IntegralsFile, world: World, backend: Backend, memory: float) -> None:
+    def __init__(self, integrals: Integrals, world: World, backend: Backend, memory: float) -> None:
         """Integrals stay in memory as far as `memory` bytes go, and are read again from the file beyond that."""
         self._integrals, self._world, self._backend = integrals, world, backend
         self._problem, self._mesh, self._transfers = integrals.problem, integrals.problem.mesh, integrals.transfers
@@ -204,3 +204,12 @@ class DensityFitted:
             share = -pair.weight * mesh.star_sizes[q] / mesh.star_sizes[parent] / len(mesh)
             with self._lock, self._world.exclusive():
                 total[:, parent, times] += share * (term.conj() if mesh.conjugated[target] else term)
+
+
+def cost(s: Sizes, budget: float) -> Cost:
+    block = s.n**2 * s.q * s.word
+    return Cost(
+        iteration_flop=s.times * s.flop * s.n**2 * s.q * (s.pairs * s.q + s.spins * s.ways * (s.q / 4 + 5 * s.n)),
+        least_memory=12 * block,
+        spare_memory=min(s.pairs * block, budget / 2),
+    )

@@ -9,8 +9,7 @@ from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.problem import Green, Problem, SelfEnergy
 from scgw_kernel.results import Dielectric
 from scgw_kernel.selfenergy.head import FITS, HeadFit, logarithmic_slope, on_all_times, power_for
-from scgw_kernel.selfenergy.interaction import Interaction
-from scgw_kernel.storage.integrals import IntegralsFile
+from scgw_kernel.selfenergy.interaction import Integrals, Interaction
 
 
 class Evaluation(NamedTuple):
@@ -38,7 +37,7 @@ class Hartree:
 
 
 class Functional:
-    def __init__(self, integrals: IntegralsFile, interaction: Interaction, finite_size: str) -> None:
+    def __init__(self, integrals: Integrals, interaction: Interaction, finite_size: str) -> None:
         self.problem, self._interaction = integrals.problem, interaction
         self._symmetrisers, self.hartree = integrals.symmetrisers, Hartree(self.problem, integrals.hartree())
         self._madelung = 0.0 if finite_size == "none" else self.problem.madelung

@@ -17,6 +17,7 @@ import numpy as np
 
 from scgw_kernel.arrays import Array, batches, split
 from scgw_kernel.axes.imaginary import TimeGrid
+from scgw_kernel.cost import Cost, Sizes
 from scgw_kernel.problem import Hypercontraction, Problem, Transfer
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.mpi import Team, World
@@ -156,3 +157,15 @@ class Hypercontracted:
             with self._lock, self._world.exclusive():
                 for own, term in zip(sums, terms, strict=True):
                     add_unpacked(own, term, task.times)
+
+
+def cost(s: Sizes, budget: float) -> Cost:
+    rank = s.thc_points
+    rows = min(rank, 1.3 * rank / s.operations + 12)
+    # Under half of the columns are distinct; an FFT costs about 800 operations for each element.
+    fields = 0.42 * rank * (6 * s.spins * (8 * s.n + 800) + 2 * (8 * s.q + 800))
+    return Cost(
+        iteration_flop=0.55 * s.times * s.nk * rows * (fields + 16 * s.q**2),
+        least_memory=s.k * s.response_bytes,
+        spare_memory=min(s.nk * rank * s.q * 16, budget / 4),
+    )

@@ -5,6 +5,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from scgw_kernel.axes.imaginary import TimeGrid
+from scgw_kernel.axes.symmetry import Symmetriser
+from scgw_kernel.problem import Hypercontraction, Problem, Transfer
 
 
 class Correlation(NamedTuple):
@@ -12,6 +14,24 @@ class Correlation(NamedTuple):
     phi: float  # Φ̃ in Ha per cell
     head: np.ndarray  # (K, B): ε⁻¹₀₀(q, iΩ) − 1, and zero at q = 0
     screened: np.ndarray | None  # (K, T/2, Q, Q): P(q, τ), padded with zeros, if it was asked for
+
+
+class Integrals(Protocol):
+    """The two-body integrals of a problem. The large arrays are fetched when they are needed."""
+
+    problem: Problem
+    symmetrisers: list[Symmetriser]  # for each irreducible k
+    transfers: list[Transfer]  # for each irreducible q
+
+    def hartree(self) -> np.ndarray:
+        """(K, A, n, n): V at q = 0, for the symmetric fitting functions."""
+
+    def block(self, q: int, index: int) -> np.ndarray:
+        """(n, n, Q + p): the exact V of one pair."""
+
+    def hypercontraction(self) -> Hypercontraction: ...
+
+    def close(self) -> None: ...
 
 
 class Interaction(Protocol):

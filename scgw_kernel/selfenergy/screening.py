@@ -6,6 +6,7 @@ import numpy as np
 
 from scgw_kernel.arrays import Array, adjoint, batches, hermitian_part, split, transform
 from scgw_kernel.axes.imaginary import TimeGrid
+from scgw_kernel.cost import Cost, Sizes
 from scgw_kernel.problem import Transfer
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.mpi import Team
@@ -58,6 +59,8 @@ def screen(bubble: np.ndarray, transfer: Transfer, grid: TimeGrid, backend: Back
         inverse, logarithm = invert_positive(xp.eye(size) - full[:, :size, :size], xp)
         screened[part] = backend.download(inverse - xp.eye(size))
         scalars[0, part] = backend.download(logarithm + trace(full[:, :size, :size]))
+        if not np.isfinite(scalars[0, part]).all():
+            raise np.linalg.LinAlgError("1 − P₀ is not positive definite")  # NumPy has raised already; CuPy does not
         if transfer.probes:
             probes = full[:, size:, size:] + full[:, size:, :size] @ inverse @ full[:, :size, size:]
             scalars[1, part] = backend.download(trace(probes)) / transfer.probes
@@ -69,3 +72,7 @@ def screen(bubble: np.ndarray, transfer: Transfer, grid: TimeGrid, backend: Back
     backend.run(solve, parts)
     logarithms, head = team.sum(scalars)
     return Screened(transform(grid.boson_to_time, team.sum(screened)), 0.5 * float(grid.boson_sum @ logarithms), head)
+
+
+def cost(s: Sizes) -> Cost:
+    return Cost(iteration_flop=6 * s.k * s.times * s.flop * s.q**3, least_memory=5 * s.response_bytes)

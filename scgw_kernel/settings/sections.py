@@ -3,9 +3,11 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+import numpy as np
+from pydantic import Field, ValidationError, field_validator, model_validator
 
 from scgw_kernel.settings.base import Count, Number, Positive, Section
+from scgw_kernel.settings.geometry import primitive_cell, tidy_numbers
 from scgw_kernel.settings.structure import Structure, Vector, element_of, normal_label
 
 SLAB_VACUUM = 7.0  # Å
@@ -184,6 +186,9 @@ class Runtime(Section):
         description="Threads for each rank. Default: `OMP_NUM_THREADS`, else the rank's share of the cores.",
     )
     streams: Count = Field(default=4, description="CUDA streams for each GPU.")
+    device_share: Annotated[Positive, Field(le=0.9)] = Field(
+        default=0.5, description="The most of a GPU's free memory that is taken as workspace."
+    )
     memory_gb: Positive | None = Field(
         default=None, description="The budget for each node. Default: 80% of its memory."
     )
@@ -198,6 +203,27 @@ class Settings(Section):
     solver: Solver = Solver()
     spectra: Spectra = Spectra()
     runtime: Runtime = Runtime()
+
+    @classmethod
+    def _complete(cls, values: dict[str, Any]) -> dict[str, Any]:
+        """Put the primitive cell, with its moments, in place of the given one."""
+        try:
+            structure = Structure.model_validate(values.get("structure"))
+            hamiltonian = Hamiltonian.model_validate(values.get("hamiltonian", {}))
+        except ValidationError:
+            return values  # the fault is reported under its own key
+        moments = hamiltonian.moments or (0.0,) * len(structure.atoms)
+        if structure.primitive and structure.lattice is not None and len(moments) == len(structure.atoms):
+            kinds = list(zip(structure.labels, moments, strict=True))
+            if found := primitive_cell(np.array(structure.lattice), structure.positions, kinds):
+                lattice, positions, kinds = found
+                atoms = [[label, *xyz] for (label, _), xyz in zip(kinds, tidy_numbers(positions), strict=True)]
+                geometry = {"lattice": tidy_numbers(lattice), "atoms": atoms}
+                values["structure"] = structure.model_dump(exclude_unset=True) | geometry
+                if hamiltonian.moments:
+                    kept = {"moments": [moment for _, moment in kinds]}
+                    values["hamiltonian"] = hamiltonian.model_dump(exclude_unset=True) | kept
+        return values
 
     @model_validator(mode="after")
     def _check(self) -> Self:

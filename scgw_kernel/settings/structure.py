@@ -1,6 +1,5 @@
 """The [structure] section, and the checks that need geometry alone."""
 
-import itertools
 import re
 from typing import Annotated, Any, Self
 
@@ -10,10 +9,12 @@ from ase.geometry import minkowski_reduce
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from scgw_kernel.settings.base import Count, Number, Section
+from scgw_kernel.settings.geometry import nearest_atoms
 
 CLOSEST_ATOMS = 0.4  # Å
 DEFAULT_KPOINT_SPACING = 0.55  # 1/Å, with the factor 2π
 LARGEST_MESH = 32768
+MOST_ATOMS = 2000
 
 Vector = tuple[Number, Number, Number]
 
@@ -38,21 +39,6 @@ def mesh_for_spacing(lattice: Any, spacing: float) -> tuple[int, int, int]:
     return first, second, third
 
 
-def nearest_atoms(lattice: Any, positions: Any) -> tuple[float, int, int]:
-    """The shortest distance between two atoms, periodic images included, and their indices."""
-    positions = np.asarray(positions, float)
-    separations = positions[:, None] - positions
-    shifts = np.zeros((1, 3))
-    if lattice is not None:
-        reduced = minkowski_reduce(np.asarray(lattice, float))[0]
-        separations = separations - np.round(separations @ np.linalg.inv(reduced)) @ reduced
-        shifts = np.array(list(itertools.product((0, -1, 1), repeat=3))) @ reduced
-    distances = np.linalg.norm(separations[:, :, None] + shifts, axis=-1)
-    distances[np.arange(len(positions)), np.arange(len(positions)), 0] = np.inf
-    first, second, _ = np.unravel_index(distances.argmin(), distances.shape)
-    return float(distances.min()), int(first), int(second)
-
-
 class Structure(Section):
     lattice: tuple[Vector, Vector, Vector] | None = Field(
         default=None, description="Lattice vectors as rows, in Å. Leave it out for a molecule."
@@ -65,6 +51,11 @@ class Structure(Section):
         description="The Γ-centred mesh; one number serves all three axes. Default: points at most 0.55/Å apart.",
     )
     symmetry: bool = Field(default=True, description="Use the space group. Time reversal is always used.")
+    primitive: bool = Field(
+        default=False,
+        description="Compute the primitive cell, as far as labels and starting moments allow; `kmesh` and the points "
+        "of `spectra.path` then refer to it. It is on for a bare structure file or `Atoms`.",
+    )
 
     @classmethod
     def _complete(cls, values: dict[str, Any]) -> dict[str, Any]:
@@ -90,6 +81,8 @@ class Structure(Section):
 
     @model_validator(mode="after")
     def _check_geometry(self) -> Self:
+        if len(self.atoms) > MOST_ATOMS:
+            raise ValueError(f"{len(self.atoms)} 'atoms' are beyond the limit of {MOST_ATOMS}; use a smaller cell")
         if np.abs(self.positions).max() > 1e4 or np.abs(self.lattice or 0).max() > 1e4:
             raise ValueError("a length exceeds 10,000 Å; 'lattice' and 'atoms' are in Å")
         if self.lattice is None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scgw_kernel.axes.imaginary import TimeGrid
+from scgw_kernel.cost import Cost, Sizes
 from scgw_kernel.errors import DivergedError
 from scgw_kernel.problem import Green, Problem, SelfEnergy
 from scgw_kernel.results import Dielectric, Energy, Iteration
@@ -20,6 +21,7 @@ RESIDUAL_FACTOR = 100
 LOOSEST_RESIDUAL = 5e-4
 # A residual this many times the first one will not come back.
 RUNAWAY_FACTOR = 100
+TYPICAL_ITERATIONS = 10
 
 
 @dataclass(frozen=True)
@@ -116,4 +118,14 @@ def _record(dyson: Dyson, old: State, sigma: SelfEnergy, green: Green, residual:
         sigma_residual=residual,
         green_change=float(np.abs(green.time - old.green.time).max()),
         seconds=time.perf_counter() - began,
+    )
+
+
+def cost(s: Sizes, diis_size: int) -> Cost:
+    """Of the Dyson equation, the mixing and its checkpoints."""
+    function = s.spins * s.k * s.times * s.n**2 * s.word
+    return Cost(
+        iteration_flop=200 * s.k * s.times * s.spins * s.n**3 + 2e9,
+        least_memory=(2 * diis_size + 12) * function,
+        disk=(2.5 * diis_size + 2) * function,
     )

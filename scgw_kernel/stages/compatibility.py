@@ -31,6 +31,7 @@ def _same(first: Any, second: Any) -> bool:
 def differing_keys(stored: Settings, present: Settings) -> list[str]:
     """The keys of [structure] and [hamiltonian] that differ."""
     old, new = stored.understood(), present.understood()
+    old["structure"]["primitive"] = new["structure"]["primitive"]  # the cell itself is what counts
     return [
         f"{section}.{key}"
         for section in ("structure", "hamiltonian")

@@ -1,22 +1,27 @@
 """Running a job as a process: MPI ranks, signals, the folder's lock, and one message for any failure."""
 
 import contextlib
+import dataclasses
 import logging
 import sys
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
+import psutil
+from ase import Atoms
+
 from scgw_kernel.errors import FolderBusyError, OutOfMemoryError, ScgwError, StoppedError
-from scgw_kernel.results import FAILURE_FILE, Failure
+from scgw_kernel.results import FAILURE_FILE, Failure, Result
 from scgw_kernel.runtime.console import plain
 from scgw_kernel.runtime.mpi import World, launcher_rank
-from scgw_kernel.runtime.resources import single_threaded_blas
+from scgw_kernel.runtime.resources import single_threaded_blas, thread_advice
 from scgw_kernel.runtime.signals import Interrupt, ignore_signals, stop_on_signals
 from scgw_kernel.selfenergy.crew import Crew
 from scgw_kernel.settings.input_file import load_input
-from scgw_kernel.stages.pipeline import Job
+from scgw_kernel.settings.overrides import Overrides, from_assignments
+from scgw_kernel.stages.pipeline import Job, require_converged
 from scgw_kernel.storage.files import owning, write_record
 
 # If all ranks fail alike, the root's message comes first, and its abort ends the others before they repeat it.
@@ -25,7 +30,7 @@ GRACE_SECONDS = 3.0
 log = logging.getLogger("scgw_kernel")
 
 
-def launch(input_path: Path, folder: Path, work: Callable[[Job], object]) -> int:
+def launch(source: Path, assignments: Iterable[str], folder: Path, work: Callable[[Job], object]) -> int:
     """Returns the exit code, on every rank."""
     try:
         crew = Crew(World.detect())
@@ -40,8 +45,8 @@ def launch(input_path: Path, folder: Path, work: Callable[[Job], object]) -> int
     with contextlib.ExitStack() as stack:
         try:
             stack.enter_context(owning(folder))
-            (folder / FAILURE_FILE).unlink(missing_ok=True)
-            work(Job(load_input(input_path), folder, crew))
+            job = _job(source, from_assignments(assignments), folder, crew)
+            work(dataclasses.replace(job, began=psutil.Process().create_time()))
         except (Exception, Interrupt) as error:
             ignore_signals()
             code = _report(error, folder)
@@ -49,6 +54,33 @@ def launch(input_path: Path, folder: Path, work: Callable[[Job], object]) -> int
             crew.world.abort(code)
     crew.dismiss(code)
     return code
+
+
+def run_here(source: Path | Atoms, changes: Overrides, folder: Path, start_from: Path | None) -> Result:
+    """The whole run on one rank, inside another program: failures are raised, and signals are left to that program."""
+    with owning(folder), contextlib.closing(Crew(World())) as crew:
+        try:
+            result = _job(source, changes, folder, crew).run(start_from)
+        except MemoryError as error:
+            raise _out_of_memory(error) from error
+    require_converged(result)
+    return result
+
+
+def _job(source: Path | Atoms, changes: Overrides, folder: Path, crew: Crew) -> Job:
+    (folder / FAILURE_FILE).unlink(missing_ok=True)
+    notes: list[str] = []
+    settings = load_input(source, changes, notes.append)
+    for note in notes + thread_advice(settings.runtime):
+        log.warning("Warning: %s", note)
+    return Job(settings, folder, crew, tuple(notes))
+
+
+def _out_of_memory(error: MemoryError) -> OutOfMemoryError:
+    return OutOfMemoryError(
+        f"out of memory ({error}); lower runtime.memory_gb or solver.diis_size (on a GPU, runtime.device_share), "
+        "or use a larger node"
+    )
 
 
 def _serve(crew: Crew, folder: Path) -> int:
@@ -69,9 +101,7 @@ def _report(error: BaseException, folder: Path) -> int:
             return StoppedError.exit_code  # another rank has reported its failure, and its abort is the signal
         error = StoppedError(f"stopped by {error}; run again to resume from the last finished iteration")
     if isinstance(error, MemoryError):
-        error = OutOfMemoryError(
-            f"out of memory ({error}); lower runtime.memory_gb or solver.diis_size, or use a larger node"
-        )
+        error = _out_of_memory(error)
     if isinstance(error, ScgwError):
         failure = Failure(exit_code=error.exit_code, message=str(error))
     else:

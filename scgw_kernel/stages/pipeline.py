@@ -4,10 +4,8 @@ import contextlib
 import logging
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-
-import psutil
 
 from scgw_kernel.errors import NotConvergedError
 from scgw_kernel.results import INTEGRALS_FILE, INTEGRALS_REPORT, SOLUTION_FILE, Result
@@ -27,6 +25,8 @@ class Job:
     settings: Settings
     folder: Path
     crew: Crew
+    notes: tuple[str, ...] = ()  # about the input, for the result's warnings
+    began: float = field(default_factory=time.time)  # `runtime.max_seconds` counts from here
 
     def integrals(self, mean_field: Path | None = None) -> None:
         path = self.folder / INTEGRALS_FILE
@@ -36,15 +36,15 @@ class Job:
                 write_record(self.folder / INTEGRALS_REPORT, stored.report())
             log.info("Using the integrals in %s", path)
             return
-        from scgw_kernel.hamiltonian.system import System
         from scgw_kernel.stages import estimate
         from scgw_kernel.stages.integrals import compute_integrals
+        from scgw_kernel.system.system import System
 
         with single_threaded_blas():
             system = System.build(self.settings)
-            cost = estimate.choose(system)
-            estimate.require_room(system, cost, self.folder)
-            compute_integrals(system, cost.method, self.folder, mean_field)
+            chosen = estimate.choose(system)
+            estimate.require_room(system, chosen, self.folder)
+            compute_integrals(system, chosen.method, self.folder, mean_field, list(self.notes))
 
     def solve(self, integrals: Path | None = None, start_from: Path | None = None) -> Result:
         with single_threaded_blas():
@@ -74,7 +74,7 @@ class Job:
 
     def _deadline(self) -> float:
         limit = self.settings.runtime.max_seconds or math.inf
-        return time.monotonic() + limit - (time.time() - psutil.Process().create_time())
+        return time.monotonic() + limit - (time.time() - self.began)
 
 
 def announce(result: Result) -> None:

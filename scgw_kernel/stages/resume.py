@@ -6,19 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scgw_kernel.arrays import adjoint, hermitian_part, real_if
-from scgw_kernel.axes.imaginary import TimeGrid, product_for
+from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.errors import FileFormatError, MismatchError
 from scgw_kernel.problem import EXTERNAL_START, Problem, SelfEnergy
 from scgw_kernel.results import CHECKPOINT_FOLDER, SOLUTION_FILE, MeanField
 from scgw_kernel.settings import Settings
-from scgw_kernel.solver.dyson import Dyson, fill_levels
+from scgw_kernel.solver.conversion import in_basis_of, on_grid
+from scgw_kernel.solver.dyson import Dyson
 from scgw_kernel.solver.loop import State
 from scgw_kernel.solver.mixing import Trial
+from scgw_kernel.solver.solution import Conditions, Progress
+from scgw_kernel.solver.time_grid import time_grid
 from scgw_kernel.stages.compatibility import CONVERTIBLE, differing_keys, require_same
-from scgw_kernel.storage.checkpoint import Checkpoint, Conditions, Progress
+from scgw_kernel.storage.checkpoint import Checkpoint
 from scgw_kernel.storage.integrals import IntegralsFile
-from scgw_kernel.storage.solution import StoredSolution, read_solution
+from scgw_kernel.storage.solution import read_solution
 
 log = logging.getLogger(__name__)
 
@@ -54,8 +56,7 @@ def begin(settings: Settings, integrals: IntegralsFile, folder: Path, start_from
     sigma = progress.sigma
     is_same_grid = (dyson.grid.beta, dyson.grid.product) == (progress.conditions.beta, progress.product)
     if not is_same_grid:
-        old = TimeGrid.build(progress.conditions.beta, progress.product)
-        sigma = SelfEnergy(sigma.static, old.resample(sigma.dynamic, dyson.grid))
+        sigma = on_grid(dyson.grid, TimeGrid.build(progress.conditions.beta, progress.product), sigma)
     if is_same_grid and progress.conditions == conditions_of(settings, problem):
         log.info("Resuming after iteration %d", len(progress.history))
         state = State(
@@ -81,12 +82,7 @@ def _from_mean_field(settings: Settings, integrals: IntegralsFile) -> Beginning:
 
 
 def _grid(settings: Settings, integrals: IntegralsFile, least_product: int = 0) -> TimeGrid:
-    """The cutoff follows from the mean field's spectrum, so that it is the same however a run was interrupted."""
-    problem, solver = integrals.problem, settings.solver
-    levels = problem.diagonalise(problem.hcore + integrals.start().potential)[0]
-    mu = fill_levels(problem, levels, solver.beta)[0] if solver.mu is None else solver.mu
-    product = product_for(solver.beta, (levels - mu)[:, problem.present], solver.cutoff_scale)
-    return TimeGrid.build(solver.beta, max(product, least_product))
+    return time_grid(integrals.problem, integrals.start(), settings.solver, least_product)
 
 
 def _latest(source: Path, settings: Settings, integrals: IntegralsFile) -> tuple[Progress, list[Trial]] | None:
@@ -107,22 +103,5 @@ def _latest(source: Path, settings: Settings, integrals: IntegralsFile) -> tuple
         return earlier.progress, []
     keys = [key for key in differing_keys(earlier.settings, settings) if key not in CONVERTIBLE]
     require_same(path, keys, "its Σ cannot be carried over, so start afresh in a new output folder")
-    return earlier.progress._replace(sigma=_in_basis_of(integrals, earlier)), []
-
-
-def _in_basis_of(integrals: IntegralsFile, earlier: StoredSolution) -> SelfEnergy:
-    """Σ in the orthonormal basis of other integrals over the same atomic orbitals."""
-    new, old = integrals.problem, earlier.problem
-
-    def convert(matrices: np.ndarray) -> np.ndarray:
-        converted = []
-        for k, average in zip(new.mesh.irreducible, integrals.symmetrisers, strict=True):
-            change = adjoint(old.coefficients[k]) @ new.overlap[k] @ new.coefficients[k]
-            converted.append(
-                average(
-                    real_if(new.mesh.is_real, hermitian_part(adjoint(change) @ old.mesh.unfold(matrices, k) @ change))
-                )
-            )
-        return np.stack(converted, axis=1)
-
-    return SelfEnergy(*map(convert, earlier.progress.sigma))
+    sigma = in_basis_of(integrals.problem, integrals.symmetrisers, earlier.problem, earlier.progress.sigma)
+    return earlier.progress._replace(sigma=sigma), []

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from scgw_kernel.analysis import summary
 from scgw_kernel.analysis.mesh_edges import mesh_edges
 from scgw_kernel.errors import DivergedError, StoppedError, TimeGridError
 from scgw_kernel.results import (
@@ -26,17 +27,14 @@ from scgw_kernel.settings import Settings
 from scgw_kernel.solver.dyson import Dyson
 from scgw_kernel.solver.loop import State, is_converged, iterate
 from scgw_kernel.solver.mixing import Diis
-from scgw_kernel.stages import summary
+from scgw_kernel.solver.solution import Progress, StoredSolution
+from scgw_kernel.solver.time_grid import WIDENING, require_wide_enough
 from scgw_kernel.stages.compatibility import check_integrals
 from scgw_kernel.stages.resume import begin, conditions_of
-from scgw_kernel.storage.checkpoint import Checkpoint, Progress
+from scgw_kernel.storage.checkpoint import Checkpoint
 from scgw_kernel.storage.files import write_record
 from scgw_kernel.storage.integrals import IntegralsFile
-from scgw_kernel.storage.solution import StoredSolution, write_solution
-
-TRUNCATION_LIMIT = 1e-7
-# Enough to reach the next standard grid.
-WIDENING = 3.5
+from scgw_kernel.storage.solution import write_solution
 
 log = logging.getLogger(__name__)
 
@@ -84,7 +82,7 @@ def _solve(
     solver, checkpoint = settings.solver, Checkpoint(folder / CHECKPOINT_FOLDER)
     with contextlib.closing(IntegralsFile(integrals_path)) as integrals:
         check_integrals(integrals_path, integrals.settings, integrals.problem.summary.method, settings)
-        crew.open(integrals_path, settings.runtime)
+        crew.open(integrals.loader, settings.runtime)
         dyson, state, trials, start = begin(settings, integrals, folder, start_from)
         run = _Run(settings, folder, integrals, crew, Functional(integrals, crew, solver.finite_size), dyson, start)
         mixer = Diis(solver.diis_size)
@@ -102,7 +100,7 @@ def _solve(
             while not run.is_finished(state):
                 with signals.deferred():
                     began, following = time.monotonic(), next(states)
-                    _check_time_grid(run, following)
+                    require_wide_enough(dyson.grid, following, is_inherited=start.method == "solution")
                     checkpoint.save(run.progress(following), mixer.trials[-1], solver.damping, solver.diis_size)
                     state = following
                     _log_iteration(len(state.history), state.history[-1], time.monotonic() - began)
@@ -127,20 +125,6 @@ def _log_iteration(number: int, record: Iteration, seconds: float) -> None:
     )  # fmt: skip
 
 
-def _check_time_grid(run: _Run, state: State) -> None:
-    dyson, tail = run.dyson, summary.truncation(run.dyson, state)
-    # A Σ that was extrapolated, by DIIS or in temperature, is not quite causal, and has a tail that fades with the
-    # residual.
-    is_causal = len(state.history) == 1 and run.start.method != "solution"
-    inherited = 0.0 if is_causal else 0.1 * state.history[-1].sigma_residual
-    if tail > max(TRUNCATION_LIMIT, inherited):
-        raise TimeGridError(
-            f"the time grid's cutoff of {dyson.grid.cutoff:.3g} Ha is too small: the last IR coefficients are "
-            f"{tail:.1e} of the "
-            f"first, above {TRUNCATION_LIMIT:.0e}; raise solver.cutoff_scale and run again"
-        )
-
-
 def _check_deadline(run: _Run, state: State, deadline: float, seconds: float) -> None:
     """There must be time for another iteration and for what follows the last, which for THC is one more evaluation."""
     needed = seconds * (3 if run.dyson.problem.summary.method == "thc" else 2)
@@ -159,7 +143,7 @@ def _write(run: _Run, state: State, is_complete: bool) -> Result:
         screened = np.array(functional(state.green, dyson.grid, keep_screened=True).screened)
     if is_complete and dyson.problem.summary.method == "thc":
         green, fine = state.evaluated or (state.green, functional(state.green, dyson.grid))
-        run.crew.open(run.integrals.path, settings.runtime, coarse=True)
+        run.crew.open(run.integrals.loader, settings.runtime, coarse=True)
         thc = summary.thc_error(dyson, state, edges, fine, functional(green, dyson.grid))
     result = summary.summarise(settings, run.integrals.report(), dyson, state, run.start, edges, thc)
     hartree = functional.hartree.fit(state.green.density)

@@ -4,47 +4,18 @@ import json
 import logging
 import shutil
 from pathlib import Path
-from typing import NamedTuple
 
 import h5py
-import numpy as np
 
 from scgw_kernel.errors import FileFormatError
 from scgw_kernel.problem import SelfEnergy
 from scgw_kernel.results import Dielectric, Iteration, MeanField
-from scgw_kernel.solver.loop import Potentials, State
+from scgw_kernel.solver.loop import Potentials
 from scgw_kernel.solver.mixing import Trial
+from scgw_kernel.solver.solution import Conditions, Progress
 from scgw_kernel.storage.files import creating, put, reading, text
 
 log = logging.getLogger(__name__)
-
-
-class Conditions(NamedTuple):
-    """What must agree for iterations to count as one run."""
-
-    identifier: str  # of the integrals
-    beta: float
-    fixed_mu: float | None
-    finite_size: str
-
-
-class Progress(NamedTuple):
-    """All that is needed to go on, and to report if there is nothing left to do."""
-
-    conditions: Conditions
-    product: int  # β·ω_max of the time grid
-    start: MeanField
-    sigma: SelfEnergy
-    history: tuple[Iteration, ...]
-    potentials: Potentials | None
-    head: np.ndarray | None
-    dielectric: Dielectric | None
-
-    @classmethod
-    def of(cls, conditions: Conditions, product: int, start: MeanField, state: State) -> "Progress":
-        return cls(
-            conditions, product, start, state.sigma, state.history, state.potentials, state.head, state.dielectric
-        )
 
 
 def write_progress(file: h5py.File, progress: Progress) -> None:

@@ -5,6 +5,7 @@ import errno
 import fcntl
 import logging
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,8 @@ from pydantic import BaseModel
 from scgw_kernel import __version__
 from scgw_kernel.errors import DiskError, FileFormatError, FolderBusyError
 from scgw_kernel.results import FORMAT_VERSION
+
+IF_DAMAGED = "copy it again, or move it aside to have it recomputed"
 
 log = logging.getLogger(__name__)
 
@@ -78,14 +81,31 @@ def creating(path: Path, kind: str) -> Iterator[h5py.File]:
         yield file
 
 
+def _open_beside_others(path: Path) -> h5py.File:
+    """No lock is taken. But if this process has the file open already, HDF5 insists on the same locking."""
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError as error:
+        if "flag values don't match" not in str(error):
+            raise
+    return h5py.File(path, "r")
+
+
+def _why_unreadable(error: OSError) -> str:
+    if re.search("already open|unable to lock|flag values", str(error)):
+        return "is in use by another program, or by h5py in this one; close it there, and try again"
+    if error.errno:
+        return f"cannot be read ({os.strerror(error.errno)}); check its permissions and its disk, and try again"
+    return f"is {'truncated' if 'truncated' in str(error) else 'not an HDF5 file, or damaged'}; {IF_DAMAGED}"
+
+
 def open_checked(path: Path, kind: str) -> h5py.File:
     if not path.is_file():
         raise FileFormatError(f"{path} does not exist; run the stage that writes the {kind} file first")
     try:
-        file = h5py.File(path, "r", locking=False)
+        file = _open_beside_others(path)
     except OSError as error:
-        state = "truncated" if "truncated" in str(error) else "not an HDF5 file, or damaged"
-        raise FileFormatError(f"{path} is {state}; copy it again, or remove it to have it recomputed") from None
+        raise FileFormatError(f"{path} {_why_unreadable(error)}") from None
     found, version = file.attrs.get("format"), file.attrs.get("format_version", 0)
     if not isinstance(found, str) or found != f"scgw-{kind}":
         file.close()
@@ -111,9 +131,7 @@ def damage_named(path: Path) -> Iterator[None]:
     try:
         yield
     except (KeyError, OSError, ValueError) as error:
-        raise FileFormatError(
-            f"{path} is damaged ({error}); copy it again, or remove it to have it recomputed"
-        ) from None
+        raise FileFormatError(f"{path} is damaged ({error}); {IF_DAMAGED}") from None
 
 
 def put(group: h5py.Group, **datasets: Any) -> None:

@@ -1,6 +1,7 @@
 """The integrals file."""
 
-from collections.abc import Iterable
+import functools
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import h5py
@@ -64,6 +65,11 @@ class IntegralsFile:
         ]
         size, probes = int(group["size"][()]), int(group["probes"][()])
         return Transfer(size, probes, group["momentum"][()], _read_symmetriser(group["symmetry"]), pairs)
+
+    @property
+    def loader(self) -> Callable[[], "IntegralsFile"]:
+        """Opens the same file again. It can be sent to another rank."""
+        return functools.partial(IntegralsFile, self.path.resolve())
 
     def close(self) -> None:
         self._file.close()

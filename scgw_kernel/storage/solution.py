@@ -1,15 +1,14 @@
 """The solution file."""
 
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from scgw_kernel.axes.imaginary import TimeGrid
-from scgw_kernel.problem import Green, Problem, Start
+from scgw_kernel.problem import Green
 from scgw_kernel.results import Result
-from scgw_kernel.settings import Settings
-from scgw_kernel.storage.checkpoint import Progress, read_progress, write_progress
+from scgw_kernel.solver.solution import StoredSolution
+from scgw_kernel.storage.checkpoint import read_progress, write_progress
 from scgw_kernel.storage.files import creating, put, reading, text
 from scgw_kernel.storage.problem import (
     read_problem,
@@ -19,18 +18,6 @@ from scgw_kernel.storage.problem import (
     write_settings,
     write_start,
 )
-
-
-@dataclass(frozen=True)
-class StoredSolution:
-    settings: Settings
-    problem: Problem
-    grid: TimeGrid
-    green: Green
-    progress: Progress
-    start: Start
-    hartree: np.ndarray  # (A,): the density in the symmetric fitting functions
-    result: Result
 
 
 def write_solution(path: Path, solution: StoredSolution, screened: np.ndarray | None) -> None:

@@ -8,11 +8,11 @@ from pyscf.pbc.gw import krpa
 
 from scgw_kernel.api import load_solution
 from scgw_kernel.arrays import adjoint
-from scgw_kernel.hamiltonian import one_body
-from scgw_kernel.hamiltonian.system import System
+from scgw_kernel.integrals import one_body
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.settings import Settings, parse
 from scgw_kernel.solver.dyson import Dyson
+from scgw_kernel.system.system import System
 from tests.support import systems
 from tests.support.plain_gw import PlainGW
 from tests.support.runs import Run

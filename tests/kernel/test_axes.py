@@ -7,14 +7,14 @@ from hypothesis import strategies as st
 
 from scgw_kernel.axes import ir_tables
 from scgw_kernel.axes.imaginary import TimeGrid
-from scgw_kernel.hamiltonian.fitting import shortest_image
-from scgw_kernel.hamiltonian.system import System
+from scgw_kernel.integrals.fitting import shortest_image
 from scgw_kernel.problem import Transfer
 from scgw_kernel.runtime.fourier import over_mesh
 from scgw_kernel.selfenergy.head import HeadFit, logarithmic_slope
 from scgw_kernel.settings import Settings, parse
 from scgw_kernel.solver.chemical_potential import balance, occupations
 from scgw_kernel.solver.mixing import Diis, Trial
+from scgw_kernel.system.system import System
 from tests.support import systems
 
 levels = st.floats(-9, 9)

@@ -8,9 +8,9 @@ import pytest
 from pyscf import df, gto, scf
 
 from scgw_kernel.errors import InputError, MismatchError
-from scgw_kernel.hamiltonian.system import System
 from scgw_kernel.settings import Settings, parse
 from scgw_kernel.settings.input_file import load_input
+from scgw_kernel.system.system import System
 from tests.support import systems
 from tests.support.runs import Run, write_input
 from tests.support.systems import changed

@@ -8,8 +8,12 @@ import sys
 import numpy as np
 import pytest
 
-from scgw_kernel.errors import PlatformError
+from scgw_kernel.errors import DivergedError, PlatformError
 from scgw_kernel.runtime.backend import CudaBackend
+from scgw_kernel.runtime.mpi import World
+from scgw_kernel.runtime.resources import make_backend
+from scgw_kernel.selfenergy.functional import Functional
+from scgw_kernel.settings import Runtime
 from tests.support import strict_cupy, systems
 from tests.support.runs import scgw, write_input
 from tests.support.systems import changed
@@ -50,6 +54,39 @@ def test_cupy_branch_on_the_stand_in(recorded_calls):
         call[0] for call in recorded_calls
     }
     assert len(strict_cupy.streams_used) > 3 and min(strict_cupy.transfers.values()) > 100
+
+
+@pytest.fixture
+def stand_in(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", strict_cupy)
+    strict_cupy.contexts.clear()
+
+
+def test_a_rank_touches_only_its_own_gpu(stand_in):
+    backend = CudaBackend(2, rank_on_node=1, ranks_on_node=2)
+    backend.run(lambda _: backend.upload(np.ones(2)), range(4))
+    assert strict_cupy.contexts == {1}
+
+
+@pytest.mark.parametrize("device", ["cpu", "gpu"])
+def test_a_green_function_that_is_not_causal_is_divergence(solved, tmp_path, stand_in, monkeypatch, device):
+    run, evaluate = solved(CASES[1]), Functional.__call__
+
+    def acausal(self, green, grid):
+        signs = np.where(np.arange(len(grid.times)) < grid.half, 30, -30)[:, None, None]
+        return evaluate(self, green._replace(time=signs * green.time), grid)
+
+    monkeypatch.setattr(Functional, "__call__", acausal)
+    with pytest.raises(DivergedError, match="no longer causal"):
+        run.again(tmp_path, runtime={"device": device}).solve()
+
+
+def test_both_budgets_reach_the_device(stand_in):
+    usual, halved, small = (
+        make_backend(Runtime(device="gpu", **keys), World()).memory
+        for keys in ({}, {"device_share": 0.25}, {"memory_gb": 0.004})
+    )
+    assert (usual, halved, small) == (1e7, 5e6, 1e6)
 
 
 def documented_signature(function):

@@ -45,9 +45,9 @@ def test_interpolation_is_exact_on_the_mesh_and_keeps_degeneracies(solved, tmp_p
     import numpy as np
 
     from scgw_kernel.analysis.band_path import BandPath
-    from scgw_kernel.hamiltonian.system import System
+    from scgw_kernel.analysis.path_green import PathGreen, green_on_mesh
     from scgw_kernel.runtime.backend import Backend
-    from scgw_kernel.stages.path_green import PathGreen, green_on_mesh
+    from scgw_kernel.system.system import System
 
     solution = solved(systems.SILICON).solution
     mesh = solution.problem.mesh

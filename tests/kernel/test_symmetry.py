@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from scgw_kernel.hamiltonian.system import System
 from scgw_kernel.settings import Settings, parse
+from scgw_kernel.system.system import System
 from tests.support import systems
 from tests.support.runs import long_except
 from tests.support.systems import changed, crystal, fcc

@@ -3,9 +3,9 @@
 import h5py
 import pytest
 
-from scgw_kernel.hamiltonian.system import System
 from scgw_kernel.settings import Settings, parse
 from scgw_kernel.stages import estimate
+from scgw_kernel.system.system import System
 from tests.support import systems
 from tests.support.runs import long_except
 from tests.support.systems import changed

@@ -2,6 +2,7 @@
 
 import shutil
 import sys
+from pathlib import Path
 
 import pytest
 from aiida import orm
@@ -18,7 +19,10 @@ HYDROGEN = changed(systems.HYDROGEN, solver={"energy_tolerance": 1e-8})
 
 # The kernel, with the next fault of a list injected into each job.
 FAULTY_KERNEL = """#!{python}
-import os, pathlib, signal
+import os, pathlib, signal, sys
+sys.path.append({root!r})
+from tests.support import strict_cupy
+sys.modules["cupy"] = strict_cupy
 from scgw_kernel.cli import main
 from scgw_kernel.selfenergy.functional import Functional
 
@@ -58,7 +62,9 @@ def base(finish, computer, integrals, tmp_path):
     def run(faults="", restarts=8, clean=False, **sections):
         (tmp_path / "plan").write_text(faults)
         (script := tmp_path / "kernel").write_text(
-            FAULTY_KERNEL.format(python=sys.executable, plan=str(tmp_path / "plan"))
+            FAULTY_KERNEL.format(
+                python=sys.executable, root=str(Path(__file__).parents[2]), plan=str(tmp_path / "plan")
+            )
         )
         script.chmod(0o755)
         code = orm.InstalledCode(
@@ -90,6 +96,12 @@ def test_kill_sudden_death_and_lack_of_memory(base, solved):
     assert last.inputs.parameters["solver"]["diis_size"] == 4
     assert "Resuming after iteration 3" in last.outputs.retrieved.get_object_content("aiida.out")
     assert node.outputs.output_parameters["energy"]["total"] == pytest.approx(solved(systems.HYDROGEN).energy, abs=1e-7)
+
+
+def test_a_retry_on_a_gpu_takes_less_of_its_memory(base):
+    node = base("memory", runtime={"device": "gpu"})
+    assert node.is_finished_ok and statuses(node) == [430, 0], report_of(node)
+    assert jobs_of(node)[1].inputs.parameters["runtime"]["device_share"] == 0.25
 
 
 def test_divergence_time_grid_and_the_iteration_limit(base, solved):

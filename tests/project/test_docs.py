@@ -9,8 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from scgw_kernel.hamiltonian.system import System
 from scgw_kernel.settings.input_file import load_input
+from scgw_kernel.system.system import System
 
 ROOT = Path(__file__).parents[2]
 # The other pages build on the tutorial's profile and files.

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from pyscf.pbc import df, scf
 
-from scgw_kernel.hamiltonian.system import System
+from scgw_kernel.system.system import System
 
 
 class PlainGW:

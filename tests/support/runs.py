@@ -64,7 +64,7 @@ class Run:
             contextlib.closing(IntegralsFile(self.integrals_path)) as integrals,
             contextlib.closing(Crew(World())) as crew,
         ):
-            crew.open(self.integrals_path, self.settings.runtime)
+            crew.open(integrals.loader, self.settings.runtime)
             yield Functional(integrals, crew, self.settings.solver.finite_size), integrals
 
 

@@ -13,6 +13,7 @@ import numpy as np
 calls = set()  # (dotted name, number of positional arguments, keyword names)
 transfers = {"up": 0, "down": 0}
 streams_used = set()
+contexts = set()  # the devices that have been touched
 _local = threading.local()
 
 
@@ -44,18 +45,24 @@ def _current():
 
 
 class Device:
+    """As in CUDA, each thread starts on device 0, and making a device current opens a context on it."""
+
     def __init__(self, number):
         _record("cuda.Device", (number,))
         assert number in (0, 1)
+        self.number = number
 
     def use(self):
         _record("cuda.Device.use")
+        _local.device = self.number
+        contexts.add(self.number)
 
     def __enter__(self):
-        pass
+        self.previous = getattr(_local, "device", 0)
+        self.use()
 
     def __exit__(self, *_):
-        pass
+        Device(self.previous).use()
 
 
 class _Memory:
@@ -67,6 +74,7 @@ class _Memory:
     def written(self):
         self.stream, self.epoch = _current(), _current().finished
         streams_used.add(self.stream)
+        contexts.add(getattr(_local, "device", 0))
 
     def check(self):
         if self.stream is not _current() and self.stream.finished == self.epoch:
@@ -160,13 +168,19 @@ def _cholesky(matrices):
     try:
         return np.linalg.cholesky(matrices)
     except np.linalg.LinAlgError:
-        return np.full_like(matrices, np.nan)
+        return np.full_like(matrices, np.nan) if matrices.ndim == 2 else np.array(list(map(_cholesky, matrices)))
+
+
+def _log(values):
+    with np.errstate(all="ignore"):  # a device gives no warnings
+        return np.log(values)
 
 
 float64 = np.float64
-zeros, eye, trace, diagonal, log, ascontiguousarray = (
-    _forward(name, getattr(np, name)) for name in ("zeros", "eye", "trace", "diagonal", "log", "ascontiguousarray")
+zeros, eye, trace, diagonal, ascontiguousarray = (
+    _forward(name, getattr(np, name)) for name in ("zeros", "eye", "trace", "diagonal", "ascontiguousarray")
 )
+log = _forward("log", _log)
 empty = _forward("empty", lambda shape, dtype: np.full(shape, np.nan, dtype))
 linalg = types.SimpleNamespace(
     cholesky=_forward("linalg.cholesky", _cholesky), inv=_forward("linalg.inv", np.linalg.inv)

@@ -9,11 +9,11 @@ import yaml
 from aiida import orm
 from aiida.engine import ProcessBuilder
 
-from aiida_scgw.inputs import kernel_settings, merged
+from aiida_scgw.inputs import kernel_settings
+from aiida_scgw.scheduling import job_options
 from scgw_kernel.errors import InputError
+from scgw_kernel.settings.overrides import Overrides, merged
 from scgw_kernel.settings.structure import mesh_for_spacing
-
-Overrides = Mapping[str, Mapping[str, Any]]
 
 
 def _definitions() -> dict[str, Any]:
@@ -33,16 +33,21 @@ def load_protocol(name: str | None) -> dict[str, Any]:
     return protocol | {"parameters": merged(definitions["common"]["parameters"], protocol["parameters"])}
 
 
-def protocol_parameters(structure: orm.StructureData, name: str | None, overrides: Overrides | None) -> dict[str, Any]:
-    """The protocol's parameters with the overrides, validated. Raises `InputError`."""
+def protocol_parameters(
+    structure: orm.StructureData, name: str | None, overrides: Overrides | None, defaults: Overrides | None = None
+) -> dict[str, Any]:
+    """The protocol's parameters with a work chain's defaults and the overrides, validated. Raises `InputError`."""
     protocol, changes = load_protocol(name), merged({}, overrides or {})
-    parameters = protocol["parameters"]
-    if all(structure.pbc):
-        parameters["structure"] = {"kmesh": list(mesh_for_spacing(structure.cell, protocol["kpoint_spacing"]))}
+    parameters = merged(protocol["parameters"], defaults or {})
     # The protocol's relativity goes with its basis.
     if changes.get("hamiltonian", {}).keys() & {"basis", "pseudo"}:
         parameters.pop("hamiltonian", None)
     parameters = merged(parameters, overrides or {})
+    # The cell that is computed may be the primitive one.
+    lattice = kernel_settings(structure, merged({"structure": {"kmesh": 1}}, parameters)).structure.lattice
+    if lattice is not None and "kmesh" not in changes.get("structure", {}):
+        mesh = list(mesh_for_spacing(lattice, protocol["kpoint_spacing"]))
+        parameters = merged(parameters, {"structure": {"kmesh": mesh}})
     kernel_settings(structure, parameters)
     return parameters
 
@@ -52,7 +57,9 @@ def fill_job(namespace: ProcessBuilder, code: orm.AbstractCode | str, options: M
     say.
     """
     namespace.code = orm.load_code(code) if isinstance(code, str) else code
-    values = {"resources": {"num_machines": 1, "num_mpiprocs_per_machine": 1}} | copy.deepcopy(dict(options or {}))
+    values = copy.deepcopy(dict(options or {}))
+    if "resources" not in values:
+        values = {"resources": job_options(namespace.code.computer)["resources"]} | values
     if namespace.code.with_mpi is None:
         counts = [
             values["resources"].get(key, 1) for key in ("num_machines", "num_mpiprocs_per_machine", "tot_num_mpiprocs")

@@ -1,0 +1,104 @@
+"""The gap over mesh and path, with its errors."""
+
+import numpy as np
+
+from scgw_kernel.analysis.band_edges import Frontier
+from scgw_kernel.analysis.band_path import BandPath
+from scgw_kernel.analysis.band_structure import Sampling, direct_gap
+from scgw_kernel.analysis.mesh_edges import filled_bands, mean_field_frontiers
+from scgw_kernel.analysis.path_green import OTHER_SHIFT, Greens, PathGreen
+from scgw_kernel.problem import Problem
+from scgw_kernel.results import Bands, Result
+from scgw_kernel.solver.solution import StoredSolution
+from scgw_kernel.units import HARTREE_EV
+
+ROUGH_INTERPOLATION_EV = 0.05
+# With fewer points along an axis, all ways to interpolate agree, right or wrong, unless the cell itself is long.
+FEWEST_POINTS = 3
+SHORTEST_PERIOD = 20.0  # bohr
+
+
+def _frontiers(on_mesh: Greens, on_path: Greens) -> list[list[Frontier]]:
+    return [[green.frontier for green in mesh + path] for mesh, path in zip(on_mesh, on_path, strict=True)]
+
+
+def _can_compare_interpolations(problem: Problem) -> bool:
+    assert problem.lattice is not None
+    counts = np.array(problem.mesh.shape)
+    return bool(
+        ((counts >= FEWEST_POINTS) | (counts * np.linalg.norm(problem.lattice, axis=1) > SHORTEST_PERIOD)).all()
+    )
+
+
+def with_gaps(
+    solution: StoredSolution, path: BandPath | None, interpolated: PathGreen | None, on_mesh: Greens, on_path: Greens
+) -> Result:
+    problem, result, mu = solution.problem, solution.result, solution.green.mu
+    sampling = Sampling(
+        problem.mesh.points[problem.mesh.irreducible], path, filled_bands(problem, solution.settings.solver.mu)
+    )
+    frontiers, warnings = _frontiers(on_mesh, on_path), list(result.warnings)
+    edges, gap = sampling.edges(frontiers), HARTREE_EV * sampling.gap(frontiers)
+    spread = None
+    if interpolated and not result.is_metal:
+        spread = HARTREE_EV * sampling.gap_change(frontiers, _frontiers(on_mesh, interpolated.green(OTHER_SHIFT)))
+        spread += abs(HARTREE_EV * edges.gap - gap)  # what was gained between the points of the path
+        if edges.is_metal:
+            warnings.append("The mesh shows a gap, but a band crosses μ on the interpolated path; use a finer mesh.")
+        elif spread > ROUGH_INTERPOLATION_EV or not _can_compare_interpolations(problem):
+            spread = spread if spread > ROUGH_INTERPOLATION_EV else None
+            size = "its error is unknown" if spread is None else f"estimated error {spread:.2f} eV"
+            warnings.append(
+                f"The mesh or the path is too coarse for a reliable gap between mesh points ({size}); "
+                "refine structure.kmesh or spectra.points. mesh_gap_ev is not affected."
+            )
+    bands = Bands(
+        vbm=None, cbm=None, direct_gap_ev=None, is_direct=None, nevanlinna_gap_ev=None, interpolation_error_ev=spread
+    )
+    error = None
+    if edges.valence and edges.conduction:
+        misses = [
+            HARTREE_EV * ((on_mesh[spin] + on_path[spin])[point].edge_peak(particle, side) - particle.energy)
+            for (spin, point, particle), side in ((edges.valence, -1), (edges.conduction, 1))
+        ]
+        error, direct = float(np.abs(misses).sum()), HARTREE_EV * direct_gap(frontiers)
+        bands = Bands(
+            vbm=sampling.describe(frontiers, edges.valence, mu),
+            cbm=sampling.describe(frontiers, edges.conduction, mu),
+            direct_gap_ev=direct,
+            is_direct=direct < HARTREE_EV * edges.gap + 1e-4,
+            nevanlinna_gap_ev=gap + misses[1] - misses[0],
+            interpolation_error_ev=spread,
+        )
+    start = result.start
+    if start.method == solution.start.method:
+        start = start.model_copy(update={"gap_ev": HARTREE_EV * _start_gap(solution, sampling, interpolated)})
+    update = {
+        "gap_ev": gap,
+        "gap_error_ev": error,
+        "is_metal": edges.is_metal,
+        "bands": bands,
+        "start": start,
+        "warnings": warnings,
+    }
+    return Result.model_validate(dict(result) | update)
+
+
+def _start_gap(solution: StoredSolution, sampling: Sampling, interpolated: PathGreen | None) -> float:
+    frontiers, mu = mean_field_frontiers(solution.problem, solution.start.potential, solution.grid.beta)
+    if interpolated:
+        levels = interpolated.mean_field_levels()
+        edges = sampling.edges(frontiers)
+        if edges.valence and edges.conduction:
+            # The path may reach past a μ that was placed by the mesh alone, so the middle of the gap is found anew.
+            pairs = [(own, spin[0].filled) for spin, path in zip(frontiers, levels, strict=True) for own in path]
+            top = max(own[filled - 1] for own, filled in pairs if filled)
+            bottom = min(own[filled] for own, filled in pairs if filled < len(own))
+            middle = (
+                max(top, mu + edges.valence.particle.energy) + min(bottom, mu + edges.conduction.particle.energy)
+            ) / 2
+            frontiers, mu = mean_field_frontiers(solution.problem, solution.start.potential, solution.grid.beta, middle)
+        frontiers = [
+            spin + [Frontier.of_levels(own - mu) for own in path] for spin, path in zip(frontiers, levels, strict=True)
+        ]
+    return sampling.gap(frontiers)

@@ -1,0 +1,108 @@
+"""From the last state of the loop to the figures in result.json."""
+
+import numpy as np
+
+from scgw_kernel.analysis.band_edges import Edge, Edges
+from scgw_kernel.analysis.mesh_edges import mesh_edges
+from scgw_kernel.problem import SelfEnergy
+from scgw_kernel.results import (
+    Dielectric,
+    IntegralsReport,
+    MeanField,
+    Result,
+    ThcError,
+    Thermodynamics,
+    TimeGridSummary,
+)
+from scgw_kernel.runtime.versions import versions
+from scgw_kernel.selfenergy.functional import Evaluation
+from scgw_kernel.settings import Settings
+from scgw_kernel.solver.dyson import Dyson, electron_count
+from scgw_kernel.solver.loop import State, energy, is_converged
+from scgw_kernel.solver.time_grid import truncation
+from scgw_kernel.units import HARTREE_EV, HARTREE_KELVIN
+
+
+def thc_error(dyson: Dyson, state: State, edges: Edges, fine: Evaluation, coarse: Evaluation) -> ThcError:
+    """The first-order change of Φ and of the gap between two ranks. The error of the higher rank is usually smaller."""
+    shifted = SelfEnergy(*(own + b - a for own, a, b in zip(state.sigma, fine.sigma, coarse.sigma, strict=True)))
+    gap = None if edges.is_metal else HARTREE_EV * abs(mesh_edges(dyson, shifted, state.green.mu).gap - edges.gap)
+    return ThcError(energy=abs(coarse.phi - fine.phi), gap_ev=gap)
+
+
+def summarise(
+    settings: Settings,
+    report: IntegralsReport,
+    dyson: Dyson,
+    state: State,
+    start: MeanField,
+    edges: Edges,
+    thc: ThcError | None,
+) -> Result:
+    problem, grid, green = dyson.problem, dyson.grid, state.green
+    converged = is_converged(state.history, settings.solver.energy_tolerance)
+    energies, electrons = energy(problem, grid, state.sigma, green), electron_count(problem, green.density)
+    dielectric = state.dielectric
+    if dielectric is not None and edges.is_metal:
+        dielectric = dielectric.model_copy(update={"epsilon_infinity": None, "epsilon_infinity_error": None})
+
+    def level(edge: Edge | None) -> float | None:
+        return edge and HARTREE_EV * (edge.particle.energy + green.mu)
+
+    return Result(
+        converged=converged,
+        iterations=len(state.history),
+        electrons=electrons,
+        magnetisation=electron_count(problem, green.density[:1] - green.density[1:]) if problem.spins == 2 else None,
+        beta=grid.beta,
+        mu=green.mu,
+        finite_size=settings.solver.finite_size,
+        energy=energies,
+        is_metal=edges.is_metal,
+        vbm_ev=level(edges.valence),
+        cbm_ev=level(edges.conduction),
+        mesh_gap_ev=HARTREE_EV * edges.gap,
+        start=start,
+        thermodynamics=_thermodynamics(settings, state, energies.total, electrons) if converged else None,
+        dielectric=dielectric,
+        head_error_ev=HARTREE_EV * problem.madelung * dielectric.inverse_static_error
+        if dielectric and settings.uses_head
+        else None,
+        thc_error=thc,
+        time_grid=TimeGridSummary(cutoff=grid.cutoff, size=len(grid.times), truncation=truncation(grid, state)),
+        system=problem.summary,
+        history=list(state.history),
+        warnings=report.warnings + _warnings(settings, dielectric, edges),
+        versions=versions(),
+    )
+
+
+def _thermodynamics(settings: Settings, state: State, total_energy: float, electrons: float) -> Thermodynamics:
+    assert state.potentials is not None
+    beta, last = settings.solver.beta, state.history[-1]
+    free = state.potentials.grand + state.potentials.mu * electrons
+    return Thermodynamics(
+        temperature_k=HARTREE_KELVIN / beta,
+        phi=state.potentials.phi,
+        grand_potential=free - state.green.mu * electrons,
+        free_energy=free,
+        entropy=beta * (total_energy - free),
+        entropy_error=beta
+        * float(np.abs([last.energy_change or 0, total_energy - last.energy, settings.solver.energy_tolerance]).max()),
+    )
+
+
+def _warnings(settings: Settings, dielectric: Dielectric | None, edges: Edges) -> list[str]:
+    notes = []
+    if settings.uses_head and dielectric is not None and dielectric.shells < 3:
+        notes.append(
+            "The mesh has fewer than three distinct |q|, so the head of ε⁻¹ is fitted to order "
+            f"{dielectric.order} only, "
+            "and the correction is rough. Use a mesh of 4×4×4 or finer."
+        )
+    if edges.is_metal and settings.structure.lattice is not None and settings.solver.finite_size == "exchange":
+        notes.append(
+            "This is a metal, where the unscreened Madelung term opens a false gap at μ; finite_size = "
+            "'head' screens it."
+        )
+    return notes

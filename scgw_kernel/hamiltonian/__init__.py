@@ -1,1 +1,0 @@
-"""Cell, basis sets, integrals and the mean-field start: the only package that knows PySCF."""

@@ -1,0 +1,1 @@
+"""The one-body and Coulomb integrals, and their fits."""

@@ -1,0 +1,93 @@
+"""The problem that the solver is given, put together from the system and its integrals."""
+
+import uuid
+from typing import Literal
+
+import numpy as np
+from ase.formula import Formula
+
+from scgw_kernel.integrals.fitting import Fitting
+from scgw_kernel.integrals.orbitals import Orbitals
+from scgw_kernel.problem import Problem, Transfer
+from scgw_kernel.results import SystemSummary
+from scgw_kernel.settings.structure import element_of
+from scgw_kernel.system.system import System
+
+
+def _summary(system: System, orbitals: Orbitals, fitting: Fitting, method: Literal["df", "thc"]) -> SystemSummary:
+    structure, hamiltonian = system.settings.structure, system.settings.hamiltonian
+    bases, pseudos = (
+        {name for x in structure.labels if (name := choose(x))}
+        for choose in (hamiltonian.basis_for, hamiltonian.pseudo_for)
+    )
+    return SystemSummary(
+        formula=Formula.from_list([element_of(label) for label in structure.labels]).format("hill"),
+        atoms=len(structure.atoms),
+        space_group=system.crystal.symbol if system.crystal else None,
+        operations=len(system.mesh.group.spatial),
+        kmesh=structure.mesh,
+        irreducible_kpoints=len(system.mesh.irreducible),
+        basis="+".join(sorted(bases)),
+        pseudo="+".join(sorted(pseudos)) or None,
+        unrestricted=hamiltonian.unrestricted,
+        method=method,
+        orbitals=system.cell.nao,
+        orbitals_dropped=system.cell.nao - orbitals.counts.min(),
+        smallest_overlap_eigenvalue=orbitals.smallest_eigenvalue,
+        auxiliary_functions=system.auxiliary.nao,
+        auxiliary_dropped=system.auxiliary.nao - min(channel.coefficients.shape[1] for channel in fitting.channels),
+        smallest_metric_eigenvalue=fitting.smallest_eigenvalue,
+    )
+
+
+def projection_warnings(summary: SystemSummary) -> list[str]:
+    notes = []
+    if summary.orbitals_dropped:
+        notes.append(
+            "The basis is nearly linearly dependent (smallest overlap eigenvalue "
+            f"{summary.smallest_overlap_eigenvalue:.1e}): "
+            f"up to {summary.orbitals_dropped} of {summary.orbitals} orbitals were projected out at a k-point. "
+            "Vary hamiltonian.overlap_threshold to see the effect, or use hamiltonian.drop_diffuse."
+        )
+    if summary.auxiliary_dropped:
+        notes.append(
+            f"The auxiliary metric is nearly singular (smallest eigenvalue {summary.smallest_metric_eigenvalue:.1e}): "
+            f"up to {summary.auxiliary_dropped} of {summary.auxiliary_functions} auxiliary functions were projected "
+            "out at a q. "
+            "Vary hamiltonian.aux_threshold to see the effect."
+        )
+    return notes
+
+
+def build_problem(
+    system: System, orbitals: Orbitals, hcore: np.ndarray, fitting: Fitting, method: Literal["df", "thc"]
+) -> Problem:
+    return Problem(
+        identifier=str(uuid.uuid4()),
+        summary=_summary(system, orbitals, fitting, method),
+        mesh=system.mesh,
+        lattice=system.crystal.lattice if system.crystal else None,
+        positions=system.cell.atom_coords(),
+        electrons=system.electrons,
+        spins=system.spins,
+        nuclear_energy=float(system.cell.energy_nuc()),
+        madelung=system.madelung,
+        overlap=orbitals.overlap,
+        coefficients=orbitals.coefficients,
+        counts=orbitals.counts,
+        hcore=hcore,
+        symmetric_functions=fitting.symmetric.coefficients,
+    )
+
+
+def build_transfers(system: System, fitting: Fitting, method: str) -> list[Transfer]:
+    return [
+        Transfer(
+            size=channel.coefficients.shape[1],
+            probes=len(channel.waves),
+            momentum=system.cartesian(channel.waves[0]) if len(channel.waves) else np.zeros(3),
+            symmetriser=symmetriser,
+            pairs=system.mesh.pairs(channel.point) if method == "df" else [],
+        )
+        for channel, symmetriser in zip(fitting.channels, fitting.symmetrisers, strict=True)
+    ]

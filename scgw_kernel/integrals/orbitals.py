@@ -1,0 +1,70 @@
+"""The orthonormal orbitals on the mesh."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from scgw_kernel.arrays import adjoint, conjugate_if, hermitian_part, real_if
+from scgw_kernel.axes.kmesh import KMesh
+from scgw_kernel.axes.symmetry import Symmetriser
+from scgw_kernel.integrals import one_body
+from scgw_kernel.system.bloch import OrthonormalBasis, Representation, little_group_average
+from scgw_kernel.system.system import System
+
+
+@dataclass(frozen=True)
+class Orbitals:
+    """At each k, the image of the orthonormal basis at its parent. Missing orbitals are zero columns at the end."""
+
+    mesh: KMesh
+    overlap: np.ndarray  # (Nk, N, N)
+    coefficients: np.ndarray  # (Nk, N, n)
+    counts: np.ndarray  # (K,)
+    symmetrisers: list[Symmetriser]
+    smallest_eigenvalue: float
+
+    @classmethod
+    def build(cls, system: System) -> "Orbitals":
+        mesh, representation = system.mesh, Representation(system, system.cell)
+        overlap = one_body.overlap(system, mesh.points)
+        threshold = system.settings.hamiltonian.overlap_threshold
+        bases = [OrthonormalBasis.of(overlap[k], representation, k, threshold) for k in mesh.irreducible]
+        counts = np.array([len(basis.eigenvalues) for basis in bases])
+        size = counts.max()
+        coefficients = np.zeros((len(mesh), system.cell.nao, size), overlap.dtype)
+        for k, parent in enumerate(mesh.parent):
+            image = representation.image(bases[parent].coefficients, k)
+            if mesh.conjugation is not None and system.crystal:
+                # The image is unchanged by the conjugation only up to a phase.
+                conjugate = representation.matrix(mesh.conjugation, k) @ image.conj()
+                image = image * np.exp(0.5j * np.angle(np.vdot(image, conjugate)))
+            coefficients[k, :, : counts[parent]] = image
+        symmetrisers = [_padded_symmetriser(mesh, basis, size) for basis in bases]
+        for k, basis in zip(mesh.irreducible, bases, strict=True):
+            coefficients[k, :, : len(basis.eigenvalues)] = basis.coefficients
+        return cls(mesh, overlap, coefficients, counts, symmetrisers, min(basis.smallest for basis in bases))
+
+    def symmetrise(self, matrices: np.ndarray) -> np.ndarray:
+        """Average matrices (K, ..., n, n) over each little group."""
+        matrices = real_if(self.mesh.is_real, hermitian_part(matrices))
+        return np.array([average(matrix) for average, matrix in zip(self.symmetrisers, matrices, strict=True)])
+
+    def project(self, operator: np.ndarray) -> np.ndarray:
+        """C† A C for an operator (K, N, N) between atomic orbitals at the irreducible points."""
+        coefficients = self.coefficients[self.mesh.irreducible]
+        return self.symmetrise(adjoint(coefficients) @ operator @ coefficients)
+
+    def average_stars(self, matrices: np.ndarray) -> np.ndarray:
+        """From matrices (half mesh, ..., n, n) summed over a reduced quadrature, the true ones at the irreducible k."""
+        mesh = self.mesh
+        totals = np.zeros((len(mesh.irreducible), *matrices.shape[1:]), matrices.dtype)
+        for k, count, matrix in zip(*mesh.half, matrices, strict=True):
+            totals[mesh.parent[k]] += conjugate_if(mesh.conjugated[k], matrix) * (
+                count / mesh.star_sizes[mesh.parent[k]]
+            )
+        return self.symmetrise(totals)
+
+
+def _padded_symmetriser(mesh: KMesh, basis: OrthonormalBasis, size: int) -> Symmetriser:
+    padding = (0, size - len(basis.eigenvalues))
+    return little_group_average(mesh, basis.point, lambda g: np.pad(basis.action(g), padding), mesh.is_real)

@@ -1,0 +1,205 @@
+"""A quadrature for products of two orbitals and a potential, good to about 1e-8 with or without core electrons.
+
+Every function has a soft twin, without its steep Gaussians, that equals it outside the atomic spheres. Then
+
+    ∫ f = ∫_cell soft(f) + Σ_atoms ∫_sphere (f − soft(f)),
+
+with a uniform grid for the first term and radial × Lebedev grids for the rest. Both converge exponentially, as no
+partition of space is needed.
+"""
+
+import itertools
+import math
+from collections import Counter
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from ase.geometry import minkowski_reduce
+from scipy.integrate import lebedev_rule
+
+from scgw_kernel.arrays import batches
+from scgw_kernel.axes.space_group import Crystal
+from scgw_kernel.axes.symmetry import Group, SiteMap
+from scgw_kernel.settings.geometry import nearest_atoms
+from scgw_kernel.system.gaussians import radials
+from scgw_kernel.system.species import Species
+from scgw_kernel.system.system import System
+from scgw_kernel.units import BOHR_ANGSTROM
+
+# A Gaussian is steep above STEEPNESS/d², for the shortest bond d. It then ends within the sphere of radius d/2.
+STEEPNESS = 72.0
+# The uniform grid follows the soft products down to exp(−DECAY) in momentum.
+DECAY = 21.0
+RADIAL_STEP = 0.18
+# An atom with s functions alone still sits in its neighbours' field, which is not spherical.
+LOWEST_MOMENTUM = 4
+# The peak while the orbits of the points are found.
+BYTES_PER_POINT = 200
+LEBEDEV_ORDERS = np.array([*range(3, 32, 2), 35, 41, 47, 53, 59])
+
+
+class Patch(NamedTuple):
+    points: np.ndarray  # (P, 3) bohr
+    weights: np.ndarray  # (P,) bohr³, of either sign
+    soft: bool
+
+
+@dataclass(frozen=True)
+class Quadrature:
+    patches: list[Patch]
+    soft_limit: float  # the steepest exponent of a soft function
+
+    def chunks(self, size: int) -> list[Patch]:
+        return [
+            Patch(patch.points[part], patch.weights[part], patch.soft)
+            for patch in self.patches
+            for part in batches(len(patch.weights), size)
+        ]
+
+
+def crystal_quadrature(system: System, reduced: bool, with_nuclei: bool = False) -> Quadrature:
+    """With `reduced`, one point of each orbit: then only sums that are averaged over the group are right.
+
+    With `with_nuclei`, the radial grids reach in far enough for the potential of a point charge.
+    """
+    crystal = system.crystal
+    assert crystal is not None
+    bond = nearest_atoms(crystal.lattice, crystal.sites @ crystal.lattice)[0]
+    limit = STEEPNESS / bond**2
+    group = crystal.group if reduced else Group.trivial()
+    points = uniform_grid(crystal, _soft_momentum(system, limit))
+    uniform = merge_orbits(points, np.full(len(points), crystal.volume / len(points)), group)
+
+    spheres = []
+    for atom, multiplicity in zip(*distinct_atoms(crystal, group), strict=True):
+        offsets, weights = _sphere(system.species[atom], bond, with_nuclei)
+        spheres.append(
+            (crystal.sites[atom] + offsets @ crystal.frame @ np.linalg.inv(crystal.lattice), weights * multiplicity)
+        )
+    points, weights = map(np.concatenate, zip(*spheres, strict=True))
+    points, weights = merge_orbits(points, weights, group)
+    atomic = points @ crystal.lattice
+    return Quadrature(
+        [
+            Patch(uniform[0] @ crystal.lattice, uniform[1], True),
+            Patch(atomic, weights, False),
+            Patch(atomic, -weights, True),
+        ],
+        limit,
+    )
+
+
+def count_points(system: System) -> int:
+    """The size of the whole quadrature, to within the rounding of its uniform grid, without building it."""
+    structure = system.settings.structure
+    lattice = np.array(structure.lattice) / BOHR_ANGSTROM
+    bond = nearest_atoms(lattice, structure.positions / BOHR_ANGSTROM)[0]
+    counts = _grid_counts(minkowski_reduce(lattice)[0], _soft_momentum(system, STEEPNESS / bond**2), np.ones(3, int))
+    spheres = (count * len(_sphere(kind, bond, False)[1]) for kind, count in Counter(system.species).items())
+    return math.prod(counts.tolist()) + 2 * sum(spheres)
+
+
+def _soft_momentum(system: System, limit: float) -> float:
+    """The highest momentum, in 1/bohr, of a product of two soft orbitals and a soft potential."""
+    exponents = np.concatenate([r.exponents for kind in set(system.species) for r in radials(kind.atom)])
+    return float(np.sqrt(4 * DECAY * (2 * exponents[exponents <= limit].max(initial=limit / 4) + limit)))
+
+
+def distinct_atoms(crystal: Crystal, group: Group) -> tuple[np.ndarray, np.ndarray]:
+    """One atom of each orbit, and the orbit's size."""
+    return np.unique(SiteMap.of(group, crystal.sites).targets.min(axis=0), return_counts=True)
+
+
+def uniform_grid(crystal: Crystal, momentum: float) -> np.ndarray:
+    """Fractional points that integrate every plane wave below `momentum` exactly, and that the group maps to each other
+    where the lattice allows it."""
+    lattice, to_reduced = minkowski_reduce(crystal.lattice)
+    shifts = (crystal.group.move(crystal.origin[None])[:, 0] - crystal.origin) @ np.linalg.inv(to_reduced)
+    steps = np.array(
+        [
+            next((n for n in (1, 2, 3, 4, 6) if np.abs(np.sin(np.pi * n * column)).max() < 1e-2), 1)
+            for column in shifts.T
+        ]
+    )
+    counts = _grid_counts(lattice, momentum, steps)
+    return crystal.origin + (np.indices(counts.tolist()).reshape(3, -1).T / counts) @ to_reduced
+
+
+def _grid_counts(lattice: np.ndarray, momentum: float, steps: np.ndarray) -> np.ndarray:
+    """The points along each vector of a reduced lattice, in multiples of `steps`."""
+    reciprocal = 2 * np.pi * np.linalg.inv(lattice).T
+    neighbours = np.array([m for m in itertools.product(range(-2, 3), repeat=3) if any(m)])
+    for scale in itertools.count(1.0, 0.02):
+        counts = steps * np.ceil(np.round(scale * momentum / np.linalg.norm(reciprocal, axis=1) / steps, 6)).astype(int)
+        if np.linalg.norm((neighbours * counts) @ reciprocal, axis=1).min() >= momentum * (1 - 1e-5):
+            break
+    return counts
+
+
+def _sphere(species: Species, bond: float, with_nucleus: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Offsets from the nucleus and weights. The radii are r₀ sinh(x) at even steps in x."""
+    factors = [radials(functions) for functions in (species.atom, species.atom, species.auxiliary_atom)]
+    steepest = sum(max(r.exponents.max() for r in shells) for shells in factors)
+    momentum = max(LOWEST_MOMENTUM, sum(max(r.l for r in shells) for shells in factors))
+    if with_nucleus and not species.pseudo:
+        steepest *= 1e7
+    scale = 1 / np.sqrt(max(steepest, 3 * (STEEPNESS / bond**2)))
+    steps = RADIAL_STEP * np.arange(1, np.arcsinh(bond / 2 / scale) / RADIAL_STEP)
+    offsets, weights = [], []
+    for r, width in zip(scale * np.sinh(steps), RADIAL_STEP * scale * np.cosh(steps), strict=True):
+        # Near the nucleus high momenta fade as r^l; further out the neighbours' functions bring in more of them.
+        needed = np.interp(
+            r / bond, [0.0, 0.01, 0.06, 0.35], [min(momentum, 6), min(momentum, 8) + 1, momentum + 3, momentum + 9]
+        )
+        directions, shares = lebedev_rule(int(LEBEDEV_ORDERS[np.searchsorted(LEBEDEV_ORDERS, needed - 1e-6)]))
+        offsets.append(r * directions.T)
+        weights.append(r * r * width * shares)
+    return np.concatenate(offsets), np.concatenate(weights)
+
+
+def orbit_representatives(points: np.ndarray, group: Group) -> tuple[np.ndarray, np.ndarray]:
+    """The index of one of each set of equivalent fractional points, and for every point which stands for it."""
+    mixers = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9], np.uint64)
+    resolution = 3 << 38
+    keys = np.full(len(points), np.iinfo(np.uint64).max, np.uint64)
+    for operation in group.spatial:
+        images = points @ group.rotations[operation].T + group.translations[operation]
+        digits = (np.rint(images * resolution) % resolution).astype(np.uint64)
+        keys = np.minimum(keys, (digits * mixers).sum(axis=1))
+    _, first, orbit = np.unique(keys, return_index=True, return_inverse=True)
+    return first, orbit
+
+
+def merge_orbits(points: np.ndarray, weights: np.ndarray, group: Group) -> tuple[np.ndarray, np.ndarray]:
+    """Keep one of each set of equivalent fractional points, with the sum of their weights, wrapped into the cell.
+
+    The points come out sorted by region, so that a chunk of them has few atoms in range.
+    """
+    first, orbit = orbit_representatives(points, group)
+    points, weights = points[first] % 1, np.bincount(orbit, weights)
+    order = np.lexsort(np.floor(4 * points).T)
+    return points[order], weights[order]
+
+
+def candidate_points(crystal: Crystal, steepest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A coarse reduced grid with positive volumes, for orbital products with these largest exponents on each atom."""
+    bond = nearest_atoms(crystal.lattice, crystal.sites @ crystal.lattice)[0]
+    radius, inverse = 0.4 * bond, np.linalg.inv(crystal.lattice)
+    # With more operations, fewer points are distinct, and a finer grid can be afforded.
+    is_fine = len(crystal.group.spatial) >= 8
+    uniform = uniform_grid(crystal, (80 if is_fine else 50) / bond)
+    neighbours = np.array(list(itertools.product((-1, 0, 1), repeat=3))) @ minkowski_reduce(crystal.lattice)[0]
+    between = np.ones(len(uniform), bool)
+    for site in crystal.sites:
+        offsets = (uniform - site - np.rint(uniform - site)) @ crystal.lattice
+        between &= np.linalg.norm(offsets[:, None] + neighbours, axis=2).min(axis=1) > radius
+    points, volumes = [uniform[between]], [np.full(between.sum(), crystal.volume / len(uniform))]
+    for atom, multiplicity in zip(*distinct_atoms(crystal, crystal.group), strict=True):
+        scale, step = min(1 / np.sqrt(steepest[atom]), radius / 4), 0.15 if is_fine else 0.25
+        edges = scale * np.sinh(np.linspace(0, np.arcsinh(radius / scale), int(np.arcsinh(radius / scale) / step) + 2))
+        for inner, outer in itertools.pairwise(edges):
+            directions, shares = lebedev_rule(7 if outer < 0.02 * bond else 11 if outer < 0.15 * bond else 17)
+            points.append(crystal.sites[atom] + (inner + outer) / 2 * directions.T @ crystal.frame @ inverse)
+            volumes.append(multiplicity * (outer**3 - inner**3) / 3 * shares)
+    return merge_orbits(np.concatenate(points), np.concatenate(volumes), crystal.group)

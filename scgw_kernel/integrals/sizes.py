@@ -1,0 +1,34 @@
+"""The sizes of a job, from formulas alone: nothing here grows with the cell's volume or with pairs of k-points."""
+
+import numpy as np
+
+from scgw_kernel.axes.imaginary import product_for
+from scgw_kernel.axes.ir_tables import estimated_size
+from scgw_kernel.cost import Sizes
+from scgw_kernel.integrals.quadrature import count_points
+from scgw_kernel.system.system import System
+
+
+def sizes_of(system: System) -> Sizes:
+    settings, mesh, kinds = system.settings, system.rough_mesh, set(system.species)
+    # The highest level is about twice the kinetic energy of the steepest function, and the lowest about −Z²/2.
+    highest = 2 * max(float(kind.atom.intor("int1e_kin").diagonal().max()) for kind in kinds)
+    lowest = min(-1.0 if kind.pseudo else -(kind.charge**2) / 2 for kind in kinds)
+    product = product_for(settings.solver.beta, np.array([lowest, highest]), settings.solver.cutoff_scale)
+    pairs, ways = mesh.count_pairs()
+    is_relativistic = settings.hamiltonian.relativistic == "sfx2c"
+    return Sizes(
+        n=system.orbital_count,
+        q=system.auxiliary_count,
+        nk=len(mesh),
+        k=len(mesh.irreducible),
+        times=estimated_size(product),
+        spins=system.spins,
+        operations=len(mesh.group.spatial) * (system.primitive_cells if settings.structure.symmetry else 1),
+        pairs=pairs,
+        ways=ways,
+        grid=count_points(system) if system.symmetry else 0,
+        is_real=mesh.is_real,
+        thc_accuracy=settings.thc_accuracy,
+        relativistic_primitives=sum(int(kind.atom.npgto_nr()) for kind in system.species) if is_relativistic else 0,
+    )

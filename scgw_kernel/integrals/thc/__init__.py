@@ -1,0 +1,1 @@
+"""Tensor hypercontraction of the fitted integrals."""

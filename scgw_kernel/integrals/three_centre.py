@@ -1,0 +1,111 @@
+"""The fitted integrals V[i, j, Q] = ⟨φ_i^{k+q}| u_Q^q |φ_j^k⟩ for the distinct pairs, and the Hartree tensor."""
+
+import threading
+from collections.abc import Iterator
+
+import numpy as np
+from pyscf.df import incore
+
+from scgw_kernel.arrays import batches
+from scgw_kernel.axes.kmesh import Pair
+from scgw_kernel.cost import Cost, Sizes
+from scgw_kernel.integrals.bloch_values import BlochValues
+from scgw_kernel.integrals.fitting import Channel, Fitting, FittingValues
+from scgw_kernel.integrals.orbitals import Orbitals
+from scgw_kernel.integrals.quadrature import Patch, crystal_quadrature
+from scgw_kernel.runtime.backend import Backend
+from scgw_kernel.system.system import System
+
+POINTS_PER_CHUNK = 384
+
+
+def _molecular_block(system: System, orbitals: Orbitals, channel: Channel) -> np.ndarray:
+    kind = "int3c2e" if system.settings.hamiltonian.metric == "coulomb" else "int3c1e"
+    raw = incore.aux_e2(system.cell, system.auxiliary, kind).T
+    coefficients = orbitals.coefficients[0]
+    return np.tensordot(coefficients.T @ raw @ coefficients, channel.coefficients, (0, 0))
+
+
+def _sandwich(left: np.ndarray, functions: np.ndarray, right: np.ndarray, real: bool) -> np.ndarray:
+    """Σ_g left[i, g]* functions[Q, g] right[j, g] as (i·j, Q), or its real part alone at half the cost."""
+    if real:
+        conjugate_products = (left[:, None] * right.conj()).reshape(-1, left.shape[1])
+        return conjugate_products.view(float) @ functions.view(float).T
+    return (left.conj()[:, None] * right).reshape(-1, left.shape[1]) @ functions.T
+
+
+def pair_blocks(
+    system: System, orbitals: Orbitals, fitting: Fitting, backend: Backend
+) -> Iterator[tuple[int, int, np.ndarray]]:
+    """Yield (irreducible q, index of the pair, V), in as few passes over the quadrature as memory allows."""
+    if system.crystal is None:
+        yield 0, 0, _molecular_block(system, orbitals, fitting.channels[0])
+        return
+    mesh, size = system.mesh, orbitals.coefficients.shape[2]
+    wanted = [
+        (q, index, pair) for q, point in enumerate(mesh.irreducible) for index, pair in enumerate(mesh.pairs(point))
+    ]
+    block_bytes = size**2 * max(channel.size for channel in fitting.channels) * (8 if mesh.is_real else 16)
+    for part in batches(len(wanted), int(2 * backend.memory // block_bytes)):
+        blocks = _integrate_pairs(system, orbitals, fitting, [(q, pair) for q, _, pair in wanted[part]], backend)
+        for (q, index, _), block in zip(wanted[part], blocks, strict=True):
+            yield q, index, block.reshape(size, size, -1)
+
+
+def _integrate_pairs(
+    system: System, orbitals: Orbitals, fitting: Fitting, wanted: list[tuple[int, Pair]], backend: Backend
+) -> list[np.ndarray]:
+    mesh, quadrature = system.mesh, crystal_quadrature(system, reduced=False)
+    points = sorted({k for _, pair in wanted for k in (pair.left, pair.right)})
+    transfers = sorted({q for q, _ in wanted})
+    atomic_values = BlochValues(system.cell, system.cartesian(mesh.points[points]), quadrature.soft_limit)
+    fitting_values = FittingValues(system, [fitting.channels[q] for q in transfers], quadrature.soft_limit)
+    coefficients = orbitals.coefficients[points].swapaxes(1, 2)
+    dtype = float if mesh.is_real else complex
+    blocks = [np.zeros((coefficients.shape[1] ** 2, fitting.channels[q].size), dtype) for q, _ in wanted]
+    locks = [threading.Lock() for _ in wanted]
+
+    def add(patch: Patch) -> None:
+        values = dict(zip(points, coefficients @ atomic_values(patch).swapaxes(1, 2), strict=True))
+        functions = {q: np.ascontiguousarray(u.T) for q, u in zip(transfers, fitting_values(patch), strict=True)}
+        for (q, pair), block, lock in zip(wanted, blocks, locks, strict=True):
+            term = _sandwich(values[pair.left], functions[q], values[pair.right], mesh.is_real)
+            with lock:
+                block += term
+
+    backend.run(add, quadrature.chunks(POINTS_PER_CHUNK), "three-centre integrals")
+    return blocks
+
+
+def hartree_tensor(system: System, orbitals: Orbitals, fitting: Fitting, backend: Backend) -> np.ndarray:
+    """H[k, A, i, j] = ⟨φ_i^k| u_A |φ_j^k⟩ for the symmetric fitting functions. The cost is linear in Nk."""
+    if system.crystal is None:
+        return _molecular_block(system, orbitals, fitting.symmetric).transpose(2, 0, 1)[None]
+    quadrature, points = crystal_quadrature(system, reduced=True), system.mesh.half[0]
+    atomic_values = BlochValues(system.cell, system.cartesian(system.mesh.points[points]), quadrature.soft_limit)
+    fitting_values = FittingValues(system, [fitting.symmetric], quadrature.soft_limit)
+    coefficients, real = orbitals.coefficients[points].swapaxes(1, 2), system.mesh.is_real
+    size = coefficients.shape[1]
+    total, lock = (
+        np.zeros((len(points), size * size, fitting.symmetric.size), float if real else complex),
+        threading.Lock(),
+    )
+
+    def add(patch: Patch) -> None:
+        functions = np.ascontiguousarray(fitting_values(patch)[0].T)
+        for block, values in zip(total, coefficients @ atomic_values(patch).swapaxes(1, 2), strict=True):
+            term = _sandwich(values, functions, values, real)
+            with lock:
+                block += term
+
+    backend.run(add, quadrature.chunks(POINTS_PER_CHUNK), "Hartree integrals")
+    return orbitals.average_stars(total.reshape(len(points), size, size, -1).transpose(0, 3, 1, 2))
+
+
+def pair_cost(s: Sizes) -> Cost:
+    flop = s.grid * (s.pairs * s.n**2 * (s.q * s.word / 2 + 200) + (3000 * s.k + 4e4) * s.q)
+    return Cost(integrals_flop=flop, disk=s.pairs * s.n**2 * s.q * s.word)
+
+
+def hartree_cost(s: Sizes) -> Cost:
+    return Cost(integrals_flop=500 * s.reduced_grid * s.nk * s.n**2 if s.grid else 1e3 * s.n**2 * s.q)

@@ -1,0 +1,113 @@
+"""The formats that list every atom: POSCAR, XYZ and XSF. ASE reads them, once their counts have been checked."""
+
+import io
+import itertools
+import re
+import warnings
+
+from ase import Atoms
+from ase.data import chemical_symbols
+
+from scgw_kernel.settings.structure import element_of, normal_label
+from scgw_kernel.settings.structure_files.reading import Reading, require_few_enough, with_exact_thirds, without_fortran
+
+THREE_NUMBERS = re.compile(r"(?:[-+]?[\d.]+(?:[eE][-+]?\d+)?(?:\s+|$)){3}")
+
+
+def _read_by_ase(lines: list[str], form: str) -> Atoms:
+    import ase.io  # slow to import
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        images = ase.io.read(io.StringIO("\n".join([*lines, ""])), index=":", format=form)
+    if len(images) != 1:
+        raise ValueError(f"it holds {len(images)} structures, and must hold exactly one")
+    assert isinstance(images, list)
+    return images[0]
+
+
+def read_xyz(text: str) -> Reading:
+    lines = [line.strip() for line in without_fortran(text).strip().split("\n")]
+    if not lines[0].isdigit():
+        raise ValueError(f"its first line must be the number of atoms, not '{lines[0][:40]}'")
+    count, rows = int(lines[0]), [line.split() for line in lines[2:] if line]
+    if len(rows) != count:
+        raise ValueError(
+            f"its first line announces {count} atoms, and {len(rows)} lines follow; it must hold one structure"
+        )
+    require_few_enough(count)
+    keys = {key.lower(): key for key in ("Lattice", "Properties", "pbc")}
+    comment = re.sub(r"(?i)\b(lattice|properties|pbc)\s*=\s*", lambda match: keys[match[1].lower()] + "=", lines[1])
+    if "Lattice=" not in comment and "Properties=" not in comment:
+        comment = ""  # free text, which ASE would try to read as keys
+    if "Lattice=" in comment and not re.search(r'Lattice=["\'\[{]', comment):
+        raise ValueError('the lattice must be nine numbers in straight quotes, Lattice="..."')
+    labels = [chemical_symbols[int(row[0])] if row[0].isdigit() else normal_label(row[0]) for row in rows]
+    body = [" ".join([element_of(label), *row[1:]]) for label, row in zip(labels, rows, strict=True)]
+    return Reading(_read_by_ase([lines[0], comment, *body], "extxyz"), labels)
+
+
+def read_xsf(text: str) -> Reading:
+    lines = [line.strip() for line in without_fortran(text).split("\n") if line.strip() and line.strip()[0] != "#"]
+    require_few_enough(sum(1 for _ in itertools.takewhile(lambda line: "BEGIN" not in line, lines)) // 2)
+    atoms = _read_by_ase(lines, "xsf")
+    if "PRIMCOORD" in lines:
+        rows = itertools.takewhile(lambda line: len(line.split()) >= 4, lines[lines.index("PRIMCOORD") + 2 :])
+        if (count := len(list(rows))) != len(atoms):
+            raise ValueError(f"PRIMCOORD announces {len(atoms)} atoms, and {count} lines follow")
+    return Reading(atoms, atoms.get_chemical_symbols())
+
+
+def read_poscar(text: str) -> Reading:
+    title, *rest = without_fortran(text).split("\n")
+    parts = [re.split("[#!]", line, maxsplit=1) for line in rest]
+    numbers = [number for number, (content, *_) in enumerate(parts) if content.strip()]
+    lines = [parts[number][0].strip() for number in numbers]
+    if len(lines) < 7:
+        raise ValueError(
+            "it needs a title, the scale, three vectors, the element symbols, their counts, and the positions"
+        )
+    has_symbols = not lines[4].split()[0].isdigit()
+    counts = [int(word) for word in lines[4 + has_symbols].split()]
+    require_few_enough(sum(counts))
+    mode = 5 + has_symbols + (lines[5 + has_symbols][0] in "sS")
+    if lines[mode][0].lower() not in "dck":
+        raise ValueError(f"the line before the positions must say Direct or Cartesian, not '{lines[mode]}'")
+    rows = list(itertools.takewhile(THREE_NUMBERS.match, lines[mode + 1 :]))
+    places, count = numbers[mode + 1 :], sum(counts)
+    # A CONTCAR goes on, after a blank line, with a velocity for each atom.
+    if len(rows) >= 2 * count and places[count - 1] - numbers[mode] == count < places[count] - numbers[mode] - 1:
+        rows = rows[:count]
+    if len(rows) != count:
+        raise ValueError(f"it counts {count} atoms, and lists {len(rows)} positions")
+
+    written = [_label_after(row.split()[3:]) for row in rows]
+    if has_symbols:
+        labels = [_label(word) for word, own in zip(lines[4].split(), counts, strict=True) for _ in range(own)]
+    else:
+        remarks = [_label_after(" ".join(parts[place][1:]).split()) for place in places[:count]]
+        labels = [element_of(label) for own, other in zip(written, remarks, strict=True) if (label := own or other)]
+        groups = [labels[end - own : end] for own, end in zip(counts, itertools.accumulate(counts), strict=True)]
+        if len(labels) != count or any(len(set(group)) > 1 for group in groups):
+            raise ValueError("it needs a line of element symbols before the counts, or one after each position")
+    for number, (label, own) in enumerate(zip(labels, written, strict=True), start=1):
+        if own and element_of(own) != element_of(label):
+            raise ValueError(f"position {number} is marked {own}, but the counts make it {label}")
+    header = [title, *lines[:4], " ".join(map(element_of, labels)), " ".join("1" * count), lines[mode]]
+    reading = Reading(_read_by_ase([*header, *(" ".join(row.split()[:3]) for row in rows)], "vasp"), labels)
+    return with_exact_thirds(reading) if lines[mode][0] in "dD" else reading
+
+
+def _label(word: str) -> str:
+    """Names of potentials, such as Si_sv/3fa2, stand for their element."""
+    return normal_label(re.split("[_/]", word)[0])
+
+
+def _label_after(words: list[str]) -> str | None:
+    """The element that follows a position and its flags of selective dynamics, if one does."""
+    if len(words) >= 3 and all(word.strip(".")[:1].upper() in "TF" for word in words[:3]):
+        words = words[3:]
+    try:
+        return _label(words[0]) if words else None
+    except ValueError:
+        return None

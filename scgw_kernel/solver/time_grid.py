@@ -1,0 +1,37 @@
+"""Choosing the time grid of a run, and telling when it is too small."""
+
+from scgw_kernel.axes.imaginary import TimeGrid, product_for
+from scgw_kernel.errors import TimeGridError
+from scgw_kernel.problem import Problem, Start
+from scgw_kernel.settings import Solver
+from scgw_kernel.solver.dyson import fill_levels
+from scgw_kernel.solver.loop import State
+
+TRUNCATION_LIMIT = 1e-7
+# Enough to reach the next standard grid.
+WIDENING = 3.5
+
+
+def time_grid(problem: Problem, start: Start, solver: Solver, least_product: int) -> TimeGrid:
+    """The cutoff follows from the mean field's spectrum, so that it is the same however a run was interrupted."""
+    levels = problem.diagonalise(problem.hcore + start.potential)[0]
+    mu = fill_levels(problem, levels, solver.beta)[0] if solver.mu is None else solver.mu
+    product = product_for(solver.beta, (levels - mu)[:, problem.present], solver.cutoff_scale)
+    return TimeGrid.build(solver.beta, max(product, least_product))
+
+
+def truncation(grid: TimeGrid, state: State) -> float:
+    return max(grid.truncation(state.green.time), grid.truncation(state.sigma.dynamic))
+
+
+def require_wide_enough(grid: TimeGrid, state: State, is_inherited: bool) -> None:
+    """`is_inherited` says that the run began with another's Σ."""
+    # A Σ that was extrapolated, by DIIS or in temperature, is not quite causal, and has a tail that fades with the
+    # residual.
+    is_causal = len(state.history) == 1 and not is_inherited
+    tail, fading = truncation(grid, state), 0.0 if is_causal else 0.1 * state.history[-1].sigma_residual
+    if tail > max(TRUNCATION_LIMIT, fading):
+        raise TimeGridError(
+            f"the time grid's cutoff of {grid.cutoff:.3g} Ha is too small: the last IR coefficients are {tail:.1e} of "
+            f"the first, above {TRUNCATION_LIMIT:.0e}; raise solver.cutoff_scale and run again"
+        )

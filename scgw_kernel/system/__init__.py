@@ -1,0 +1,1 @@
+"""The cell, its basis sets and its pseudopotentials, as PySCF has them."""

@@ -1,0 +1,98 @@
+"""Bloch sums of atomic functions under symmetry, and orthonormal bases made from them."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from scgw_kernel.arrays import adjoint, conjugate_if, hermitian_part, real_if
+from scgw_kernel.axes.kmesh import KMesh
+from scgw_kernel.axes.symmetry import SiteMap, Symmetriser, real_gauge, without_phase
+from scgw_kernel.system.gaussians import radials, wigner_matrix
+from scgw_kernel.system.system import System
+
+
+class Representation:
+    """How the group acts on the Bloch sums Σ_L exp(ik·L) f(r − L) of the functions of `mol`."""
+
+    def __init__(self, system: System, mol: Any) -> None:
+        self.mesh, self._crystal, self._radials, self.size = system.mesh, system.crystal, radials(mol), mol.nao
+        self._first = mol.aoslice_by_atom()[:, 2]
+        self._atom_of = np.repeat([r.atom for r in self._radials], [2 * r.l + 1 for r in self._radials])
+        self._sites = SiteMap.of(self.mesh.group, system.crystal.sites) if system.crystal else None
+        self._rotation = functools.lru_cache(maxsize=64)(self._rotation_without_phases)
+
+    def matrix(self, operation: int, point: int) -> np.ndarray:
+        """D such that coefficients c at the mesh point become D c at its image, or D c* with time reversal."""
+        if self._sites is None:
+            return np.eye(self.size)
+        phases = self._sites.phases(operation, self.mesh.points[self.mesh.images[operation, point]])
+        return self._rotation(operation % len(self.mesh.group.spatial)) * phases[self._atom_of]
+
+    def image(self, coefficients: np.ndarray, point: int) -> np.ndarray:
+        """The functions at any mesh point, given those at its parent."""
+        mesh = self.mesh
+        matrix = self.matrix(mesh.operation[point], mesh.irreducible[mesh.parent[point]])
+        return matrix @ conjugate_if(mesh.conjugated[point], coefficients)
+
+    def _rotation_without_phases(self, operation: int) -> np.ndarray:
+        assert self._crystal is not None and self._sites is not None
+        rotation = self._crystal.cartesian_rotation(operation)
+        wigner = {l: wigner_matrix(l, rotation) for l in {radial.l for radial in self._radials}}
+        offsets = self._first[self._sites.targets[operation]] - self._first
+        matrix = np.zeros((self.size, self.size))
+        for radial in self._radials:
+            row = radial.start + offsets[radial.atom]
+            matrix[row : row + 2 * radial.l + 1, radial.functions] = wigner[radial.l]
+        return matrix
+
+
+def little_group_average(
+    mesh: KMesh, point: int, action: Callable[[int], np.ndarray], real: bool = False
+) -> Symmetriser:
+    """The symmetriser at a mesh point, where action(operation) gives D. With `real`, in a gauge where matrices are
+    real.
+    """
+    chain = mesh.coset_chain(point, real)
+    operations = [operation for level in chain for operation in level]
+    matrices = [without_phase(action(g)) if real else action(g) for g in operations]
+    return Symmetriser.of(
+        np.array(matrices).reshape(len(operations), *action(0).shape),
+        mesh.group.antiunitary[operations],
+        np.repeat(np.arange(len(chain)), [len(level) for level in chain]),
+    )
+
+
+@dataclass(frozen=True)
+class OrthonormalBasis:
+    """The eigenvectors of a metric at one mesh point, without the nearly dependent ones."""
+
+    vectors: np.ndarray  # (N, n), unitary columns
+    eigenvalues: np.ndarray  # (n,)
+    smallest: float  # of all N eigenvalues
+    point: int
+    representation: Representation
+
+    @classmethod
+    def of(cls, metric: np.ndarray, representation: Representation, point: int, threshold: float) -> "OrthonormalBasis":
+        mesh = representation.mesh
+        # An exactly symmetric metric makes the kept space closed under the little group.
+        metric = hermitian_part(little_group_average(mesh, point, lambda g: representation.matrix(g, point))(metric))
+        gauge = np.eye(len(metric))
+        if mesh.conjugation is not None and np.iscomplexobj(metric):
+            gauge = real_gauge(representation.matrix(mesh.conjugation, point))
+        values, vectors = np.linalg.eigh(real_if(mesh.is_real, adjoint(gauge) @ metric @ gauge))
+        kept = values > threshold
+        return cls(gauge @ vectors[:, kept], values[kept], float(values[0]), point, representation)
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """C with C† metric C = 1."""
+        return self.vectors / np.sqrt(self.eigenvalues)
+
+    def action(self, operation: int) -> np.ndarray:
+        """D of a little-group operation in this basis. It commutes with the metric, so the scaling drops out."""
+        moved = conjugate_if(self.representation.mesh.group.antiunitary[operation], self.vectors)
+        return adjoint(self.vectors) @ self.representation.matrix(operation, self.point) @ moved

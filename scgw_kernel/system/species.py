@@ -1,0 +1,59 @@
+"""The kinds of atom in a structure."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from pyscf import gto
+
+from scgw_kernel.settings import Settings
+from scgw_kernel.settings.sections import choice_for
+from scgw_kernel.settings.structure import element_of
+from scgw_kernel.system import basis_sets
+from scgw_kernel.system.basis_sets import Shell
+
+
+@dataclass(frozen=True, eq=False)
+class Species:
+    """An element with its functions and its pseudopotential, if any."""
+
+    element: str
+    orbitals: list[Shell]
+    fitting: list[Shell]
+    pseudo: Any
+
+    @property
+    def charge(self) -> int:
+        return sum(self.pseudo[0]) if self.pseudo else gto.charge(self.element)
+
+    @cached_property
+    def atom(self) -> Any:
+        """A PySCF Mole of one atom, for the shape of its orbitals."""
+        return self._alone(self.orbitals)
+
+    @cached_property
+    def auxiliary_atom(self) -> Any:
+        return self._alone(self.fitting)
+
+    def _alone(self, shells: list[Shell]) -> Any:
+        atom = [(self.element, (0, 0, 0))]
+        return gto.Mole().build(False, False, atom=atom, basis={self.element: shells}, spin=None, verbose=0)
+
+
+def species_of(settings: Settings) -> list[Species]:
+    """One for each atom. Labels tell atoms apart only where they change the Hamiltonian; the others share an object."""
+    hamiltonian = settings.hamiltonian
+    loaded: dict[tuple[str | None, ...], Species] = {}
+    distinct: dict[str, Species] = {}
+
+    def load(label: str) -> Species:
+        tables = hamiltonian.basis, hamiltonian.auxbasis, hamiltonian.pseudo, hamiltonian.drop_diffuse
+        names = element_of(label), *(choice_for(table, label) for table in tables)
+        if names not in loaded:
+            orbitals = basis_sets.orbital_basis(hamiltonian, label)
+            fitting = basis_sets.auxiliary_basis(hamiltonian, label, orbitals)
+            kind = Species(element_of(label), orbitals, fitting, basis_sets.pseudopotential(hamiltonian, label))
+            loaded[names] = distinct.setdefault(repr(kind), kind)
+        return loaded[names]
+
+    return [load(label) for label in settings.structure.labels]

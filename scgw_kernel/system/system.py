@@ -1,0 +1,153 @@
+"""From the settings to PySCF's cell, with its symmetry and k-mesh."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pyscf import gto
+from pyscf.pbc import gto as periodic_gto
+from pyscf.pbc import tools
+
+from scgw_kernel.axes.kmesh import KMesh
+from scgw_kernel.axes.space_group import Crystal, Symmetry
+from scgw_kernel.axes.symmetry import Group
+from scgw_kernel.errors import InputError
+from scgw_kernel.settings import Settings
+from scgw_kernel.system.species import Species, species_of
+from scgw_kernel.units import BOHR_ANGSTROM
+
+# Errors in S and H₀ are divided by the smallest overlap eigenvalue that is kept.
+LATTICE_SUM_PRECISION = 1e-10
+
+
+@dataclass(frozen=True)
+class System:
+    """What costs more than a moment in a large cell is built on first use, so that any job can be sized up at once."""
+
+    settings: Settings
+    species: list[Species]  # one for each atom
+
+    @classmethod
+    def build(cls, settings: Settings) -> "System":
+        system = cls(settings, species_of(settings))
+        system._check_electrons()
+        return system
+
+    def _check_electrons(self) -> None:
+        if self.electrons >= 2 * self.orbital_count:
+            raise InputError(
+                f"hamiltonian.basis: {self.orbital_count} orbitals leave no empty state for {self.electrons} "
+                "electrons, so there is no screening and no chemical potential; use a larger basis"
+            )
+        for atom, moment in enumerate(self.settings.hamiltonian.moments or ()):
+            if abs(moment) > self.species[atom].charge:
+                raise InputError(
+                    f"hamiltonian.moments: atom {atom + 1} has {self.species[atom].charge} electrons, "
+                    f"too few for a moment of {moment:g}; lower it"
+                )
+
+    @cached_property
+    def symmetry(self) -> Symmetry | None:
+        """None for a molecule. Atoms differ if their species or their starting moments do."""
+        structure = self.settings.structure
+        if structure.lattice is None:
+            return None
+        kinds = list(zip(self.species, self.settings.hamiltonian.moments or (0.0,) * len(self.species), strict=True))
+        types = np.array([kinds.index(kind) for kind in kinds])
+        return Symmetry.of(np.array(structure.lattice) / BOHR_ANGSTROM, structure.positions / BOHR_ANGSTROM, types)
+
+    @cached_property
+    def crystal(self) -> Crystal | None:
+        structure = self.settings.structure
+        return self.symmetry.crystal(structure.mesh, structure.symmetry) if self.symmetry else None
+
+    @cached_property
+    def mesh(self) -> KMesh:
+        return KMesh(self.settings.structure.mesh, self.crystal.group if self.crystal else Group.trivial())
+
+    @cached_property
+    def rough_mesh(self) -> KMesh:
+        """The same stars as `mesh`, from the rotations alone."""
+        structure = self.settings.structure
+        group = self.symmetry.point_group(structure.mesh) if self.symmetry and structure.symmetry else Group.trivial()
+        return KMesh(structure.mesh, group)
+
+    @cached_property
+    def cell(self) -> Any:
+        """A PySCF Cell, or a Mole for a molecule."""
+        crystal = self.crystal
+        cell = periodic_gto.Cell(a=crystal.lattice, precision=LATTICE_SUM_PRECISION) if crystal else gto.Mole()
+        cell.pseudo = {name: kind.pseudo for name, kind in self._named if kind.pseudo} or None
+        self._fill(cell, {name: kind.orbitals for name, kind in self._named})
+        if cell.pseudo and not cell._pseudo:
+            raise InputError(
+                "hamiltonian.pseudo: this release of PySCF has no pseudopotentials for molecules; "
+                "upgrade it, or give an all-electron basis"
+            )
+        return cell
+
+    @cached_property
+    def auxiliary(self) -> Any:
+        """A Mole with the auxiliary functions on the same atoms."""
+        return self._fill(gto.Mole(), {name: kind.fitting for name, kind in self._named})
+
+    @cached_property
+    def _named(self) -> list[tuple[str, Species]]:
+        return [(f"{kind.element}{self.species.index(kind) + 1}", kind) for kind in self.species]
+
+    def _fill(self, cell: Any, basis: dict[str, Any]) -> Any:
+        crystal = self.crystal
+        positions = crystal.sites @ crystal.lattice if crystal else self.settings.structure.positions / BOHR_ANGSTROM
+        atoms = [(name, position) for (name, _), position in zip(self._named, positions.tolist(), strict=True)]
+        cell.build(False, False, atom=atoms, basis=basis, unit="bohr", verbose=0, spin=None)
+        return cell
+
+    @property
+    def orbital_count(self) -> int:
+        return sum(int(kind.atom.nao) for kind in self.species)
+
+    @property
+    def auxiliary_count(self) -> int:
+        return sum(int(kind.auxiliary_atom.nao) for kind in self.species)
+
+    @property
+    def electrons(self) -> int:
+        return sum(kind.charge for kind in self.species)
+
+    @property
+    def primitive_cells(self) -> int:
+        return self.symmetry.primitive_cells if self.symmetry else 1
+
+    @property
+    def spins(self) -> int:
+        return 2 if self.settings.hamiltonian.unrestricted else 1
+
+    def cartesian(self, momenta: np.ndarray) -> np.ndarray:
+        """Fractional momenta in 1/bohr."""
+        return momenta @ self.crystal.reciprocal if self.crystal else np.zeros_like(momenta)
+
+    @cached_property
+    def madelung(self) -> float:
+        """χ of the supercell that the mesh stands for, in Ha."""
+        return float(tools.madelung(self.cell, self.cartesian(self.mesh.points))) if self.crystal else 0.0
+
+    def advice(self) -> list[str]:
+        """What the user should know about a set-up that is allowed."""
+        notes = []
+        if self.primitive_cells > 1:
+            notes.append(
+                f"The cell holds {self.primitive_cells} primitive cells. "
+                "The primitive cell with a finer mesh gives the same physics for much less: set structure.primitive."
+            )
+        if self.symmetry and self.settings.solver.finite_size == "head" and not self.settings.uses_head:
+            notes.append(
+                "A single k-point has no q ≠ 0 to extrapolate from: only exchange gets a finite-size correction."
+            )
+        if self.spins == 2 and not any(self.settings.hamiltonian.moments or ()):
+            notes.append("With no starting moments, the two spins stay equal; set hamiltonian.moments for a magnet.")
+        if self.spins == 1 and self.electrons % 2 and not self.symmetry:
+            notes.append(
+                "An odd number of electrons is spin-averaged here; set unrestricted and moments for a radical."
+            )
+        return notes
