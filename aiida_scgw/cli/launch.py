@@ -126,7 +126,7 @@ def _structure(source: str, changes: Overrides) -> tuple[Any, dict[str, Any]]:
     from aiida.common.exceptions import MultipleObjectsError, NotExistent
 
     from aiida_scgw.inputs import structure_node
-    from scgw_kernel.settings import Structure, parse
+    from scgw_kernel.settings import Settings, Structure, parse
     from scgw_kernel.settings.input_file import changed, read_input
 
     path = Path(source)

@@ -51,7 +51,9 @@ def test_the_formulas_count_what_is_built(values, kmesh):
 
 def test_an_error_that_cannot_be_estimated_is_unknown(tmp_path):
     box = {"lattice": (3.0 * np.eye(3)).tolist(), "atoms": [["H", 0, 0, 0], ["H", 0, 0, 0.74]], "kmesh": [1, 1, 2]}
-    values = changed(systems.crystal(box, "gth-szv"), spectra={"points": 20, "energies": 11, "plot_format": "none"})
+    values = changed(
+        systems.crystal(box, "gth-szv"), spectra={"path": "GAMMA-Z", "points": 5, "energies": 11, "plot_format": "none"}
+    )
     result = Run(values, tmp_path).solve().spectra().result
     assert result.bands.interpolation_error_ev is None
     assert any("too coarse" in warning and "unknown" in warning for warning in result.warnings)
@@ -66,7 +68,7 @@ def test_a_file_that_is_open_in_h5py_loads_and_resumes(solved, tmp_path, mode):
 
 
 def test_a_file_that_another_program_writes_is_in_use(tmp_path):
-    script = "import h5py, sys; file = h5py.File(sys.argv[1], 'w', libver='latest'); file.flush(); print(flush=True); input()"
+    script = "import h5py, sys; f = h5py.File(sys.argv[1], 'w', libver='latest'); f.flush(); input('open\\n')"
     arguments = sys.executable, "-c", script, tmp_path / "solution.h5"
     with subprocess.Popen(arguments, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as writer:
         writer.stdout.readline()

@@ -28,7 +28,8 @@ import sys
 from aiida.manage.configuration import create_profile, get_config, load_profile
 from aiida.tools.archive import import_archive
 from aiida_scgw.queries import find_results
-create_profile(get_config(create=True), name="p", email="a@localhost", storage_backend="core.sqlite_dos", storage_config={})
+config = get_config(create=True)
+create_profile(config, name="p", email="a@localhost", storage_backend="core.sqlite_dos", storage_config={})
 load_profile("p")
 import_archive(sys.argv[1])
 print(len(find_results()))

@@ -116,6 +116,8 @@ def named(block: Block, metric: np.ndarray) -> list[Setting]:
     settings: list[Setting] = []
     for tier in filter(None, tiers):
         chosen = [hall for hall in tier if choice in _choices()[hall]]
+        # 'Ccce:2' is one setting, though another with this symbol has the second origin too.
+        chosen = [hall for hall in chosen if hall in _types() and _types()[hall].choice.lower() == choice] or chosen
         own = [_setting(hall) for hall in chosen or tier]
         if fitting := [setting for setting in own if setting.fits(metric)]:
             settings = fitting
