@@ -41,7 +41,10 @@ def summarise(
 ) -> Result:
     problem, grid, green = dyson.problem, dyson.grid, state.green
     converged = is_converged(state.history, settings.solver.energy_tolerance)
-    energies, electrons = energy(problem, grid, state.sigma, green), electron_count(problem, green.density)
+    energies, electrons = (
+        energy(problem, grid, state.sigma, green, state.potentials),
+        electron_count(problem, green.density),
+    )
     dielectric = state.dielectric
     if dielectric is not None and edges.is_metal:
         dielectric = dielectric.model_copy(update={"epsilon_infinity": None, "epsilon_infinity_error": None})

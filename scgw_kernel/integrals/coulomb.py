@@ -13,6 +13,7 @@ from scipy.interpolate import CubicSpline
 from scipy.special import gamma, gammainc
 
 from scgw_kernel.arrays import adjoint
+from scgw_kernel.axes.lattice import lattice_points
 from scgw_kernel.axes.space_group import Crystal
 from scgw_kernel.integrals.quadrature import Patch
 from scgw_kernel.system.gaussians import Radial, radials, solid_harmonics, with_primitives
@@ -21,13 +22,6 @@ POTENTIAL_DECAY = 27.0
 # The metric is inverted down to eigenvalues of 1e-10, so it needs every digit.
 METRIC_DECAY = 40.0
 SMALLEST_RADIUS = 1e-10
-
-
-def lattice_points(vectors: np.ndarray, radius: float) -> np.ndarray:
-    """The integer combinations m with |m · vectors| ≤ radius."""
-    bounds = np.ceil(radius * np.linalg.norm(np.linalg.inv(vectors), axis=0)).astype(int)
-    combinations = np.array(list(itertools.product(*(range(-bound, bound + 1) for bound in bounds))))
-    return combinations[np.linalg.norm(combinations @ vectors, axis=1) <= radius]
 
 
 def _fourier(shells: list[Radial], centres: np.ndarray, waves: np.ndarray, limit: float, only: str = "") -> np.ndarray:

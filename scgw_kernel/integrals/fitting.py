@@ -12,10 +12,11 @@ import scipy.linalg
 from pyscf.pbc import gto as periodic_gto
 
 from scgw_kernel.arrays import conjugate_if
+from scgw_kernel.axes.lattice import lattice_points
 from scgw_kernel.axes.space_group import Crystal
 from scgw_kernel.axes.symmetry import Symmetriser, real_gauge
 from scgw_kernel.integrals.bloch_values import BlochValues
-from scgw_kernel.integrals.coulomb import Potentials, coulomb_metrics, lattice_points
+from scgw_kernel.integrals.coulomb import Potentials, coulomb_metrics
 from scgw_kernel.integrals.quadrature import Patch
 from scgw_kernel.system.bloch import OrthonormalBasis, Representation, little_group_average
 from scgw_kernel.system.system import System

@@ -13,9 +13,10 @@ from pyscf.pbc.x2c import sfx2c1e as periodic_x2c
 from pyscf.x2c import sfx2c1e, x2c
 
 from scgw_kernel.arrays import adjoint, batches
+from scgw_kernel.axes.lattice import lattice_points
 from scgw_kernel.cost import Cost, Sizes
 from scgw_kernel.integrals.bloch_values import BlochValues
-from scgw_kernel.integrals.coulomb import Potentials, lattice_points
+from scgw_kernel.integrals.coulomb import Potentials
 from scgw_kernel.integrals.quadrature import (
     BYTES_PER_POINT,
     Patch,

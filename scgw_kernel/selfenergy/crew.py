@@ -10,7 +10,7 @@ from scgw_kernel.runtime.mpi import World
 from scgw_kernel.runtime.resources import make_backend, memory_budget
 from scgw_kernel.selfenergy.density_fitted import DensityFitted
 from scgw_kernel.selfenergy.hypercontracted import Hypercontracted
-from scgw_kernel.selfenergy.interaction import Correlation, Integrals, Interaction
+from scgw_kernel.selfenergy.interaction import Correlation, Integrals, Interaction, ProbeTerms
 from scgw_kernel.settings import Runtime
 
 
@@ -31,11 +31,13 @@ class Crew:
     def close(self) -> None:
         self._call("_close", None)
 
-    def exchange(self, density: np.ndarray) -> np.ndarray:
-        return self._call("_exchange", density)
+    def exchange(self, density: np.ndarray, probe_weights: dict[int, float]) -> np.ndarray:
+        return self._call("_exchange", density, probe_weights)
 
-    def correlation(self, green: np.ndarray, grid: TimeGrid, keep_screened: bool) -> Correlation:
-        return self._call("_correlation", green, grid, keep_screened)
+    def correlation(
+        self, green: np.ndarray, grid: TimeGrid, keep_screened: bool, probe_terms: ProbeTerms | None
+    ) -> Correlation:
+        return self._call("_correlation", green, grid, keep_screened, probe_terms)
 
     def dismiss(self, exit_code: int) -> None:
         self.world.broadcast(exit_code)
@@ -76,10 +78,12 @@ class Crew:
             self._integrals.close()
         self._integrals = self._interaction = None
 
-    def _exchange(self, density: np.ndarray) -> np.ndarray:
+    def _exchange(self, density: np.ndarray, probe_weights: dict[int, float]) -> np.ndarray:
         assert self._interaction is not None
-        return self._interaction.exchange(density)
+        return self._interaction.exchange(density, probe_weights)
 
-    def _correlation(self, green: np.ndarray, grid: TimeGrid, keep_screened: bool) -> Correlation:
+    def _correlation(
+        self, green: np.ndarray, grid: TimeGrid, keep_screened: bool, probe_terms: ProbeTerms | None
+    ) -> Correlation:
         assert self._interaction is not None
-        return self._interaction.correlation(green, grid, keep_screened)
+        return self._interaction.correlation(green, grid, keep_screened, probe_terms)

@@ -17,8 +17,8 @@ from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.mpi import World
 from scgw_kernel.runtime.progress import progress
 from scgw_kernel.selfenergy import schedule
-from scgw_kernel.selfenergy.interaction import Correlation, Integrals
-from scgw_kernel.selfenergy.screening import screen, share_of
+from scgw_kernel.selfenergy.interaction import Correlation, Integrals, ProbeTerms
+from scgw_kernel.selfenergy.screening import along_clouds, screen, share_of
 
 # Eigenvalues of −G(τ) below this are left out of P₀. It is far below the accuracy of the time grid.
 NEGLIGIBLE = 1e-13
@@ -71,14 +71,21 @@ class DensityFitted:
         self._room = memory
         self._lock = threading.Lock()
 
-    def exchange(self, density: np.ndarray) -> np.ndarray:
+    def exchange(self, density: np.ndarray, probe_weights: dict[int, float]) -> np.ndarray:
         total = self._world.zeros("exchange", (*density.shape[:2], 1, *density.shape[2:]), density.dtype)
         only = np.zeros((1, 1), int)
         tasks = ((q, pair, block) for q in self._mine for pair, block, _ in self._tasks(q, 1))
-        self._backend.run(lambda task: self._add_sigma(total, density[:, :, None], *task, None, only), tasks)
+        self._backend.run(lambda task: self._add_sigma(total, density[:, :, None], *task, None, None, only), tasks)
+        for q in probe_weights.keys() & self._mine:
+            size, probes = self._transfers[q].size, self._transfers[q].probes
+            basis = np.eye(size + probes, probes, -size, dtype=density.dtype)
+            weights = probe_weights[q] / probes * np.eye(probes, dtype=density.dtype)[None]
+            self._add_transfer(total, density[:, :, None], q, weights, basis)
         return self._world.sum_over_nodes(total)[:, :, 0]
 
-    def correlation(self, green: np.ndarray, grid: TimeGrid, keep_screened: bool) -> Correlation:
+    def correlation(
+        self, green: np.ndarray, grid: TimeGrid, keep_screened: bool, probe_terms: ProbeTerms | None
+    ) -> Correlation:
         world, team, backend = self._world, self._team, self._backend
         factors = self._factorise(green)
         sigma = world.zeros("sigma", green.shape, green.dtype)
@@ -88,18 +95,24 @@ class DensityFitted:
             if keep_screened
             else None
         )
-        scalars = np.zeros((len(self._transfers), 1 + len(grid.boson_frequencies)))
+        scalars, clouds = np.zeros((len(self._transfers), 3, len(grid.boson_frequencies))), {}
         for q in progress(self._mine, len(self._mine), "self-energy"):
             transfer = self._transfers[q]
             screened = screen(team.sum(self._bubble(q, factors)), transfer, grid, backend, team)
             if team.rank == 0:
-                scalars[q] = self._mesh.weights[q] * screened.phi, *screened.head
+                scalars[q] = screened.scalars
+                scalars[q, 0] *= self._mesh.weights[q]
                 if kept is not None:
                     kept[q, :, : transfer.size, : transfer.size] = screened.time
-            self._add_transfer(sigma, green, q, backend.upload(screened.time))
+            self._add_transfer(sigma, green, q, screened.time, None)
+            clouds[q] = screened.clouds
         scalars = world.sum(scalars)
+        for q, term in (probe_terms(scalars[:, 1]) if probe_terms else {}).items():
+            if q in clouds:
+                basis, addition = along_clouds(clouds[q], term, grid)
+                self._add_transfer(sigma, green, q, addition, basis)
         kept = None if kept is None else world.sum_over_nodes(kept)
-        return Correlation(world.sum_over_nodes(sigma), float(scalars[:, 0].sum()), scalars[:, 1:], kept)
+        return Correlation.of(world.sum_over_nodes(sigma), scalars, kept)
 
     def _block(self, q: int, index: int) -> np.ndarray:
         block = self._kept.get((q, index))
@@ -159,10 +172,17 @@ class DensityFitted:
             bubble[slice(None) if len(mine) == len(bubble) else backend.upload(mine)] += term
         return backend.download(bubble)
 
-    def _add_transfer(self, sigma: np.ndarray, green: np.ndarray, q: int, screened: Array) -> None:
+    def _add_transfer(
+        self, sigma: np.ndarray, green: np.ndarray, q: int, screened: np.ndarray, basis: np.ndarray | None
+    ) -> None:
+        """`screened` is P at the first half of the times, or at the only one."""
+        on_device, last = self._backend.upload(screened), green.shape[2] - 1
+
         def add(task: _Task) -> None:
             pair, block, mine = task
-            self._add_sigma(sigma, green, q, pair, block, screened, np.array([mine, green.shape[2] - 1 - mine]))
+            self._add_sigma(
+                sigma, green, q, pair, block, on_device, basis, np.array([mine, last - mine] if last else [mine])
+            )
 
         self._backend.run(add, self._tasks(q, len(screened)))
 
@@ -174,14 +194,18 @@ class DensityFitted:
         pair: Pair,
         block: np.ndarray,
         screened: Array,
+        basis: np.ndarray | None,
         times: np.ndarray,
     ) -> None:
         """Add one pair's term at times[mirror, t]. V·P is formed once for τ and β − τ, both spins and both ways.
 
-        Without `screened`, P is the identity, and this is exchange.
+        Without `screened`, P is the identity, and this is exchange. With a `basis` (Q + p, r), P acts between
+        those combinations of fitting functions and probes.
         """
         backend, xp, mesh, size = self._backend, self._backend.xp, self._mesh, self._transfers[q].size
-        integrals = xp.ascontiguousarray(backend.upload(block)[:, :, :size])
+        integrals = backend.upload(block)
+        integrals = xp.ascontiguousarray(integrals[:, :, :size]) if basis is None else integrals @ backend.upload(basis)
+        size = integrals.shape[2]
         # The way back has V transposed, and gives the transpose of Σ_k from the transpose of G_{k+q}.
         ways = [(pair.left, pair.right, False), (pair.right, pair.left, True)][: 1 + pair.two_way]
         conjugates = [
@@ -189,7 +213,7 @@ class DensityFitted:
         ]
         sources = [backend.upload(self._at(green, source, times)) for _, source, _ in ways]
         terms = [xp.empty(source.shape, dtype=source.dtype) for source in sources]
-        for part in batches(times.shape[1], backend.batch_size((2 + 2 * len(green)) * block.nbytes)):
+        for part in batches(times.shape[1], backend.batch_size((2 + 2 * len(green)) * integrals.nbytes)):
             dressed = integrals[None]
             if screened is not None:
                 chosen = screened[backend.upload(times[0, part])]

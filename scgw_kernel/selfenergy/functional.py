@@ -8,13 +8,18 @@ from scgw_kernel.arrays import hermitian_part
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.problem import Green, Problem, SelfEnergy
 from scgw_kernel.results import Dielectric
-from scgw_kernel.selfenergy.head import FITS, HeadFit, logarithmic_slope, on_all_times, power_for
+from scgw_kernel.selfenergy.finite_size.correction import Correction
+from scgw_kernel.selfenergy.finite_size.head import (
+    FittedHead,
+)
+from scgw_kernel.selfenergy.finite_size.screened import Screened
 from scgw_kernel.selfenergy.interaction import Integrals, Interaction
 
 
 class Evaluation(NamedTuple):
     sigma: SelfEnergy
     phi: float  # the Luttinger-Ward functional, Ha per cell
+    energy: float  # what the finite-size correction adds to the Galitskii-Migdal energy
     head: np.ndarray  # (K, B): ε⁻¹₀₀(q, iΩ) − 1
     dielectric: Dielectric | None
     screened: np.ndarray | None
@@ -39,34 +44,26 @@ class Hartree:
 class Functional:
     def __init__(self, integrals: Integrals, interaction: Interaction, finite_size: str) -> None:
         self.problem, self._interaction = integrals.problem, interaction
-        self._symmetrisers, self.hartree = integrals.symmetrisers, Hartree(self.problem, integrals.hartree())
-        self._madelung = 0.0 if finite_size == "none" else self.problem.madelung
-        self._head_fits = {power: HeadFit.design(self.problem, integrals.transfers, power) for power in FITS}
-        self._corrects_head = finite_size == "head"
+        problem, tensor = integrals.problem, integrals.hartree()
+        self._symmetrisers, self.hartree = integrals.symmetrisers, Hartree(problem, tensor)
+        # A single k-point has no q ≠ 0 to tell the screening by.
+        self._correction: Correction = (
+            Screened(problem, integrals.transfers, tensor)
+            if finite_size == "screened" and len(problem.mesh) > 1
+            else FittedHead(problem, integrals.transfers, finite_size)
+        )
 
     def static(self, density: np.ndarray) -> np.ndarray:
         """J + K − χγ."""
-        return self.hartree(density) + self._symmetrise(self._interaction.exchange(density)) - self._madelung * density
+        exchange = self._symmetrise(self._interaction.exchange(density, self._correction.probe_weights))
+        return self.hartree(density) + exchange - self._correction.madelung * density
 
     def __call__(self, green: Green, grid: TimeGrid, keep_screened: bool = False) -> Evaluation:
         static = self.static(green.density)
-        correlation = self._interaction.correlation(green.time, grid, keep_screened)
-        dynamic = self._symmetrise(correlation.sigma)
+        correlation, dielectric, energy = self._correction.correlation(self._interaction, green, grid, keep_screened)
         phi = 0.5 * self.problem.expectation(static, green.density) + correlation.phi
-        fit = self._head_fits[power_for(self.problem, green.density)]
-        if self._corrects_head and fit is not None:
-
-            def head_term(head: np.ndarray) -> np.ndarray:
-                return -self._madelung * on_all_times(head, grid)[:, None, None] * green.time
-
-            head = fit.limit(correlation.head)
-            dynamic += head_term(head)
-            # With the slope, F meets the Galitskii-Migdal energy at zero temperature: see docs/method.md.
-            phi += 0.5 * self.problem.total(
-                grid.trace_of_product(head_term(head + logarithmic_slope(head, grid)), green.time)
-            )
-        dielectric = fit.report(correlation.head) if fit else None
-        return Evaluation(SelfEnergy(static, dynamic), phi, correlation.head, dielectric, correlation.screened)
+        sigma = SelfEnergy(static, self._symmetrise(correlation.sigma))
+        return Evaluation(sigma, phi, energy, correlation.head, dielectric, correlation.screened)
 
     def _symmetrise(self, matrices: np.ndarray) -> np.ndarray:
         return np.stack(

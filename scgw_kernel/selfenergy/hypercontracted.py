@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scgw_kernel.arrays import Array, batches, split
+from scgw_kernel.arrays import Array, adjoint, batches, split
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.cost import Cost, Sizes
 from scgw_kernel.problem import Hypercontraction, Problem, Transfer
@@ -23,9 +23,9 @@ from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.mpi import Team, World
 from scgw_kernel.runtime.progress import progress
 from scgw_kernel.selfenergy import schedule
-from scgw_kernel.selfenergy.interaction import Correlation
+from scgw_kernel.selfenergy.interaction import Correlation, ProbeTerms
 from scgw_kernel.selfenergy.point_fields import PointValues, Strip, add_unpacked, largest_orbits_first, pack, strips
-from scgw_kernel.selfenergy.screening import screen
+from scgw_kernel.selfenergy.screening import along_clouds, screen
 
 # Matrix products with fewer rows than this are limited by memory traffic.
 EFFICIENT_ROWS = 32
@@ -58,9 +58,12 @@ class Hypercontracted:
         self._strips = strips(thc.sites, int(min(-(-rows // STRIPS), 2 * EFFICIENT_ROWS, fitting)))
         self._lock = threading.Lock()
 
-    def exchange(self, density: np.ndarray) -> np.ndarray:
+    def exchange(self, density: np.ndarray, probe_weights: dict[int, float]) -> np.ndarray:
         total = self._world.zeros("exchange", (*density.shape[:2], 1, *density.shape[2:]), density.dtype)
         bare = [np.eye(transfer.size, dtype=complex)[None] for transfer in self._transfers]
+        for q, weight in probe_weights.items():
+            size, probes = self._transfers[q].size, self._transfers[q].probes
+            bare[q] = np.diag(np.repeat([1, weight / probes], [size, probes]).astype(complex))[None]
 
         def add(task: _Task) -> None:
             self._add_sigma(total, density[:, :, None], self._kernels.expand(bare, task.strips), task)
@@ -68,25 +71,35 @@ class Hypercontracted:
         self._share(add, 1, "exchange")
         return self._world.sum_over_nodes(total)[:, :, 0]
 
-    def correlation(self, green: np.ndarray, grid: TimeGrid, keep_screened: bool) -> Correlation:
+    def correlation(
+        self, green: np.ndarray, grid: TimeGrid, keep_screened: bool, probe_terms: ProbeTerms | None
+    ) -> Correlation:
         world, transfers, last = self._world, self._transfers, green.shape[2] - 1
         largest = max(transfer.size + transfer.probes for transfer in transfers)
         # Holds P₀(q, τ), and then P(q, τ) in its place.
         response = world.zeros("response", (len(transfers), grid.half, largest, largest), green.dtype)
         self._share(lambda task: self._add_bubble(response, green, task), grid.half, "polarisation")
-        scalars = self._screen_in_place(world.sum_over_nodes(response), grid)
+        scalars, clouds = self._screen_in_place(world.sum_over_nodes(response), grid)
+        sizes, kept = [transfer.size for transfer in transfers], None
+        if keep_screened:
+            kept = self._joined(response, list(clouds))[:, :, : max(sizes), : max(sizes)].copy()
+            world.node.barrier()
+        for q, term in (probe_terms(scalars[:, 1]) if probe_terms else {}).items():
+            sizes[q] += transfers[q].probes
+            if q in clouds:
+                basis, addition = along_clouds(clouds[q], term, grid)
+                response[q, :, : sizes[q], : sizes[q]] += basis @ addition @ adjoint(basis)
+        self._joined(response, list(clouds))
         sigma = world.zeros("sigma", green.shape, green.dtype)
 
         def add(task: _Task) -> None:
-            screened = [pack(p[:, : t.size, : t.size], task.times) for p, t in zip(response, transfers, strict=True)]
+            screened = [pack(p[:, :size, :size], task.times) for p, size in zip(response, sizes, strict=True)]
             field = self._kernels.expand(screened, task.strips)
             for times in task.times, last - task.times:
                 self._add_sigma(sigma, green, field, _Task(times, task.strips))
 
         self._share(add, grid.half, "self-energy")
-        size = max(transfer.size for transfer in transfers)
-        kept = response[:, :, :size, :size] if keep_screened else None
-        return Correlation(world.sum_over_nodes(sigma), float(scalars[:, 0].sum()), scalars[:, 1:], kept)
+        return Correlation.of(world.sum_over_nodes(sigma), scalars, kept)
 
     def _share(self, function: Callable[[_Task], None], count: int, label: str) -> None:
         """Run `function` on this rank's part of `count` times and all strips."""
@@ -130,10 +143,10 @@ class Hypercontracted:
             for total, term in zip(response, terms, strict=True):
                 add_unpacked(total[:, : term.shape[1], : term.shape[1]], term, task.times)
 
-    def _screen_in_place(self, response: np.ndarray, grid: TimeGrid) -> np.ndarray:
-        """Returns, for each q, its share of Φ̃ followed by its head."""
+    def _screen_in_place(self, response: np.ndarray, grid: TimeGrid) -> tuple[np.ndarray, dict[int, np.ndarray]]:
+        """Returns the scalars of every q, and the clouds of this rank's."""
         world, transfers = self._world, self._transfers
-        scalars = np.zeros((len(transfers), 1 + len(grid.boson_frequencies)))
+        scalars, clouds = np.zeros((len(transfers), 3, len(grid.boson_frequencies))), {}
         mine = schedule.assign([4.0 + len(t.symmetriser.levels) for t in transfers], world.size)[world.rank]
         for q in progress(mine, len(mine), "screening"):
             size, whole = transfers[q].size, transfers[q].size + transfers[q].probes
@@ -142,12 +155,16 @@ class Hypercontracted:
             )
             response[q] = 0
             response[q, :, :size, :size] = screened.time
-            scalars[q] = self._problem.mesh.weights[q] * screened.phi, *screened.head
-        on_this_node = world.node.sum(np.isin(np.arange(len(transfers)), mine).astype(float))
-        if world.node.rank == 0:
+            scalars[q], clouds[q] = screened.scalars, screened.clouds
+            scalars[q, 0] *= self._problem.mesh.weights[q]
+        return world.sum(scalars), clouds
+
+    def _joined(self, response: np.ndarray, mine: list[int]) -> np.ndarray:
+        """Give every node each q from the rank that screened it."""
+        on_this_node = self._world.node.sum(np.isin(np.arange(len(response)), mine).astype(float))
+        if self._world.node.rank == 0:
             response[on_this_node == 0] = 0
-        world.sum_over_nodes(response)
-        return world.sum(scalars)
+        return self._world.sum_over_nodes(response)
 
     def _add_sigma(self, total: np.ndarray, green: np.ndarray, interaction: Array, task: _Task) -> None:
         for sums, spin in zip(total, green, strict=True):

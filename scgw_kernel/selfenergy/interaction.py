@@ -1,5 +1,6 @@
 """What a representation of the Coulomb interaction has to provide."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -10,10 +11,27 @@ from scgw_kernel.problem import Hypercontraction, Problem, Transfer
 
 
 class Correlation(NamedTuple):
-    sigma: np.ndarray  # (S, K, T, n, n): Σ̃(τ), without the head
+    sigma: np.ndarray  # (S, K, T, n, n): Σ̃(τ)
     phi: float  # Φ̃ in Ha per cell
     head: np.ndarray  # (K, B): ε⁻¹₀₀(q, iΩ) − 1, and zero at q = 0
+    bare_head: np.ndarray  # (K, B): P₀ between the probes
     screened: np.ndarray | None  # (K, T/2, Q, Q): P(q, τ), padded with zeros, if it was asked for
+
+    @classmethod
+    def of(cls, sigma: np.ndarray, scalars: np.ndarray, screened: np.ndarray | None) -> "Correlation":
+        """From the `scalars` of each q's screening: (K, 3, B)."""
+        return cls(sigma, float(scalars[:, 0].sum()), scalars[:, 1], scalars[:, 2], screened)
+
+
+class ProbeTerm(NamedTuple):
+    """An addition (screened(iΩ) b b† − bare 1)/p to P at one q, with b the total potentials of its p probes."""
+
+    screened: np.ndarray  # (B,), tending to `bare`
+    bare: float
+
+
+# From the heads (K, B) to the additions, by q.
+ProbeTerms = Callable[[np.ndarray], dict[int, ProbeTerm]]
 
 
 class Integrals(Protocol):
@@ -37,8 +55,10 @@ class Integrals(Protocol):
 class Interaction(Protocol):
     """All ranks call these together, with the same arguments. Results are not yet averaged over the little groups."""
 
-    def exchange(self, density: np.ndarray) -> np.ndarray:
-        """K_k = −(1/Nk) Σ_q Σ_Q V[Q] γ_{k−q} V[Q]†, for γ of shape (S, K, n, n)."""
+    def exchange(self, density: np.ndarray, probe_weights: dict[int, float]) -> np.ndarray:
+        """K_k = −(1/Nk) Σ_q Σ_Q V[Q] γ_{k−q} V[Q]† for γ (S, K, n, n), plus the weighted mean over the probes."""
 
-    def correlation(self, green: np.ndarray, grid: TimeGrid, keep_screened: bool) -> Correlation:
+    def correlation(
+        self, green: np.ndarray, grid: TimeGrid, keep_screened: bool, probe_terms: ProbeTerms | None
+    ) -> Correlation:
         """Σ̃_k(τ) = −(1/Nk) Σ_q Σ_QQ' P[Q, Q'](q, τ) V[Q] G_{k−q}(τ) V[Q']†, for G of shape (S, K, T, n, n)."""

@@ -10,15 +10,18 @@ from scgw_kernel.cost import Cost, Sizes
 from scgw_kernel.problem import Transfer
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.mpi import Team
+from scgw_kernel.selfenergy.interaction import ProbeTerm
 
 # Larger matrices are inverted by halves, in matrix products, which takes less than half the time of LAPACK's solve.
 SMALLEST_BLOCK = 40
+CLOUD_ACCURACY = 1e-10
 
 
-class Screened(NamedTuple):
+class Response(NamedTuple):
     time: np.ndarray  # (T/2, Q, Q): P(τ)
-    phi: float  # ½ (1/β) Σ_n [ln det(1 − P₀) + tr P₀]
-    head: np.ndarray  # (B,): ε⁻¹₀₀(iΩ) − 1
+    # (3, B): the terms of ½ (1/β) Σ_n [ln det(1 − P₀) + tr P₀]; ε⁻¹₀₀(iΩ) − 1; and P₀ between the probes
+    scalars: np.ndarray
+    clouds: np.ndarray  # (B, Q + p, p): the total potential that each probe brings about
 
 
 def share_of(count: int, team: Team) -> slice:
@@ -41,7 +44,7 @@ def invert_positive(matrices: Array, xp: Any) -> tuple[Array, Array]:
     return inverse, first_logarithm + second_logarithm
 
 
-def screen(bubble: np.ndarray, transfer: Transfer, grid: TimeGrid, backend: Backend, team: Team) -> Screened:
+def screen(bubble: np.ndarray, transfer: Transfer, grid: TimeGrid, backend: Backend, team: Team) -> Response:
     """P(iΩ) = (1 − P₀)⁻¹ P₀, from P₀(τ) of shape (T/2, Q + p, Q + p) before its average over the little group.
 
     The p probes take no part in the screening: ε⁻¹₀₀ − 1 = P₀[p, p] + P₀[p, Q] (1 − P₀)⁻¹ P₀[Q, p]. The ranks of the
@@ -49,7 +52,8 @@ def screen(bubble: np.ndarray, transfer: Transfer, grid: TimeGrid, backend: Back
     """
     xp, size, count = backend.xp, transfer.size, len(grid.boson_frequencies)
     average, on_device = transfer.symmetriser.moved(backend.upload), backend.upload(bubble)
-    screened, scalars = np.zeros((count, size, size), bubble.dtype), np.zeros((2, count))
+    screened, scalars = np.zeros((count, size, size), bubble.dtype), np.zeros((3, count))
+    clouds = np.zeros((count, size + transfer.probes, transfer.probes), bubble.dtype)
 
     def trace(matrices: Array) -> Array:
         return xp.trace(matrices, axis1=1, axis2=2).real
@@ -62,7 +66,10 @@ def screen(bubble: np.ndarray, transfer: Transfer, grid: TimeGrid, backend: Back
         if not np.isfinite(scalars[0, part]).all():
             raise np.linalg.LinAlgError("1 − P₀ is not positive definite")  # NumPy has raised already; CuPy does not
         if transfer.probes:
-            probes = full[:, size:, size:] + full[:, size:, :size] @ inverse @ full[:, :size, size:]
+            induced = inverse @ full[:, :size, size:]
+            probes = full[:, size:, size:] + full[:, size:, :size] @ induced
+            clouds[part, :size], clouds[part, size:] = backend.download(induced), np.eye(transfer.probes)
+            scalars[2, part] = backend.download(trace(full[:, size:, size:])) / transfer.probes
             scalars[1, part] = backend.download(trace(probes)) / transfer.probes
 
     mine = share_of(count, team)
@@ -70,8 +77,19 @@ def screen(bubble: np.ndarray, transfer: Transfer, grid: TimeGrid, backend: Back
     step = min(max(4, backend.batch_size(6 * bubble[0].nbytes)), -(-(mine.stop - mine.start) // backend.lanes))
     parts = [slice(mine.start + part.start, mine.start + part.stop) for part in batches(mine.stop - mine.start, step)]
     backend.run(solve, parts)
-    logarithms, head = team.sum(scalars)
-    return Screened(transform(grid.boson_to_time, team.sum(screened)), 0.5 * float(grid.boson_sum @ logarithms), head)
+    scalars[0] *= 0.5 * grid.boson_sum
+    return Response(transform(grid.boson_to_time, team.sum(screened)), team.sum(scalars), team.sum(clouds))
+
+
+def along_clouds(clouds: np.ndarray, term: ProbeTerm, grid: TimeGrid) -> tuple[np.ndarray, np.ndarray]:
+    """The addition to P(τ) as U X(τ) U†: U (Q + p, r) spans the clouds (B, Q + p, p), and X is (T/2, r, r)."""
+    size, probes = clouds.shape[1:]
+    bare = np.eye(size, probes, probes - size)
+    vectors, values, _ = np.linalg.svd(np.hstack([bare, *clouds]), full_matrices=False)
+    basis = vectors[:, values > CLOUD_ACCURACY * values[0]]
+    clouds, bare = adjoint(basis) @ clouds, adjoint(basis) @ bare
+    addition = term.screened[:, None, None] * clouds @ adjoint(clouds) - term.bare * bare @ adjoint(bare)
+    return basis, transform(grid.boson_to_time, addition / probes)
 
 
 def cost(s: Sizes) -> Cost:

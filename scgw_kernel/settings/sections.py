@@ -115,9 +115,10 @@ class Solver(Section):
     )
     beta: Annotated[Positive, Field(le=1e5)] = Field(default=700.0, description="The inverse temperature, in 1/Ha.")
     mu: Number | None = Field(default=None, description="Hold μ at this value, in Ha. Default: hold the cell neutral.")
-    finite_size: Literal["head", "exchange", "none"] = Field(
-        default="head",
-        description="`exchange` adds the Madelung term to static exchange; `head` also corrects the dynamical Σ.",
+    finite_size: Literal["screened", "head", "exchange", "none"] = Field(
+        default="screened",
+        description="What is added for the long range that the mesh misses. `exchange` corrects static exchange alone; "
+        "`head` is the paper's recipe; `screened` converges fastest.",
     )
     method: Literal["auto", "df", "thc"] = Field(
         default="auto",
@@ -245,9 +246,9 @@ class Settings(Section):
         if structure.lattice is None:
             if self.solver.method == "thc":
                 raise ValueError("solver.method: 'thc' is for crystals; use 'df' or 'auto' for a molecule")
-        elif self.uses_head and (structure.vacuum() > SLAB_VACUUM).any():
+        elif self.corrects_screening and (structure.vacuum() > SLAB_VACUUM).any():
             raise ValueError(
-                f"solver.finite_size: the cell has {structure.vacuum().max():.1f} Å of vacuum, and the head correction "
+                f"solver.finite_size: the cell has {structure.vacuum().max():.1f} Å of vacuum, and the correction "
                 "assumes bulk screening, so it would treat a slab or wire wrongly; "
                 "set finite_size = 'exchange' to compute the periodic stack, without a truncated Coulomb interaction"
             )
@@ -255,8 +256,12 @@ class Settings(Section):
 
     @property
     def uses_head(self) -> bool:
+        return self.corrects_screening and self.solver.finite_size == "head"
+
+    @property
+    def corrects_screening(self) -> bool:
         """A single k-point has no q ≠ 0 to extrapolate from."""
-        return self.solver.finite_size == "head" and self.structure.mesh != (1, 1, 1)
+        return self.solver.finite_size in ("screened", "head") and self.structure.mesh != (1, 1, 1)
 
     @property
     def thc_accuracy(self) -> float:

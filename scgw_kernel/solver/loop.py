@@ -31,6 +31,7 @@ class Potentials:
     phi: float
     grand: float
     mu: float
+    energy: float = 0.0  # what the finite-size correction adds to E
 
 
 @dataclass(frozen=True)
@@ -65,8 +66,10 @@ def iterate(state: State, functional: Functional, dyson: Dyson, mixer: Diis, dam
         sigma = SelfEnergy(*mixer.extrapolate())
         green = dyson.solve(sigma)
 
-        potentials = Potentials(proposal.phi, grand_potential(dyson, state, proposal.phi), state.green.mu)
-        record = _record(dyson, state, sigma, green, float(np.abs(residual).max()), began)
+        potentials = Potentials(
+            proposal.phi, grand_potential(dyson, state, proposal.phi), state.green.mu, proposal.energy
+        )
+        record = _record(dyson, state, sigma, green, potentials, float(np.abs(residual).max()), began)
         state = State(
             sigma,
             green,
@@ -79,10 +82,11 @@ def iterate(state: State, functional: Functional, dyson: Dyson, mixer: Diis, dam
         yield state
 
 
-def energy(problem: Problem, grid: TimeGrid, sigma: SelfEnergy, green: Green) -> Energy:
-    """Galitskii-Migdal: E = E_nuclear + Tr H₀γ + ½ Tr ΣG."""
+def energy(problem: Problem, grid: TimeGrid, sigma: SelfEnergy, green: Green, potentials: Potentials | None) -> Energy:
+    """Galitskii-Migdal: E = E_nuclear + Tr H₀γ + ½ Tr ΣG, with the finite-size correction's own term."""
     static = problem.nuclear_energy + problem.expectation(problem.hcore + 0.5 * sigma.static, green.density)
     correlation = 0.5 * problem.total(grid.trace_of_product(sigma.dynamic, green.time))
+    correlation += potentials.energy if potentials else 0.0
     return Energy(total=static + correlation, static=static, correlation=correlation)
 
 
@@ -103,11 +107,13 @@ def is_converged(history: tuple[Iteration, ...], tolerance: float) -> bool:
     return abs(history[-1].energy_change) < tolerance and residual < min(RESIDUAL_FACTOR * tolerance, LOOSEST_RESIDUAL)
 
 
-def _record(dyson: Dyson, old: State, sigma: SelfEnergy, green: Green, residual: float, began: float) -> Iteration:
+def _record(
+    dyson: Dyson, old: State, sigma: SelfEnergy, green: Green, potentials: Potentials, residual: float, began: float
+) -> Iteration:
     problem = dyson.problem
     if old.history and residual > RUNAWAY_FACTOR * max(old.history[0].sigma_residual, 0.1):
         raise DivergedError(f"the residual has grown to {residual:.1e} Ha; restart with solver.damping = 0.5")
-    total = energy(problem, dyson.grid, sigma, green).total
+    total = energy(problem, dyson.grid, sigma, green, potentials).total
     if dyson.fixed_mu is None:
         total -= green.mu * (electron_count(problem, green.density) - problem.electrons)
     return Iteration(

@@ -140,7 +140,11 @@ class System:
                 f"The cell holds {self.primitive_cells} primitive cells. "
                 "The primitive cell with a finer mesh gives the same physics for much less: set structure.primitive."
             )
-        if self.symmetry and self.settings.solver.finite_size == "head" and not self.settings.uses_head:
+        if (
+            self.symmetry
+            and self.settings.solver.finite_size in ("screened", "head")
+            and not self.settings.corrects_screening
+        ):
             notes.append(
                 "A single k-point has no q ≠ 0 to extrapolate from: only exchange gets a finite-size correction."
             )

@@ -9,13 +9,42 @@ from dataclasses import dataclass
 import numpy as np
 
 from scgw_kernel.axes.imaginary import TimeGrid
-from scgw_kernel.problem import Problem, Transfer
+from scgw_kernel.problem import Green, Problem, Transfer
 from scgw_kernel.results import Dielectric
+from scgw_kernel.selfenergy.finite_size.correction import Corrected
+from scgw_kernel.selfenergy.interaction import Interaction
 
 # By the power of |q|: (order, number of shells), best first. The first that the mesh allows is used.
 FITS = {1: ((1, 4), (1, 3), (0, 1)), 2: ((2, 4), (2, 3), (1, 2), (0, 1))}
 # G counts as dressed if Tr(γ − γ²) exceeds this.
 FRACTIONAL_OCCUPATION = 1e-4
+
+
+class FittedHead:
+    """The corrections `none`, `exchange` and `head`. All three report the fit."""
+
+    def __init__(self, problem: Problem, transfers: list[Transfer], finite_size: str) -> None:
+        self._problem, self._is_applied = problem, finite_size == "head"
+        self._fits = {power: HeadFit.design(problem, transfers, power) for power in FITS}
+        self.madelung = 0.0 if finite_size == "none" else problem.madelung
+        self.probe_weights: dict[int, float] = {}
+
+    def correlation(self, interaction: Interaction, green: Green, grid: TimeGrid, keep_screened: bool) -> Corrected:
+        correlation = interaction.correlation(green.time, grid, keep_screened, None)
+        if (fit := self._fits[power_for(self._problem, green.density)]) is None:
+            return Corrected(correlation, None)
+        if self._is_applied:
+
+            def head_term(head: np.ndarray) -> np.ndarray:
+                return -self.madelung * on_all_times(head, grid)[:, None, None] * green.time
+
+            head = fit.limit(correlation.head)
+            # With the slope, F meets the Galitskii-Migdal energy at zero temperature: see docs/method.md.
+            traces = grid.trace_of_product(head_term(head + logarithmic_slope(head, grid)), green.time)
+            correlation = correlation._replace(
+                sigma=correlation.sigma + head_term(head), phi=correlation.phi + 0.5 * self._problem.total(traces)
+            )
+        return Corrected(correlation, fit.report(correlation.head))
 
 
 def power_for(problem: Problem, density: np.ndarray) -> int:

@@ -1,0 +1,79 @@
+"""The dielectric tensor at q → 0, from the values at the nearest points of the mesh."""
+
+import os
+from dataclasses import dataclass
+
+import numpy as np
+from ase.geometry import minkowski_reduce
+
+from scgw_kernel.axes.lattice import lattice_points
+from scgw_kernel.problem import Problem, Transfer
+
+# 1/(ε − 1 + OFFSET) is what is fitted. The offset makes the fit linear in a weak response.
+OFFSET = float(os.environ.get("X_OFF", 0.25))
+# The fit takes the points up to this many times the longest step of the mesh.
+WINDOW = float(os.environ.get("X_WIN", 1.7))
+POWER = float(os.environ.get("X_POW", 4))
+# What the points do not fix, of the anisotropy or the slope, is taken to be zero.
+RIDGE = float(os.environ.get("X_RIDGE", 1e-3))
+
+
+@dataclass(frozen=True)
+class Dispersion:
+    """A least-squares fit 1/(ε(q) − 1 + s) = q̂·T·q̂ + b q². T is a fixed linear combination of the values."""
+
+    transfers: np.ndarray  # (F,): the irreducible q that take part
+    squares: np.ndarray  # (F,): their q², in 1/bohr²
+    weights: np.ndarray  # (F, 3, 3)
+
+    @classmethod
+    def design(
+        cls, problem: Problem, transfers: list[Transfer], window: float = WINDOW, with_slope: bool = True
+    ) -> "Dispersion":
+        assert problem.lattice is not None
+        mesh, reciprocal = problem.mesh, 2 * np.pi * np.linalg.inv(problem.lattice).T
+        momenta = np.array([transfer.momentum for transfer in transfers])
+        lengths = np.linalg.norm(momenta, axis=1)
+        steps = minkowski_reduce(reciprocal / np.array(mesh.shape)[:, None])[0]
+        # A step that is a whole reciprocal vector leads to no other point.
+        cells = steps @ problem.lattice.T / (2 * np.pi)
+        longest = np.linalg.norm(steps[np.abs(cells - np.rint(cells)).max(axis=1) > 1e-6], axis=1).max()
+        inside = np.flatnonzero((lengths > 0) & (lengths < window * longest))
+        chosen = np.array([q for q in inside if _has_one_direction(momenta[q], reciprocal)] or inside)
+
+        stars = (momenta[chosen] @ np.linalg.inv(reciprocal) @ mesh.group.on_momenta.swapaxes(1, 2)) @ reciprocal
+        squares = lengths[chosen] ** 2
+        directions = (stars[..., None] * stars[..., None, :]).mean(axis=0) / squares[:, None, None] - np.eye(3) / 3
+        radial = with_slope * squares / squares.min()
+        design = np.column_stack([np.ones(len(chosen)), radial, directions.reshape(-1, 9)])
+        importance = mesh.star_sizes[chosen] / squares ** (POWER / 2)
+        weighted = design.T * importance / importance.sum()
+        solution = np.linalg.solve(weighted @ design + RIDGE * np.diag([0, 1, *[1] * 9]), weighted)
+        return cls(chosen, squares, solution[0, :, None, None] * np.eye(3) + solution[2:].T.reshape(-1, 3, 3))
+
+    def tensor(self, responses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """ε (3, 3) from ε(q) − 1 at the F points, and its derivative (F, 3, 3) by each.
+
+        In a metal, the response less its Thomas-Fermi part can be negative, and ε then has no effect. The bounds that
+        keep it positive there are far from the values of an insulator.
+        """
+        shifted = responses + OFFSET
+        inverses = 1 / np.maximum(shifted, OFFSET / 2)
+        slopes = -(inverses**2) * (shifted > OFFSET / 2)
+        values, axes = np.linalg.eigh(np.tensordot(inverses, self.weights, 1))
+        changes = slopes[:, None, None] * self.weights
+        if values[0] < (floor := inverses.min() / 4):
+            # All three values are shifted, until the largest ε meets the bound.
+            changes = changes - (axes[:, 0] @ changes @ axes[:, 0])[:, None, None] * np.eye(3)
+            changes[inverses.argmin()] += slopes[inverses.argmin()] / 4 * np.eye(3)
+            values = values + floor - values[0]
+        inverse = axes / values @ axes.T
+        return (1 - OFFSET) * np.eye(3) + inverse, -inverse @ changes @ inverse
+
+
+def _has_one_direction(momentum: np.ndarray, reciprocal: np.ndarray) -> bool:
+    """On an edge or corner of the zone, several images of q are equally short, and any choice would break symmetry."""
+    length = float(np.linalg.norm(momentum))
+    images = momentum + lattice_points(reciprocal, 2.001 * length) @ reciprocal
+    shortest = images[np.linalg.norm(images, axis=1) < length * (1 + 1e-6)]
+    return bool(np.linalg.norm(np.cross(shortest, momentum), axis=1).max() < 1e-6 * length**2)

@@ -1,0 +1,71 @@
+"""The model 1/ε⁻¹₀₀ = (κ² + q·ε·q)/q² at small q, and the part of Φ that the mesh misses of it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from scgw_kernel.axes.imaginary import TimeGrid
+from scgw_kernel.selfenergy.finite_size.dispersion import Dispersion
+from scgw_kernel.selfenergy.finite_size.lattice_sums import missed_logarithm
+
+# The plasmon of a Yukawa potential runs off to infinite frequency as q → 0. It is held at this one, in Ha.
+HIGHEST_PLASMON = 3.5
+# Scalars are fitted by poles below half of the time grid's cutoff, which must leave room for that plasmon.
+LEAST_CUTOFF = 8.0
+POLE_FIT_STIFFNESS = 1e-7
+
+
+class Terms(NamedTuple):
+    """L = (1/Nk) m[ln(κ² + q·ε·q)] at each frequency, with its derivatives."""
+
+    value: np.ndarray  # (B,)
+    by_kappa: np.ndarray  # (B,): by κ²
+    by_epsilon: np.ndarray  # (F, B): by 1/ε⁻¹₀₀ at each point of the fit
+    by_beta: np.ndarray  # (B,): by ln β, through the frequency in `plasmon_filter` alone
+
+
+def plasmon_filter(frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """g(Ω) and Ω g'(Ω). g = 1 − O(Ω⁸) falls as 1/|Ω|, so that g κ, unlike κ, has no spectrum beyond the plasmon."""
+    x = frequencies**2 / (frequencies**2 + HIGHEST_PLASMON**2)
+    root = np.sqrt(1 - x)
+    return root * (1 + x / 2 + 3 * x**2 / 8 + 5 * x**3 / 16), -35 / 16 * x**4 * root
+
+
+@dataclass(frozen=True)
+class LongRange:
+    supercell: np.ndarray  # (3, 3) bohr
+    mesh_size: int
+    dispersion: Dispersion
+
+    def terms(self, frequencies: np.ndarray, kappa_squared: np.ndarray, epsilon: np.ndarray) -> Terms:
+        """From κ² (B,) and 1/ε⁻¹₀₀ (F, B) at the points of the fit."""
+        fit, volume, rows = self.dispersion, abs(np.linalg.det(self.supercell)), []
+        for square, own, kept, slope in zip(
+            kappa_squared.clip(0), epsilon.T, *plasmon_filter(frequencies), strict=True
+        ):
+            tensor, changes = fit.tensor(own - 1 - square / fit.squares)
+            value, by_kappa, by_tensor = missed_logarithm(self.supercell, square, tensor)
+            # −scale·κ³ is the one term that is not analytic in κ².
+            scale = volume / np.sqrt(np.linalg.det(tensor)) / (6 * np.pi)
+            taken = (1 - kept) * scale * square**1.5
+            by_responses = np.tensordot(changes, by_tensor - taken / 2 * np.linalg.inv(tensor))
+            by_kappa += 1.5 * (1 - kept) * scale * np.sqrt(square) - (by_responses / fit.squares).sum()
+            rows.append((value + taken, by_kappa, by_responses, slope * scale * square**1.5))
+        return Terms(*(np.array(column).T / self.mesh_size for column in zip(*rows, strict=True)))
+
+    @cached_property
+    def bare(self) -> Terms:
+        """Without any response. Its derivatives correct exchange."""
+        return self.terms(np.zeros(1), np.zeros(1), np.ones((len(self.dispersion.squares), 1)))
+
+
+def within_grid(values: np.ndarray, grid: TimeGrid) -> np.ndarray:
+    """Bosonic scalars (..., B), fitted by poles below half the cutoff, so that their product with G fits the grid."""
+    poles = np.geomspace(0.3 / grid.beta, grid.cutoff / 2, 3 * values.shape[-1])
+    terms = poles**2 / (grid.boson_frequencies[:, None] ** 2 + poles**2)
+    terms = np.column_stack([grid.boson_frequencies == 0, terms])
+    left, singular, _ = np.linalg.svd(terms, full_matrices=False)
+    kept = singular**2 / (singular**2 + (POLE_FIT_STIFFNESS * singular[0]) ** 2)
+    return values @ (left * kept) @ left.T
