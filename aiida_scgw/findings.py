@@ -1,9 +1,11 @@
 """What a process or node has to show, gathered for the command line and the report."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from aiida import orm
 from matplotlib.figure import Figure
 
@@ -11,17 +13,21 @@ from aiida_scgw import study_plots
 from aiida_scgw.queries import SOLVE, SPECTRA, chain_behind
 from scgw_kernel.analysis import plots
 from scgw_kernel.errors import InputError
-from scgw_kernel.results import Result
+from scgw_kernel.results import Dielectric, Result, gap_text, with_error
 from scgw_kernel.spectra import SpectralData
 
 
-def with_error(value: float | None, error: float | None, digits: int = 3) -> str:
-    """The error is rounded up, so that it never reads as zero."""
-    if value is None:
-        return "none"
-    return f"{value:.{digits}f}" + (
-        "" if error is None else f" ± {max(1, math.ceil(error * 10**digits)) / 10**digits:.{digits}f}"
-    )
+def _error_lines(errors: Iterable[tuple[str, float | None]]) -> list[tuple[str, str]]:
+    return [(f"Error from {name} (eV)", "unknown" if error is None else f"{error:.4f}") for name, error in errors]
+
+
+def _epsilon_text(dielectric: Dielectric) -> str:
+    if (model := dielectric.long_range) is None:
+        return with_error(dielectric.epsilon_infinity, dielectric.epsilon_infinity_error, 2)
+    *others, largest = values = np.linalg.eigvalsh(model.tensor)
+    if np.ptp(values) < 0.005:
+        return with_error(largest, model.tensor_error, 2)
+    return f"{others[0]:.2f}, {others[1]:.2f} and {with_error(largest, model.tensor_error, 2)}, along its axes"
 
 
 @dataclass(frozen=True)
@@ -66,16 +72,17 @@ class Findings:
         study, lines = self.study or {}, []
         if self.estimate:
             lines.append(("Best estimate of the gap (eV)", with_error(**self.estimate["gap"])))
-            lines += [
-                (f"Error from {name} (eV)", with_error(error, None)) for name, error in self.estimate["budget"].items()
-            ]
+            lines += _error_lines(self.estimate["budget"].items())
+        if "accuracy" in study:
+            gap = "none: a metal" if study["is_metal"] else with_error(**study["gap"])
+            lines.append(("Gap, with the errors of mesh and basis (eV)", gap))
+            lines += _error_lines(study["budget"].items())
+            lines.append((f"Within {study['accuracy']:g} eV", "yes" if study["is_met"] else "NO"))
         for treatment, fit in study.get("fits", {}).items():
-            lines.append(
-                (
-                    f"Gap in the thermodynamic limit, finite_size {treatment} (eV)",
-                    with_error(fit["gap"]["value"], fit["gap"]["error"]),
-                )
-            )
+            limit = gap_text(fit["gap"]["value"], fit["gap"]["error"])
+            lines.append((f"Gap in the thermodynamic limit, finite_size {treatment}", limit))
+            if doubt := fit["gap"].get("doubt"):
+                lines.append(("That limit is NOT fixed", doubt))
         if "fits" in study:
             lines.append(
                 (
@@ -83,10 +90,10 @@ class Findings:
                     with_error(study["energy"]["value"], study["energy"]["error"], 5),
                 )
             )
-        elif "gap" in study:
-            lines.append(
-                (f"Gap, with its {'basis' if 'vbm' in study else 'mesh'} error (eV)", with_error(**study["gap"]))
-            )
+        elif "vbm" in study:
+            lines.append(("Gap, with its basis error alone (eV)", with_error(**study["gap"])))
+        elif "converged" in study:
+            lines.append(("Gap on the finest mesh", gap_text(study["gap"]["value"], study["gap"]["error"])))
         if "converged" in study:
             lines.append((f"The {study['quantity']} has settled", "yes" if study["converged"] else "NO"))
         for step in study.get("specific_heat", []):
@@ -113,22 +120,16 @@ class Findings:
             lines.append(("Gap", "none: a metal"))
         else:
             if result.gap_ev is not None:
-                lines.append(("Gap, with its continuation error (eV)", with_error(result.gap_ev, result.gap_error_ev)))
+                lines.append(("Gap", gap_text(result.gap_ev, result.gap_total_error_ev)))
             lines.append(("Gap on the mesh (eV)", with_error(result.mesh_gap_ev, None)))
         if bands and bands.vbm and bands.cbm and system.space_group:
             lines.append(
                 ("Band edges", f"{bands.vbm.label or bands.vbm.kpoint} to {bands.cbm.label or bands.cbm.kpoint}")
             )
             lines.append(("Direct gap (eV)", with_error(bands.direct_gap_ev, None)))
-            lines.append(("Error from interpolation (eV)", with_error(bands.interpolation_error_ev, None)))
-        if result.head_error_ev is not None and not result.is_metal:
-            lines.append(("Error from the head's fit (eV)", with_error(result.head_error_ev, None)))
-        if result.thc_error and result.thc_error.gap_ev is not None:
-            lines.append(("Error from THC (eV)", with_error(result.thc_error.gap_ev, None, 4)))
+        lines += _error_lines(result.gap_errors or ())
         if result.dielectric and result.dielectric.epsilon_infinity:
-            lines.append(
-                ("ε∞", with_error(result.dielectric.epsilon_infinity, result.dielectric.epsilon_infinity_error, 2))
-            )
+            lines.append(("ε∞", _epsilon_text(result.dielectric)))
         if result.start.gap_ev is not None:
             lines.append((f"Gap of the {result.start.method} start (eV)", with_error(result.start.gap_ev, None)))
         return lines + [("Warning", warning) for warning in result.warnings]

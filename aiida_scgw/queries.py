@@ -34,7 +34,8 @@ class Row:
     energy: float
     mesh_gap_ev: float | None
     gap_ev: float | None
-    gap_error_ev: float | None
+    gap_error_ev: float | None  # of the continuation alone
+    gap_total_error_ev: float | None = None  # all but that of the basis
 
 
 # β is printed to six digits.

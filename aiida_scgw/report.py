@@ -15,6 +15,7 @@ from aiida_scgw.findings import Findings
 from aiida_scgw.inputs import kernel_settings
 from aiida_scgw.queries import SOLVE, chain_behind
 from scgw_kernel.settings.input_file import as_toml
+from scgw_kernel.settings.overrides import merged
 
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 60rem; margin: 2rem auto; padding: 0 1rem; color: #1c1c1c; }
@@ -33,6 +34,7 @@ POINT_COLUMNS = (
     "beta",
     "temperature_k",
     "gap",
+    "total_error",
     "vbm",
     "cbm",
     "energy",
@@ -61,6 +63,8 @@ def render(node: orm.Node) -> str:
     job, result, structure = findings.job, findings.result, findings.job.inputs.structure
     calculations = [own for own in chain_behind(job.outputs.output_parameters) if isinstance(own, orm.CalcJobNode)]
     solve = [own for own in calculations if own.process_type == SOLVE][-1]
+    # The default correction depends on the release that made the result.
+    parameters = merged(solve.inputs.parameters.get_dict(), {"solver": {"finite_size": result.finite_size}})
     title = " · ".join(filter(None, [f"scGW: {result.system.formula}", node.label or structure.label]))
     sections = {"Result": _table(findings.headline()) if findings.study else ""}
     if findings.study:
@@ -68,13 +72,12 @@ def render(node: orm.Node) -> str:
         columns = [name for name in POINT_COLUMNS if name in points[0]]
         sections["Result"] += _table(([point[name] for name in columns] for point in points), columns)
         sections["Result"] += (
-            "<p>Gaps and band edges are in eV, energies in Ha per cell, and the entropy in k<sub>B</sub>.</p>"
+            "<p>Gaps and band edges are in eV (a run's total error leaves out the basis),"
+            " energies in Ha per cell, and the entropy in k<sub>B</sub>.</p>"
         )
     sections["The most refined point" if findings.study else "Result"] = _table(findings.details())
     sections["Plots"] = "".join(_image(name, figure) for name, figure in findings.figures().items())
-    sections["Settings of the solver"] = (
-        f"<pre>{escape(as_toml(kernel_settings(structure, solve.inputs.parameters.get_dict())))}</pre>"
-    )
+    sections["Settings of the solver"] = f"<pre>{escape(as_toml(kernel_settings(structure, parameters)))}</pre>"
     sections["Provenance"] = _table(
         [
             ("this node", node.uuid, node.description),

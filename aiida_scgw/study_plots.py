@@ -4,30 +4,58 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-TREATMENTS = {"head": "with the head correction", "exchange": "without the head correction", "none": "no correction"}
+TREATMENTS = {
+    "screened": "screened correction",
+    "head": "head correction",
+    "exchange": "exchange corrected alone",
+    "none": "no correction",
+}
+GAP_LABEL = "gap (eV); errors without that of the basis"
 
 
 def plot_study(study: Mapping[str, Any]) -> Figure:
-    return _thermodynamics(study) if "specific_heat" in study else _bases(study) if "vbm" in study else _meshes(study)
+    plots = {"specific_heat": _thermodynamics, "vbm": _bases, "accuracy": _ladders}
+    return next((plot for key, plot in plots.items() if key in study), _meshes)(study)
+
+
+def _gaps(axes: Axes, points: list[dict[str, Any]], **style: Any) -> np.ndarray:
+    """Draw the gaps with their errors, and return their abscissae."""
+    inverse = np.array([point["kpoints"] for point in points]) ** (-1 / 3)
+    errors = np.array([point.get("total_error") for point in points], float)
+    axes.errorbar(inverse, [point["gap"] for point in points], errors, fmt="o", capsize=3, **style)
+    axes.set(xlabel=r"$N_k^{-1/3}$", ylabel=GAP_LABEL)
+    return inverse
 
 
 def _meshes(study: Mapping[str, Any]) -> Figure:
     figure = Figure(figsize=(5.0, 3.6), layout="constrained")
     axes = figure.subplots()
-    for colour, (treatment, name) in enumerate(TREATMENTS.items()):
-        points = [point for point in study["points"] if point["finite_size"] == treatment]
+    for index, (treatment, name) in enumerate(TREATMENTS.items()):
+        points, colour = [point for point in study["points"] if point["finite_size"] == treatment], f"C{index}"
         if not points:
             continue
-        inverse = np.array([point["kpoints"] for point in points]) ** (-1 / 3)
-        axes.plot(inverse, [point["gap"] for point in points], "o", color=f"C{colour}", label=name)
+        inverse = _gaps(axes, points, color=colour, label=name)
         if fit := study.get("fits", {}).get(treatment, {}).get("gap"):
-            line = np.linspace(0, inverse.max())
-            axes.plot(line, fit["value"] + fit["slope"] * line ** (3 * fit["power"]), color=f"C{colour}", linewidth=1)
-            axes.errorbar(0, fit["value"], fit["error"], color=f"C{colour}", marker="s", markersize=4, capsize=3)
-    axes.set(xlabel=r"$N_k^{-1/3}$", ylabel="gap (eV)")
+            # The part of the law that the model gives is known on the meshes alone.
+            line, excess = np.linspace(0, inverse.max()), [point.get("gap_excess") or 0.0 for point in points]
+            law = fit["value"] + fit["slope"] * line ** (3 * fit["power"])
+            axes.plot(line, law + np.interp(line, [0, *inverse[::-1]], [0, *excess[::-1]]), color=colour, linewidth=1)
+            axes.errorbar(0, fit["value"], fit["error"], color=colour, marker="s", markersize=4, capsize=3)
     axes.legend(frameon=False)
+    return figure
+
+
+def _ladders(study: Mapping[str, Any]) -> Figure:
+    figure = Figure(figsize=(5.0, 3.6), layout="constrained")
+    axes = figure.subplots()
+    for basis in dict.fromkeys(point["basis"] for point in study["points"]):
+        _gaps(axes, [point for point in study["points"] if point["basis"] == basis], label=basis.replace("$", r"\$"))
+    gap = study["gap"]
+    axes.errorbar(0, gap["value"], gap["error"], fmt="ks", capsize=3, label="estimate, with the basis error")
+    axes.legend(frameon=False, fontsize="small")
     return figure
 
 

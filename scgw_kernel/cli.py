@@ -115,6 +115,15 @@ def check(source: Path, changes: tuple[str, ...], out: Path) -> None:
 
 
 @main.command()
+@input_argument
+@out_option
+@click.option("--variants", type=PATH, required=True, help="A JSON file with changes to the input, by name.")
+def forecast(source: Path, changes: tuple[str, ...], out: Path, variants: Path) -> None:
+    """Predict time and memory for several variants of the input, in forecast.json."""
+    _launch(source, changes, out, lambda job: job.forecast(variants))
+
+
+@main.command()
 @click.argument("folders", nargs=-1, required=True, type=PATH)
 def heat(folders: tuple[Path, ...]) -> None:
     """Print the specific heat, in k_B per cell, from runs at a series of temperatures."""

@@ -60,5 +60,9 @@ class Cost:
     spare_memory: float = 0.0  # what is taken beyond that, to save time
     disk: float = 0.0
 
+    @property
+    def memory(self) -> float:
+        return self.least_memory + self.spare_memory
+
     def __add__(self, other: "Cost") -> "Cost":
         return Cost(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))

@@ -1,16 +1,18 @@
 """The small output files, as typed models: the one definition that the command and the AiiDA plugin share."""
 
+import math
 from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 INTEGRALS_FILE = "integrals.h5"
 INTEGRALS_REPORT = "integrals.json"
 SOLUTION_FILE = "solution.h5"
 RESULT_FILE = "result.json"
 SPECTRA_FILE = "spectra.h5"
+FORECAST_FILE = "forecast.json"
 FAILURE_FILE = "failure.json"
 CHECKPOINT_FOLDER = "checkpoint"
 
@@ -80,19 +82,33 @@ class Thermodynamics(Record):
     entropy_error: float = Field(description="β times what the convergence test leaves open in the energy.")
 
 
+class LongRangeSummary(Record):
+    tensor: list[list[float]] = Field(description="ε∞ of the model W₀₀ = 4π/(κ² + q·ε·q), in Cartesian axes.")
+    tensor_error: float = Field(description="Of each element, from the mesh.")
+    kappa_squared: float = Field(description="κ² at Ω = 0, in 1/bohr².")
+    gap_error_ev: float = Field(description="What the mesh leaves open in a gap that has the `screened` correction.")
+    gap_excess_ev: float = Field(default=0.0, description="How far this run's correction puts the gap above that one.")
+    energy_excess: float = Field(default=0.0, description="The same for the correlation energy, in Ha per cell.")
+
+
 class Dielectric(Record):
     epsilon_infinity: float | None = Field(description="Null if the screening is metallic.")
-    epsilon_infinity_error: float | None = Field(description="From the difference between the fits in |q| and in q².")
-    inverse_static: float = Field(description="ε⁻¹₀₀(q → 0, Ω = 0).")
+    epsilon_infinity_error: float | None = Field(
+        description="From the mesh. Without `screened`, from the difference between the fits in |q| and in q²."
+    )
+    inverse_static: float = Field(description="1/ε∞.")
     inverse_static_error: float
     power: int = Field(description="The fit is a polynomial in this power of the length of q.")
     order: int = Field(description="Of that polynomial.")
     shells: int = Field(description="How many distinct |q| it uses.")
     anisotropic: bool = Field(description="Whether it has terms that depend on the direction of q.")
+    long_range: LongRangeSummary | None = None
 
 
 class ThcError(Record):
-    energy: float = Field(description="How much Φ changes when the last points are left out, in Ha per cell.")
+    energy: float = Field(
+        description="How much Φ changes when the last points are left out, with its terms added by size. Ha per cell."
+    )
     gap_ev: float | None = Field(description="The same for the mesh gap.")
 
 
@@ -121,6 +137,39 @@ class Bands(Record):
     )
 
 
+class GapErrors(Record):
+    """In eV. A term that does not arise is zero, and one that is unknown is null."""
+
+    mesh: float | None = Field(description="What the mesh and the finite-size correction leave.")
+    thc: float | None
+    convergence: float = Field(description="The last residual of Σ.")
+    continuation: float = 0.0
+    interpolation: float | None = 0.0
+
+    @property
+    def total(self) -> float | None:
+        """In quadrature. An interpolation too coarse to judge is cut off at the same range as the mesh, and counts as
+        much."""
+        if self.mesh is None or self.thc is None:
+            return None
+        interpolation = self.mesh if self.interpolation is None else self.interpolation
+        return math.hypot(self.mesh, self.thc, self.convergence, self.continuation, interpolation)
+
+
+def with_error(value: float | None, error: float | None, digits: int = 3) -> str:
+    """The error is rounded up, so that it never reads as zero."""
+    if value is None:
+        return "none"
+    return f"{value:.{digits}f}" + (
+        "" if error is None else f" ± {max(1, math.ceil(error * 10**digits)) / 10**digits:.{digits}f}"
+    )
+
+
+def gap_text(gap: float | None, error: float | None, digits: int = 3) -> str:
+    """A gap in eV as every headline shows it."""
+    return f"{with_error(gap, error, digits)} eV ({'error unknown' if error is None else 'basis error not included'})"
+
+
 class Result(Record):
     format_version: int = FORMAT_VERSION
     converged: bool
@@ -139,13 +188,19 @@ class Result(Record):
     gap_error_ev: float | None = Field(
         default=None, description="How far the Nevanlinna peaks lie from the fitted poles."
     )
+    gap_total_error_ev: float | None = Field(
+        default=None,
+        description="All numerical errors of `gap_ev` but that of the basis; before the spectra, those of "
+        "`mesh_gap_ev` between its two k-points. Null for a metal, or if unknown.",
+    )
+    gap_errors: GapErrors | None = Field(default=None, description="Its terms, in eV. Null is unknown.")
     bands: Bands | None = None
     start: MeanField
     thermodynamics: Thermodynamics | None = Field(description="Null unless converged.")
     dielectric: Dielectric | None = Field(description="Null for a molecule or a single k-point.")
     head_error_ev: float | None = Field(
         default=None,
-        description="What the uncertainty of the head's fit means for the gap. Null without the correction.",
+        description="What the uncertainty of the head's fit means for the gap. Null unless `finite_size` is `head`.",
     )
     thc_error: ThcError | None
     time_grid: TimeGridSummary
@@ -153,6 +208,21 @@ class Result(Record):
     history: list[Iteration]
     warnings: list[str]
     versions: dict[str, str]
+
+
+class Prediction(Record):
+    """Of one job, from integrals to spectra. A job that cannot run has only its `refusal`."""
+
+    seconds: float | None = None
+    memory_gb: float | None = None
+    orbitals: int | None = None
+    refusal: str | None = None
+
+
+class Forecast(Record):
+    format_version: int = FORMAT_VERSION
+    predictions: dict[str, Prediction]
+    threads: int
 
 
 class Failure(Record):

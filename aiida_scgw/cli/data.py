@@ -37,8 +37,8 @@ def _filters(command: Callable[..., None]) -> Callable[..., None]:
 @decorators.with_dbenv()
 def list_results(**filters: Any) -> None:
     """List the results."""
-    from aiida_scgw.findings import with_error
     from aiida_scgw.queries import find_results
+    from scgw_kernel.results import with_error
 
     with input_errors_reported():
         rows = find_results(**filters)
@@ -53,7 +53,7 @@ def list_results(**filters: Any) -> None:
             r.converged,
             f"{r.energy:.6f}",
             with_error(r.mesh_gap_ev, None),
-            with_error(r.gap_ev, r.gap_error_ev),
+            with_error(r.gap_ev, r.gap_total_error_ev) + (" ± ?" if r.gap_ev and r.gap_total_error_ev is None else ""),
         ]
         for r in rows
     ]
@@ -71,6 +71,7 @@ def list_results(**filters: Any) -> None:
     ]
     echo.echo_tabulate(table, headers=headers, disable_numparse=True)
     echo.echo(f"\nTotal results: {len(rows)}")
+    echo.echo("The error of a gap is that of its run, and does not include that of the basis.")
 
 
 @data.command()

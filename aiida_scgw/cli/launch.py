@@ -8,12 +8,13 @@ import click
 from aiida.cmdline.utils import decorators, echo
 
 from aiida_scgw.cli.common import GPU_DIRECTIVE, input_errors_reported, parse_mesh
+from aiida_scgw.cli.dry_run import plan_here
 from aiida_scgw.scheduling import gpu_directive, job_options, queue_options
 from scgw_kernel.errors import InputError
 from scgw_kernel.settings.overrides import Overrides, assignment, from_assignments, merged
 
 AS_GIVEN: dict[str, Any] = {"mode": "json", "exclude_unset": True, "exclude_none": True}
-WORKFLOWS = ("bands", "kmesh_convergence", "tdl", "basis_sweep", "thermodynamics")
+WORKFLOWS = ("bands", "gap", "kmesh_convergence", "tdl", "basis_sweep", "thermodynamics")
 
 
 def _workflow_name(context: Any, parameter: Any, value: str) -> str:
@@ -28,9 +29,11 @@ def _workflow_name(context: Any, parameter: Any, value: str) -> str:
 @click.option(
     "-s", "--set", "assignments", multiple=True, metavar="SECTION.KEY=VALUE", help="Override a key of the input."
 )
-@click.option("--primitive/--no-primitive", default=None, help="Compute the primitive cell. Default: the given one.")
+@click.option("--primitive/--no-primitive", default=None, help="Compute the primitive cell. Default: only for gap.")
+@click.option("--accuracy", type=float, help="For gap: the error to reach, in eV. Default: 0.1.")
+@click.option("--dry-run", is_flag=True, help="For gap: print the plan and its cost here, and store nothing.")
 @click.option("--meshes", help="For tdl: such as 3,4,5 or 4x4x2,6x6x4.")
-@click.option("--basis", "bases", multiple=True, help="For basis_sweep: once for each basis set.")
+@click.option("--basis", "bases", multiple=True, help="For basis_sweep and gap: once for each basis set.")
 @click.option("--mesh-study", help="For basis_sweep: the PK of a finished tdl or kmesh_convergence.")
 @click.option("--betas", help="For thermodynamics: such as 40,35,30.")
 @click.option(
@@ -56,6 +59,8 @@ def launch(
     protocol: str | None,
     assignments: tuple[str, ...],
     primitive: bool | None,
+    accuracy: float | None,
+    dry_run: bool,
     meshes: str | None,
     bases: tuple[str, ...],
     mesh_study: str | None,
@@ -74,7 +79,7 @@ def launch(
 ) -> None:
     """Run a WORKFLOW on a STRUCTURE.
 
-    WORKFLOW is bands, kmesh_convergence, tdl, basis_sweep or thermodynamics. STRUCTURE is a CIF, POSCAR or XYZ file,
+    WORKFLOW is bands, gap, kmesh_convergence, tdl, basis_sweep or thermodynamics. STRUCTURE is a CIF, POSCAR or XYZ file,
     the PK or UUID of a structure node, or an input file of the kernel, whose keys then override the protocol.
     """
     from aiida.plugins import WorkflowFactory
@@ -109,15 +114,24 @@ def launch(
         )
         builder.metadata.label = label
         given = {
+            "accuracy": accuracy,
             "meshes": meshes and [parse_mesh(mesh) for mesh in meshes.split(",")],
             "bases": list(bases),
             "betas": betas and [float(beta) for beta in betas.split(",")],
             "mesh_study": mesh_study and _study(mesh_study),
         }
         _set_ports(
-            builder, workflow, {name: value for name, value in given.items() if value} | dict(map(assignment, ports))
+            builder,
+            workflow,
+            {name: value for name, value in given.items() if value not in (None, "", [])}
+            | dict(map(assignment, ports)),
         )
-        _start(builder, daemon)
+        if not dry_run:
+            _start(builder, daemon)
+        elif workflow == "gap":
+            echo.echo("\n".join(plan_here(builder)))
+        else:
+            raise InputError("--dry-run is for the workflow gap; `scgw check` predicts the cost of a single run")
 
 
 def _structure(source: str, changes: Overrides) -> tuple[Any, dict[str, Any]]:

@@ -10,11 +10,11 @@ from pydantic import BaseModel, ValidationError
 
 from aiida_scgw.calculations.base import ERROR_FILE, KERNEL_FAILURES
 from scgw_kernel.errors import DiskError, NotConvergedError, ScgwError
-from scgw_kernel.results import FAILURE_FILE, FORMAT_VERSION, Failure, IntegralsReport, Result
+from scgw_kernel.results import FAILURE_FILE, FORMAT_VERSION, Failure, Forecast, IntegralsReport, Result
 
 
 class ScgwParser(Parser):
-    model: ClassVar[type[IntegralsReport] | type[Result]]
+    model: ClassVar[type[Forecast] | type[IntegralsReport] | type[Result]]
 
     def parse(self, **kwargs: Any) -> ExitCode:
         """A result is attached whenever there is one, even if the job failed."""

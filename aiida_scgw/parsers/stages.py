@@ -1,4 +1,4 @@
-"""The parsers `scgw.integrals`, `scgw.solve` and `scgw.spectra`."""
+"""One parser for each CalcJob."""
 
 from pathlib import Path
 
@@ -10,8 +10,12 @@ from pydantic import BaseModel
 from aiida_scgw.inputs import kernel_settings
 from aiida_scgw.parsers.base import ScgwParser
 from scgw_kernel.errors import FileFormatError
-from scgw_kernel.results import SPECTRA_FILE, IntegralsReport, Result
+from scgw_kernel.results import SPECTRA_FILE, Forecast, IntegralsReport, Result
 from scgw_kernel.storage.spectra import read_spectra
+
+
+class ForecastParser(ScgwParser):
+    model = Forecast
 
 
 class IntegralsParser(ScgwParser):

@@ -12,6 +12,7 @@ from aiida_scgw.calculations.spectra import SpectraCalculation
 from aiida_scgw.functions.parameters import split_parameters
 from aiida_scgw.workflows.base import BaseWorkChain, IntegralsBaseWorkChain
 from aiida_scgw.workflows.common import StructureWorkChain, why_failed
+from scgw_kernel.results import gap_text
 
 SPECTRA_OUTPUTS = ("output_parameters", "gap", "spectral_function", "band_structure")
 
@@ -112,7 +113,11 @@ class BandsWorkChain(StructureWorkChain):
         result = spectra.outputs.output_parameters
         for warning in result["warnings"]:
             self.report(f"Warning: {warning}")
-        self.report("This is a metal" if result["is_metal"] else f"The gap is {result['gap_ev']:.3f} eV")
+        self.report(
+            "This is a metal"
+            if result["is_metal"]
+            else f"The gap is {gap_text(result['gap_ev'], result['gap_total_error_ev'])}"
+        )
         return None
 
     def _fail(self, exit_code: ExitCode, process: orm.ProcessNode) -> ExitCode:

@@ -7,15 +7,7 @@ from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder, while_
 
 from aiida_scgw.functions.basis import anchor, best_estimate, compare_bases
-from aiida_scgw.inputs import validation_message
-from aiida_scgw.workflows.sweep import Sweep, settings_of
-
-
-def _changes(inputs: Mapping[str, Any], basis: Any) -> dict[str, Any]:
-    """The default basis comes with a pseudopotential, which naming a basis would otherwise drop."""
-    hamiltonian = settings_of(inputs).hamiltonian
-    implied = hamiltonian.basis is None and hamiltonian.pseudo is None
-    return {"hamiltonian": {"basis": basis} | ({"pseudo": hamiltonian.pseudo_for("H")} if implied else {})}
+from aiida_scgw.workflows.sweep import Sweep, bases_message, settings_of, with_basis
 
 
 class BasisSweepWorkChain(Sweep):
@@ -53,13 +45,8 @@ class BasisSweepWorkChain(Sweep):
 
     @classmethod
     def validate_inputs(cls, inputs: Mapping[str, Any]) -> str | None:
-        if message := super().validate_inputs(inputs):
+        if message := super().validate_inputs(inputs) or bases_message(inputs):
             return message
-        bases = inputs["bases"].get_list()
-        if not bases or len({str(basis).lower() for basis in bases}) < len(bases):
-            return "bases: give one or more, each once"
-        if message := validation_message(inputs, *(_changes(inputs, basis) for basis in bases)):
-            return f"bases: {message}"
         return cls._validate_mesh_study(inputs) if "mesh_study" in inputs else None
 
     @staticmethod
@@ -87,7 +74,7 @@ class BasisSweepWorkChain(Sweep):
         bases = enumerate(self.inputs.bases.get_list(), start=1)
         self.plan(
             [
-                {"label": f"basis_{number}", "name": f"basis {basis}", "changes": _changes(self.inputs, basis)}
+                {"label": f"basis_{number}", "name": f"basis {basis}", "changes": with_basis(self.inputs, basis)}
                 for number, basis in bases
             ]
         )

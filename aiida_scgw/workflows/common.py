@@ -21,6 +21,8 @@ class StructureWorkChain(CleaningWorkChain):
     stages: ClassVar[tuple[str, ...]] = tuple(JOBS)
     # What this work chain changes in every protocol.
     defaults: ClassVar[Overrides] = {}
+    # The key of the protocol that gives the mesh.
+    spacing_key: ClassVar[str] = "kpoint_spacing"
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -69,7 +71,9 @@ class StructureWorkChain(CleaningWorkChain):
         """
         builder = cls.get_builder()
         builder.structure = structure
-        builder.parameters = orm.Dict(protocol_parameters(structure, protocol, overrides, cls.defaults))
+        builder.parameters = orm.Dict(
+            protocol_parameters(structure, protocol, overrides, cls.defaults, cls.spacing_key)
+        )
         for stage in cls.stages:
             if stage == "solve":
                 fill_job(builder.solve, solve_code or code, {**(options or {}), **(solve_options or {})})

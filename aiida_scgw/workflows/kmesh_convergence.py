@@ -100,7 +100,7 @@ class KmeshConvergenceWorkChain(Sweep):
             self.ctx.study = compare_meshes(
                 quantity, self.inputs[f"{quantity.value}_tolerance"], self.missing(), **results
             )
-            if (change := self.ctx.study[quantity.value]["error"]) is not None:
+            if (change := self.ctx.study["change"]) is not None:
                 self.report(
                     f"The {quantity.value} changed by {change:.2g} {UNITS[quantity.value]} between the two "
                     "finest meshes"

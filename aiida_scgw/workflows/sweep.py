@@ -6,9 +6,10 @@ from typing import Any
 from aiida import orm
 
 from aiida_scgw.functions.parameters import update_parameters
-from aiida_scgw.inputs import kernel_settings
+from aiida_scgw.inputs import kernel_settings, validation_message
 from aiida_scgw.workflows.bands import BandsWorkChain
 from aiida_scgw.workflows.common import StructureWorkChain, why_failed
+from scgw_kernel.results import gap_text
 from scgw_kernel.settings import Settings
 from scgw_kernel.settings.structure import mesh_for_spacing
 
@@ -39,7 +40,7 @@ def settings_of(inputs: Mapping[str, Any]) -> Settings:
 
 class Sweep(StructureWorkChain):
     """A point is a dictionary with a `label`, a `name` for people, the `changes` to the parameters, and optionally the
-    label of an earlier point that it `shares` its integrals with.
+    label of an earlier point that it `shares` its integrals with, or that it `starts_from`.
     """
 
     @classmethod
@@ -73,6 +74,8 @@ class Sweep(StructureWorkChain):
             inputs["parameters"] = update_parameters(self.parameters, orm.Dict(point["changes"]))
             if "shares" in point and "integrals_folder" in self.ctx[point["shares"]].outputs:
                 inputs["integrals_folder"] = self.ctx[point["shares"]].outputs.integrals_folder
+            if "starts_from" in point:
+                inputs["parent_folder"] = self.ctx[point["starts_from"]].outputs.solution_folder
             node = self.submit(BandsWorkChain, **inputs, metadata={"call_link_label": point["label"]})
             self.report(f"Started {point['name']} as process {node.pk}")
             self.ctx.waiting.remove(point)
@@ -83,10 +86,11 @@ class Sweep(StructureWorkChain):
         for point in self.ctx.launched:
             if not point.get("reported"):
                 node, point["reported"] = self.ctx[point["label"]], True
-                outcome = (
-                    f"gap {node.outputs.gap.value:.3f} eV" if node.is_finished_ok else f"left out. {why_failed(node)}"
-                )
-                self.report(f"{point['name']}: {outcome}")
+                outcome = f"left out. {why_failed(node)}"
+                if node.is_finished_ok:
+                    result = node.outputs.output_parameters
+                    outcome = f"gap {gap_text(result['gap_ev'], result['gap_total_error_ev'])}"
+                self.report(f"{point['name']}: {'a metal' if node.is_finished_ok and result['is_metal'] else outcome}")
 
     def finished(self) -> dict[str, orm.Dict]:
         """The results of the points that succeeded, by label."""
@@ -101,3 +105,19 @@ class Sweep(StructureWorkChain):
         return self.exit_codes.ERROR_TOO_FEW_POINTS.format(
             reason="; ".join(f"{m['name']}: {m['reason']}" for m in self.missing())
         )
+
+
+def with_basis(inputs: Mapping[str, Any], basis: Any) -> dict[str, Any]:
+    """The default basis comes with a pseudopotential, which naming a basis would otherwise drop."""
+    hamiltonian = settings_of(inputs).hamiltonian
+    implied = hamiltonian.basis is None and hamiltonian.pseudo is None
+    return {"hamiltonian": {"basis": basis} | ({"pseudo": hamiltonian.pseudo_for("H")} if implied else {})}
+
+
+def bases_message(inputs: Mapping[str, Any]) -> str | None:
+    """What is wrong with the input `bases`."""
+    bases = inputs["bases"].get_list()
+    if not bases or len({str(basis).lower() for basis in bases}) < len(bases):
+        return "bases: give one or more, each once"
+    message = validation_message(inputs, *(with_basis(inputs, basis) for basis in bases))
+    return message and f"bases: {message}"

@@ -7,9 +7,10 @@ from typing import Any
 from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder, while_
 
-from aiida_scgw.functions.convergence import extrapolate
+from aiida_scgw.functions.limit import extrapolate
 from aiida_scgw.inputs import validation_message
 from aiida_scgw.workflows.sweep import Sweep, finer_mesh, mesh_name, settings_of
+from scgw_kernel.results import gap_text
 
 
 def _meshes(inputs: Mapping[str, Any]) -> list[list[int]]:
@@ -18,7 +19,7 @@ def _meshes(inputs: Mapping[str, Any]) -> list[list[int]]:
 
 def _treatments(inputs: Mapping[str, Any]) -> list[str]:
     own = settings_of(inputs).solver.finite_size
-    return [own, "exchange" if own == "head" else "head"] if inputs["compare"].value else [own]
+    return [own, "exchange" if own in ("screened", "head") else "head"] if inputs["compare"].value else [own]
 
 
 class TdlWorkChain(Sweep):
@@ -37,7 +38,7 @@ class TdlWorkChain(Sweep):
             "compare",
             valid_type=orm.Bool,
             default=lambda: orm.Bool(True),
-            help="Solve both with and without the head correction, on the same integrals.",
+            help="Solve with `exchange` too, on the same integrals; or with `head`, if the parameters have no more.",
         )
         spec.outline(
             cls.choose_cell, cls.setup, while_(cls.has_waiting_points)(cls.run_points, cls.inspect_points), cls.results
@@ -90,8 +91,7 @@ class TdlWorkChain(Sweep):
             return self.too_few()
         self.out_many(outputs := extrapolate(orm.Str(own), self.missing(), **results))
         for treatment, fit in outputs["study"]["fits"].items():
-            self.report(
-                f"With finite_size {treatment}, the gap tends to {fit['gap']['value']:.3f} ± "
-                f"{fit['gap']['error']:.3f} eV"
-            )
+            gap = fit["gap"]
+            doubt = f". The limit is not fixed: {gap['doubt']}" if gap["doubt"] else ""
+            self.report(f"With finite_size {treatment}, the gap tends to {gap_text(gap['value'], gap['error'])}{doubt}")
         return None

@@ -13,8 +13,8 @@ from aiida_scgw.workflows.base import BaseWorkChain, IntegralsBaseWorkChain
 from aiida_scgw.workflows.common import StructureWorkChain, why_failed
 
 DEFAULT_BETAS = [40.0, 36.0, 33.0, 30.0]
-# S = β(E − F) magnifies the energy's error, and the head correction does not derive from Φ.
-DEFAULTS = {"solver": {"energy_tolerance": 1e-8, "finite_size": "exchange"}}
+# S = β(E − F) magnifies the energy's error.
+DEFAULTS = {"solver": {"energy_tolerance": 1e-8}}
 
 
 class ThermodynamicsWorkChain(StructureWorkChain):

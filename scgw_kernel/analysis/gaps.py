@@ -8,7 +8,7 @@ from scgw_kernel.analysis.band_structure import Sampling, direct_gap
 from scgw_kernel.analysis.mesh_edges import filled_bands, mean_field_frontiers
 from scgw_kernel.analysis.path_green import OTHER_SHIFT, Greens, PathGreen
 from scgw_kernel.problem import Problem
-from scgw_kernel.results import Bands, Result
+from scgw_kernel.results import FORMAT_VERSION, Bands, Result
 from scgw_kernel.solver.solution import StoredSolution
 from scgw_kernel.units import HARTREE_EV
 
@@ -73,7 +73,13 @@ def with_gaps(
     start = result.start
     if start.method == solution.start.method:
         start = start.model_copy(update={"gap_ev": HARTREE_EV * _start_gap(solution, sampling, interpolated)})
+    errors = None
+    if result.gap_errors and error is not None:
+        errors = result.gap_errors.model_copy(update={"continuation": error, "interpolation": spread if path else 0.0})
     update = {
+        "format_version": FORMAT_VERSION,
+        "gap_total_error_ev": errors and errors.total,
+        "gap_errors": errors,
         "gap_ev": gap,
         "gap_error_ev": error,
         "is_metal": edges.is_metal,

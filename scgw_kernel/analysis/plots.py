@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
-from scgw_kernel.results import Result
+from scgw_kernel.results import Result, gap_text
 from scgw_kernel.spectra import SpectralData
 
 SPIN_NAMES = ("spin up", "spin down")
@@ -55,7 +55,9 @@ def spectral_function(data: SpectralData, result: Result) -> Figure:
     panels[0].set_ylabel(_energy_label(result))
     figure.colorbar(image, ax=panels, label=r"$A(\mathbf{k}, \omega)$ (1/eV)")
     figure.suptitle(
-        _title(result) + (": metal" if result.is_metal else f": gap {result.gap_ev:.2f} eV"), fontsize="medium"
+        _title(result)
+        + (": metal" if result.is_metal else f"\ngap {gap_text(result.gap_ev, result.gap_total_error_ev, 2)}"),
+        fontsize="medium",
     )
     return figure
 

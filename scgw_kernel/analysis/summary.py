@@ -3,8 +3,7 @@
 import numpy as np
 
 from scgw_kernel.analysis.band_edges import Edge, Edges
-from scgw_kernel.analysis.mesh_edges import mesh_edges
-from scgw_kernel.problem import SelfEnergy
+from scgw_kernel.analysis.error_budget import gap_errors
 from scgw_kernel.results import (
     Dielectric,
     IntegralsReport,
@@ -15,19 +14,11 @@ from scgw_kernel.results import (
     TimeGridSummary,
 )
 from scgw_kernel.runtime.versions import versions
-from scgw_kernel.selfenergy.functional import Evaluation
 from scgw_kernel.settings import Settings
 from scgw_kernel.solver.dyson import Dyson, electron_count
 from scgw_kernel.solver.loop import State, energy, is_converged
 from scgw_kernel.solver.time_grid import truncation
 from scgw_kernel.units import HARTREE_EV, HARTREE_KELVIN
-
-
-def thc_error(dyson: Dyson, state: State, edges: Edges, fine: Evaluation, coarse: Evaluation) -> ThcError:
-    """The first-order change of Φ and of the gap between two ranks. The error of the higher rank is usually smaller."""
-    shifted = SelfEnergy(*(own + b - a for own, a, b in zip(state.sigma, fine.sigma, coarse.sigma, strict=True)))
-    gap = None if edges.is_metal else HARTREE_EV * abs(mesh_edges(dyson, shifted, state.green.mu).gap - edges.gap)
-    return ThcError(energy=abs(coarse.phi - fine.phi), gap_ev=gap)
 
 
 def summarise(
@@ -48,6 +39,7 @@ def summarise(
     dielectric = state.dielectric
     if dielectric is not None and edges.is_metal:
         dielectric = dielectric.model_copy(update={"epsilon_infinity": None, "epsilon_infinity_error": None})
+    errors = None if edges.is_metal else gap_errors(problem, settings.solver, state, thc)
 
     def level(edge: Edge | None) -> float | None:
         return edge and HARTREE_EV * (edge.particle.energy + green.mu)
@@ -65,6 +57,8 @@ def summarise(
         vbm_ev=level(edges.valence),
         cbm_ev=level(edges.conduction),
         mesh_gap_ev=HARTREE_EV * edges.gap,
+        gap_total_error_ev=errors.total if errors else None,
+        gap_errors=errors,
         start=start,
         thermodynamics=_thermodynamics(settings, state, energies.total, electrons) if converged else None,
         dielectric=dielectric,
@@ -103,9 +97,14 @@ def _warnings(settings: Settings, dielectric: Dielectric | None, edges: Edges) -
             f"{dielectric.order} only, "
             "and the correction is rough. Use a mesh of 4×4×4 or finer."
         )
+    elif settings.corrects_screening and dielectric is not None and dielectric.shells < 3:
+        notes.append(
+            "The mesh has fewer than three distinct |q| to fit ε by, so the correction is rough. "
+            "Use a mesh of 4×4×4 or finer."
+        )
     if edges.is_metal and settings.structure.lattice is not None and settings.solver.finite_size == "exchange":
         notes.append(
             "This is a metal, where the unscreened Madelung term opens a false gap at μ; finite_size = "
-            "'head' screens it."
+            "'screened' screens it."
         )
     return notes

@@ -10,13 +10,15 @@ from scgw_kernel.axes.ir_tables import load_tables, standard_product
 NARROW_SPECTRUM = 10.0  # Ha
 
 
-def product_for(beta: float, levels: np.ndarray, scale: float) -> int:
+def product_for(beta: float, levels: np.ndarray, scale: float, least_cutoff: float = 0.0) -> int:
     """β·ω_max for levels ε − μ in Ha. Σ has poles at a level plus a transition; 1 Ha leaves room for plasmons.
 
     In a narrow spectrum, poles with up to three transitions still have weight.
     """
     farthest, width = np.abs(levels).max(), np.ptp(levels)
-    return standard_product(beta * scale * max(farthest + width + 1.0, min(farthest + 3 * width, NARROW_SPECTRUM)))
+    return standard_product(
+        beta * scale * max(least_cutoff, farthest + width + 1.0, min(farthest + 3 * width, NARROW_SPECTRUM))
+    )
 
 
 @dataclass(frozen=True, repr=False)

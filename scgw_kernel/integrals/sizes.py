@@ -9,12 +9,12 @@ from scgw_kernel.integrals.quadrature import count_points
 from scgw_kernel.system.system import System
 
 
-def sizes_of(system: System) -> Sizes:
+def sizes_of(system: System, least_cutoff: float) -> Sizes:
     settings, mesh, kinds = system.settings, system.rough_mesh, set(system.species)
     # The highest level is about twice the kinetic energy of the steepest function, and the lowest about −Z²/2.
     highest = 2 * max(float(kind.atom.intor("int1e_kin").diagonal().max()) for kind in kinds)
     lowest = min(-1.0 if kind.pseudo else -(kind.charge**2) / 2 for kind in kinds)
-    product = product_for(settings.solver.beta, np.array([lowest, highest]), settings.solver.cutoff_scale)
+    product = product_for(settings.solver.beta, np.array([lowest, highest]), settings.solver.cutoff_scale, least_cutoff)
     pairs, ways = mesh.count_pairs()
     is_relativistic = settings.hamiltonian.relativistic == "sfx2c"
     return Sizes(

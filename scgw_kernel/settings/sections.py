@@ -147,6 +147,9 @@ class Solver(Section):
         default=0.0, description="`damping` for the mean field."
     )
     start_iterations: Count = Field(default=100, description="`max_iterations` for the mean field.")
+    rough_start: bool = Field(
+        default=False, description="Let the solution to start from have another mesh or basis: its Σ is interpolated."
+    )
     store_screening: bool = Field(
         default=False, description="Also write the screened interaction to the solution file."
     )

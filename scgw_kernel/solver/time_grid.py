@@ -1,10 +1,9 @@
 """Choosing the time grid of a run, and telling when it is too small."""
 
 from scgw_kernel.axes.imaginary import TimeGrid, product_for
-from scgw_kernel.axes.ir_tables import standard_product
 from scgw_kernel.errors import TimeGridError
 from scgw_kernel.problem import Problem, Start
-from scgw_kernel.selfenergy.finite_size.long_range import LEAST_CUTOFF
+from scgw_kernel.selfenergy.finite_size.long_range import least_cutoff
 from scgw_kernel.settings import Solver
 from scgw_kernel.solver.dyson import fill_levels
 from scgw_kernel.solver.loop import State
@@ -18,9 +17,8 @@ def time_grid(problem: Problem, start: Start, solver: Solver, least_product: int
     """The cutoff follows from the mean field's spectrum, so that it is the same however a run was interrupted."""
     levels = problem.diagonalise(problem.hcore + start.potential)[0]
     mu = fill_levels(problem, levels, solver.beta)[0] if solver.mu is None else solver.mu
-    product = product_for(solver.beta, (levels - mu)[:, problem.present], solver.cutoff_scale)
-    if solver.finite_size == "screened" and len(problem.mesh) > 1:
-        product = max(product, standard_product(solver.beta * solver.cutoff_scale * LEAST_CUTOFF))
+    least = least_cutoff(solver.finite_size, len(problem.mesh))
+    product = product_for(solver.beta, (levels - mu)[:, problem.present], solver.cutoff_scale, least)
     return TimeGrid.build(solver.beta, max(product, least_product))
 
 

@@ -1,14 +1,20 @@
 """`scgw check`: everything that can be known about a job without computing it."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 from scgw_kernel.analysis.band_path import band_path
+from scgw_kernel.errors import ScgwError
+from scgw_kernel.results import Forecast, Prediction
 from scgw_kernel.runtime.rate import zgemm_rate
 from scgw_kernel.runtime.resources import single_threaded_blas, thread_advice, thread_count
-from scgw_kernel.settings import Settings
+from scgw_kernel.settings import Settings, parse
+from scgw_kernel.settings.overrides import Overrides, merged
 from scgw_kernel.solver.loop import TYPICAL_ITERATIONS
 from scgw_kernel.stages import estimate
 from scgw_kernel.system.system import System
+
+RATE_SIZE = 500
 
 
 def describe_job(settings: Settings, folder: Path) -> list[str]:
@@ -19,8 +25,9 @@ def describe_job(settings: Settings, folder: Path) -> list[str]:
         estimate.require_room(system, chosen, folder)
         if settings.spectra.path is not None:
             band_path(settings)
-        threads, core_rate = thread_count(settings.runtime), zgemm_rate(size=500)
-    mesh, cost, rate = system.rough_mesh, chosen.cost, core_rate * threads
+        threads, core_rate = thread_count(settings.runtime), zgemm_rate(size=RATE_SIZE)
+    mesh, cost = system.rough_mesh, chosen.cost
+    integrals, iteration, spectra = chosen.seconds(core_rate, threads)
     symmetry = (
         f"space group {system.symmetry.symbol}, {len(mesh.irreducible)} of {len(mesh)} k-points"
         if system.symmetry
@@ -31,9 +38,28 @@ def describe_job(settings: Settings, folder: Path) -> list[str]:
         f"functions; {symmetry}",
         f"Method: {chosen.method}",
         f"Predicted time on {threads} core(s) of this machine: "
-        f"{cost.integrals_flop / rate / estimate.INTEGRALS_EFFICIENCY:.1f} s for the integrals, "
-        f"{cost.iteration_flop / rate:.2f} s for each of about {TYPICAL_ITERATIONS} iterations",
-        f"Predicted memory: {(cost.least_memory + cost.spare_memory) / 1e9:.2f} GB",
+        f"{integrals:.1f} s for the integrals, "
+        f"{iteration:.2f} s for each of about {TYPICAL_ITERATIONS} iterations, {spectra:.0f} s for the spectra",
+        f"Predicted memory: {cost.memory / 1e9:.2f} GB",
         f"Predicted disk: {cost.disk / 1e9:.3f} GB",
         *(f"Note: {note}" for note in system.advice() + thread_advice(settings.runtime)),
     ]
+
+
+def forecast(settings: Settings, variants: Mapping[str, Overrides], folder: Path) -> Forecast:
+    """The cost of the input with each set of changes."""
+    with single_threaded_blas():
+        threads, core_rate = thread_count(settings.runtime), zgemm_rate(size=RATE_SIZE)
+
+        def predict(changes: Overrides) -> Prediction:
+            try:
+                system = System.build(parse(Settings, merged(settings.model_dump(exclude_unset=True), changes)))
+                chosen = estimate.choose(system)
+                estimate.require_room(system, chosen, folder)
+            except ScgwError as error:
+                return Prediction(refusal=str(error))
+            integrals, iteration, spectra = chosen.seconds(core_rate, threads)
+            seconds = integrals + TYPICAL_ITERATIONS * iteration + spectra
+            return Prediction(seconds=seconds, memory_gb=chosen.cost.memory / 1e9, orbitals=system.orbital_count)
+
+        return Forecast(predictions={name: predict(changes) for name, changes in variants.items()}, threads=threads)

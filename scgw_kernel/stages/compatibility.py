@@ -17,6 +17,11 @@ CONVERTIBLE = frozenset(
     }
 )
 
+# Keys across which Σ can be interpolated or projected, for a start.
+ROUGHLY_CONVERTIBLE = frozenset(
+    {"structure.kmesh"} | {f"hamiltonian.{key}" for key in ("basis", "basis_files", "drop_diffuse")}
+)
+
 
 def _same(first: Any, second: Any) -> bool:
     if isinstance(first, list) and isinstance(second, list):

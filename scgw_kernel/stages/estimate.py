@@ -13,6 +13,8 @@ from scgw_kernel.integrals.sizes import sizes_of
 from scgw_kernel.integrals.thc import fit
 from scgw_kernel.runtime.resources import memory_budget
 from scgw_kernel.selfenergy import density_fitted, hypercontracted, screening
+from scgw_kernel.selfenergy.finite_size import zero_transfer
+from scgw_kernel.selfenergy.finite_size.long_range import least_cutoff
 from scgw_kernel.settings import Settings
 from scgw_kernel.solver import loop
 from scgw_kernel.system.system import System
@@ -27,6 +29,15 @@ class Estimate:
     method: Literal["df", "thc"]
     cost: Cost
 
+    def seconds(self, core_rate: float, threads: int) -> tuple[float, float, float]:
+        """For the integrals, an iteration and the spectra, which are mostly serial. `core_rate` is in FLOP/s."""
+        cost, rate = self.cost, core_rate * threads
+        return (
+            cost.integrals_flop / rate / INTEGRALS_EFFICIENCY,
+            cost.iteration_flop / rate,
+            cost.spectra_flop / core_rate,
+        )
+
     def total_flop(self, iterations: int) -> float:
         return self.cost.integrals_flop + min(iterations, loop.TYPICAL_ITERATIONS) * self.cost.iteration_flop
 
@@ -35,6 +46,8 @@ def _estimate(settings: Settings, s: Sizes, method: Literal["df", "thc"]) -> Est
     budget = memory_budget(settings.runtime)
     common = INTERPRETER + one_body.cost(s) + three_centre.hartree_cost(s) + screening.cost(s)
     common += loop.cost(s, settings.solver.diis_size) + path_green.cost(s, settings.spectra.points)
+    if settings.solver.finite_size == "screened" and s.nk > 1:
+        common += zero_transfer.cost(s)
     if method == "df":
         return Estimate(method, common + three_centre.pair_cost(s) + density_fitted.cost(s, budget))
     return Estimate(method, common + fit.cost(s) + hypercontracted.cost(s, budget))
@@ -42,7 +55,8 @@ def _estimate(settings: Settings, s: Sizes, method: Literal["df", "thc"]) -> Est
 
 def choose(system: System) -> Estimate:
     """The estimate for the method asked for. `auto` gives up the exact path only if that saves real time, or memory."""
-    settings, solver, sizes = system.settings, system.settings.solver, sizes_of(system)
+    settings, solver = system.settings, system.settings.solver
+    sizes = sizes_of(system, least_cutoff(solver.finite_size, len(system.rough_mesh)))
     if solver.method != "auto":
         return _estimate(settings, sizes, solver.method)
     exact = _estimate(settings, sizes, "df")

@@ -6,13 +6,18 @@ import math
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
-from scgw_kernel.errors import NotConvergedError
-from scgw_kernel.results import INTEGRALS_FILE, INTEGRALS_REPORT, SOLUTION_FILE, Result
+from pydantic import TypeAdapter, ValidationError
+
+from scgw_kernel.errors import InputError, NotConvergedError
+from scgw_kernel.results import FORECAST_FILE, INTEGRALS_FILE, INTEGRALS_REPORT, SOLUTION_FILE, Result, gap_text
 from scgw_kernel.runtime.resources import make_backend, single_threaded_blas
 from scgw_kernel.selfenergy.crew import Crew
 from scgw_kernel.settings import Settings
+from scgw_kernel.settings.text import read_text
 from scgw_kernel.stages.compatibility import check_integrals
+from scgw_kernel.stages.resume import with_first_correction
 from scgw_kernel.stages.solve import solve
 from scgw_kernel.storage.files import write_record
 from scgw_kernel.storage.integrals import IntegralsFile
@@ -48,14 +53,9 @@ class Job:
 
     def solve(self, integrals: Path | None = None, start_from: Path | None = None) -> Result:
         with single_threaded_blas():
-            result = solve(
-                self.settings,
-                integrals or self.folder / INTEGRALS_FILE,
-                self.folder,
-                self.crew,
-                start_from,
-                self._deadline(),
-            )
+            path = integrals or self.folder / INTEGRALS_FILE
+            settings = with_first_correction(self.settings, path, self.folder)
+            result = solve(settings, path, self.folder, self.crew, start_from, self._deadline())
         self.crew.close()
         return result
 
@@ -64,6 +64,15 @@ class Job:
 
         with single_threaded_blas():
             return compute_spectra(self.settings, solution or self.folder / SOLUTION_FILE, self.folder)
+
+    def forecast(self, variants_file: Path) -> None:
+        from scgw_kernel.stages.check import forecast
+
+        try:
+            variants = TypeAdapter(dict[str, dict[str, dict[str, Any]]]).validate_json(read_text(variants_file).content)
+        except ValidationError:
+            raise InputError(f'{variants_file} must be JSON like {{"fine": {{"structure": {{"kmesh": 6}}}}}}') from None
+        write_record(self.folder / FORECAST_FILE, forecast(self.settings, variants, self.folder))
 
     def run(self, start_from: Path | None = None) -> Result:
         make_backend(self.settings.runtime, self.crew.world)  # a missing GPU is reported before hours of integrals
@@ -85,15 +94,11 @@ def announce(result: Result) -> None:
         log.info("This is a metal")
         return
     log.info("Gap on the mesh: %.4f eV", result.mesh_gap_ev)
-    if result.gap_error_ev is not None and result.bands is not None:
-        errors = {
-            "continuation": result.gap_error_ev,
-            "interpolation": result.bands.interpolation_error_ev,
-            "the head's fit": result.head_error_ev,
-            "THC": result.thc_error and result.thc_error.gap_ev,
-        }
-        listed = ", ".join(f"{name} {error:.1e}" for name, error in errors.items() if error is not None)
-        log.info("Gap: %.4f eV, with errors from %s, and those of the mesh and the basis", result.gap_ev, listed)
+    if result.gap_ev is not None:
+        log.info("Gap: %s", gap_text(result.gap_ev, result.gap_total_error_ev, 4))
+    if result.gap_errors is not None:
+        terms = (f"{name} {'unknown' if error is None else f'{error:.1e}'}" for name, error in result.gap_errors)
+        log.info("Errors of the gap, in eV: %s", ", ".join(terms))
 
 
 def require_converged(result: Result) -> None:

@@ -15,12 +15,16 @@ from scgw_kernel.solver.conversion import in_basis_of, on_grid
 from scgw_kernel.solver.dyson import Dyson
 from scgw_kernel.solver.loop import State
 from scgw_kernel.solver.mixing import Trial
-from scgw_kernel.solver.solution import Conditions, Progress
+from scgw_kernel.solver.solution import Conditions, Progress, StoredSolution
 from scgw_kernel.solver.time_grid import time_grid
-from scgw_kernel.stages.compatibility import CONVERTIBLE, differing_keys, require_same
+from scgw_kernel.stages.compatibility import CONVERTIBLE, ROUGHLY_CONVERTIBLE, differing_keys, require_same
 from scgw_kernel.storage.checkpoint import Checkpoint
+from scgw_kernel.storage.files import reading
 from scgw_kernel.storage.integrals import IntegralsFile
+from scgw_kernel.storage.problem import read_settings
 from scgw_kernel.storage.solution import read_solution
+
+NO_WAY = "its Σ cannot be carried over, so start afresh; solver.rough_start allows another mesh or basis"
 
 log = logging.getLogger(__name__)
 
@@ -36,12 +40,33 @@ def conditions_of(settings: Settings, problem: Problem) -> Conditions:
     return Conditions(problem.identifier, settings.solver.beta, settings.solver.mu, settings.solver.finite_size)
 
 
+def with_first_correction(settings: Settings, integrals_path: Path, folder: Path) -> Settings:
+    """In format version 1, an input that named no correction meant `head`. A run that began so goes on so."""
+    if "finite_size" in settings.solver.model_fields_set:
+        return settings
+    with reading(integrals_path, "integrals") as file:
+        if file.attrs["format_version"] > 1:
+            return settings
+        first: str | None = (
+            read_settings(file).solver.finite_size if integrals_path.parent.resolve() == folder.resolve() else None
+        )
+    if checkpoint := Checkpoint(folder / CHECKPOINT_FOLDER).load(settings.solver.damping):
+        first = checkpoint[0].conditions.finite_size
+    elif (folder / SOLUTION_FILE).exists():
+        with reading(folder / SOLUTION_FILE, "solution") as file:
+            first = read_settings(file).solver.finite_size
+    if first != "head":
+        return settings
+    log.info("Keeping finite_size = 'head', with which this run began; set the key to change it")
+    return settings.model_copy(update={"solver": settings.solver.model_copy(update={"finite_size": first})})
+
+
 def begin(settings: Settings, integrals: IntegralsFile, folder: Path, start_from: Path | None) -> Beginning:
     """The output folder's own progress comes first, then `start_from`, then the mean field."""
     problem, solver = integrals.problem, settings.solver
-    found = _latest(folder, settings, integrals)
+    found = _latest(folder, settings, integrals, is_start=False)
     if found is None and start_from is not None:
-        found = _latest(start_from, settings, integrals)
+        found = _latest(start_from, settings, integrals, is_start=True)
         if found is None:
             raise FileFormatError(
                 f"{start_from} holds no solution and no checkpoint to start from; give a finished run"
@@ -85,7 +110,9 @@ def _grid(settings: Settings, integrals: IntegralsFile, least_product: int = 0) 
     return time_grid(integrals.problem, integrals.start(), settings.solver, least_product)
 
 
-def _latest(source: Path, settings: Settings, integrals: IntegralsFile) -> tuple[Progress, list[Trial]] | None:
+def _latest(
+    source: Path, settings: Settings, integrals: IntegralsFile, is_start: bool
+) -> tuple[Progress, list[Trial]] | None:
     """From a solution file, or from a run's folder. A checkpoint is never older than the solution beside it."""
     checkpoint = Checkpoint(source / CHECKPOINT_FOLDER).load(settings.solver.damping) if source.is_dir() else None
     if checkpoint is not None and checkpoint[0].conditions.identifier == integrals.problem.identifier:
@@ -99,9 +126,24 @@ def _latest(source: Path, settings: Settings, integrals: IntegralsFile) -> tuple
             )
         return None
     earlier = read_solution(path)
+    if settings.solver.rough_start and is_start and (keys := differing_keys(earlier.settings, settings)):
+        require_same(path, [key for key in keys if key not in CONVERTIBLE | ROUGHLY_CONVERTIBLE], NO_WAY)
+        return earlier.progress._replace(sigma=_from_other_orbitals(settings, integrals, earlier)), []
     if earlier.problem.identifier == integrals.problem.identifier:
         return earlier.progress, []
     keys = [key for key in differing_keys(earlier.settings, settings) if key not in CONVERTIBLE]
-    require_same(path, keys, "its Σ cannot be carried over, so start afresh in a new output folder")
+    require_same(path, keys, NO_WAY)
     sigma = in_basis_of(integrals.problem, integrals.symmetrisers, earlier.problem, earlier.progress.sigma)
     return earlier.progress._replace(sigma=sigma), []
+
+
+def _from_other_orbitals(settings: Settings, integrals: IntegralsFile, earlier: StoredSolution) -> SelfEnergy:
+    from scgw_kernel.analysis.rough_start import carried_over  # this loads PySCF, which a solve otherwise does not
+    from scgw_kernel.system.system import System
+
+    start = integrals.start()
+    if start.method != earlier.start.method or start.method == "hcore":
+        raise MismatchError(
+            "solver.rough_start needs one solver.start in both runs, and not hcore; restore that setting"
+        )
+    return carried_over(earlier, System.build(settings), integrals.problem, integrals.symmetrisers, start)

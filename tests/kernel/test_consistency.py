@@ -17,8 +17,11 @@ HOT_HELIUM = changed(systems.HELIUM, solver={"beta": 3, "energy_tolerance": 1e-1
 
 @pytest.mark.parametrize("method", ["df", "thc"])
 @pytest.mark.parametrize("values", [systems.HELIUM_NEON, systems.HYDROGEN_CHAIN], ids=["restricted", "unrestricted"])
-def test_sigma_is_the_derivative_of_phi(solved, values, method):
-    run = solved(changed(values, solver={"method": method}))
+@pytest.mark.parametrize("finite_size", ["exchange", "screened"])
+def test_sigma_is_the_derivative_of_phi(solved, tmp_path, values, method, finite_size):
+    run = (
+        solved(changed(values, solver={"method": method})).again(tmp_path, solver={"finite_size": finite_size}).solve()
+    )
     solution = run.solution
     problem, grid, sigma = solution.problem, solution.grid, solution.progress.sigma
     dyson = Dyson(problem, grid, fixed_mu=solution.green.mu)
@@ -67,8 +70,9 @@ def test_mu_does_not_drift_in_a_cold_gap(solved):
 
 
 @pytest.mark.parametrize("spin", [{}, {"unrestricted": True, "moments": [0.5]}], ids=["restricted", "unrestricted"])
-def test_derivatives_of_the_grand_potential(solved, tmp_path, spin):
-    centre = solved(changed(HOT_HELIUM, hamiltonian=spin))
+@pytest.mark.parametrize("finite_size", ["exchange", "screened"])
+def test_derivatives_of_the_grand_potential(solved, tmp_path, spin, finite_size):
+    centre = solved(changed(HOT_HELIUM, hamiltonian=spin, solver={"finite_size": finite_size}))
     mu, beta, step = centre.result.mu + 0.1, centre.result.beta, 1e-3
 
     def at(mu, temperature):
@@ -96,7 +100,7 @@ def test_derivatives_of_the_grand_potential(solved, tmp_path, spin):
     assert heat.from_energy == pytest.approx(heat.from_entropy, rel=1e-3)
 
 
-@pytest.mark.parametrize("finite_size", ["head", "exchange", "none"])
+@pytest.mark.parametrize("finite_size", ["screened", "head", "exchange", "none"])
 def test_entropy_vanishes_in_a_cold_gap(solved, tmp_path, finite_size):
     result = solved(systems.HELIUM_NEON).again(tmp_path, solver={"finite_size": finite_size}).solve().result
     assert abs(result.thermodynamics.entropy) < 1e-5

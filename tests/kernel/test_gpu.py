@@ -19,7 +19,7 @@ from tests.support.runs import scgw, write_input
 from tests.support.systems import changed
 
 CASES = [
-    changed(values, solver={"method": method})
+    changed(values, solver={"method": method, "finite_size": "screened"})
     for values in (systems.HELIUM_NEON, systems.HYDROGEN_CHAIN)
     for method in ("df", "thc")
 ]

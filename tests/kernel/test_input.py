@@ -76,10 +76,10 @@ def test_letter_case_and_short_forms():
 def test_a_structure_alone_is_enough():
     settings = parse(Settings, {"structure": systems.SILICON["structure"] | {"kmesh": None}})
     understood = settings.understood()
-    assert (understood["structure"]["kmesh"], understood["hamiltonian"]["basis"], settings.uses_head) == (
+    assert (understood["structure"]["kmesh"], understood["hamiltonian"]["basis"], settings.solver.finite_size) == (
         [4, 4, 4],
         "gth-dzvp",
-        True,
+        "screened",
     )
 
 

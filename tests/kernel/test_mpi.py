@@ -49,7 +49,7 @@ def solve(run, folder, ranks, program=("scgw",), **sections):
     ids=["more ranks than q", "thc unrestricted", "ranks over q"],
 )
 def test_one_two_and_three_ranks_agree(solved, tmp_path, values, method):
-    serial = solved(changed(values, solver={"method": method, "finite_size": "head"}))
+    serial = solved(changed(values, solver={"method": method, "finite_size": "screened"}))
     for ranks in 2, 3:
         done = solve(serial, tmp_path / str(ranks), ranks)
         assert done.returncode == 0, done.stderr
@@ -63,7 +63,7 @@ def test_one_two_and_three_ranks_agree(solved, tmp_path, values, method):
 @pytest.mark.parametrize("method", ["df", "thc"])
 def test_restart_on_four_ranks_over_two_nodes_with_tiny_messages(solved, tmp_path, method):
     serial = solved(
-        changed(systems.HELIUM_NEON, solver={"method": method, "finite_size": "head", "store_screening": True})
+        changed(systems.HELIUM_NEON, solver={"method": method, "finite_size": "screened", "store_screening": True})
     )
     serial.again(tmp_path, solver={"max_iterations": 3}).solve()
     done = solve(serial, tmp_path, 4, patched(TWO_NODES))

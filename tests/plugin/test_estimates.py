@@ -4,6 +4,7 @@ import pytest
 from aiida import orm
 
 from aiida_scgw.functions.basis import best_estimate
+from aiida_scgw.functions.limit import gap_limit
 
 
 def point(mesh, treatment, gap, head_error):
@@ -18,3 +19,40 @@ def test_the_heads_error_counts_only_if_the_limit_rests_on_it(treatment, error):
     basis_study = {"gap": {"value": 1.6, "error": 0.04}, "points": [point(3, "head", 1.6, 0.25)]}
     estimate = best_estimate(orm.Dict(basis_study), orm.Dict(mesh_study))["estimate"]
     assert estimate["gap"] == pytest.approx({"value": 1.3, "error": error})
+
+
+def ladder(sides, finite_size="screened", **changes):
+    """Gaps that tend to 2 eV, with a term that the law lacks, and a model that is a tenth off."""
+    points = []
+    for side in sides:
+        excess = 12 / side - 0.2 / side**2 if finite_size == "exchange" else 0.0
+        rest = 7 / side**3.5
+        errors = {f"{name}_error": 0.001 for name in ("thc", "convergence", "continuation", "interpolation")}
+        figures = {
+            "kpoints": side**3,
+            "gap": 2 + 0.95 * excess + rest,
+            "gap_excess": excess,
+            "total_error": excess + rest,
+        }
+        points.append(errors | figures | {"finite_size": finite_size, "is_metal": False} | changes)
+    return points
+
+
+@pytest.mark.parametrize("finite_size", ["screened", "exchange"])
+@pytest.mark.parametrize("sides", [(3, 4, 5), (4, 5, 6), (4, 6, 8, 12)])
+def test_the_limits_error_covers_the_truth(finite_size, sides):
+    limit = gap_limit(ladder(sides, finite_size))
+    assert limit["doubt"] is None and abs(limit["value"] - 2) < limit["error"] < 0.4
+
+
+def test_meshes_that_cannot_fix_a_limit_say_so():
+    erratic = ladder((4, 5, 6))
+    erratic[1]["gap"] += 0.5
+    for points, words in (
+        (ladder((4, 6)), "two meshes"),
+        (erratic, "do not follow"),
+        (ladder((2, 3, 4), interpolation_error=None), "too coarse"),
+        ([*ladder((3,), is_metal=True, gap=0.0, total_error=None), *ladder((4, 5))], "metal"),
+    ):
+        limit = gap_limit(points)
+        assert words in limit["doubt"] and limit["error"] >= points[-1]["total_error"]

@@ -13,7 +13,7 @@ from aiida.plugins import CalculationFactory, WorkflowFactory
 from click.testing import CliRunner
 
 from aiida_scgw.cli import launch, main
-from aiida_scgw.functions.convergence import fit_limit
+from aiida_scgw.functions.limit import fit_limit
 from aiida_scgw.inputs import kernel_settings
 from aiida_scgw.workflows.protocols import protocol_names
 from aiida_scgw.workflows.sweep import finer_mesh
@@ -23,7 +23,7 @@ from tests.support import systems
 from tests.support.runs import write_input
 from tests.support.systems import changed
 
-NAMES = ("bands", "kmesh_convergence", "tdl", "basis_sweep", "thermodynamics")
+NAMES = ("bands", "gap", "kmesh_convergence", "tdl", "basis_sweep", "thermodynamics")
 Bands = WorkflowFactory("scgw.bands")
 
 

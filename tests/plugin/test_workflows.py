@@ -106,8 +106,9 @@ def test_tdl_extrapolates_both_treatments_on_shared_integrals(tdl):
     assert tdl.is_finished_ok, report_of(tdl)
     assert (len(jobs_of(tdl, "integrals")), len(jobs_of(tdl, "solve"))) == (2, 4)
     study = tdl.outputs.study.get_dict()
-    coarse, fine = (point["gap"] for point in study["points"] if point["finite_size"] == "exchange")
-    assert tdl.outputs.gap.value == pytest.approx(3 * fine - 2 * coarse)
+    assert tdl.outputs.gap.value == study["fits"]["exchange"]["gap"]["value"]
+    assert "two meshes" in study["gap"]["doubt"] and "not fixed" in report_of(tdl)
+    assert abs(study["head_minus_exchange"]) < study["gap"]["error"]
     assert study["head_minus_exchange"] == pytest.approx(study["fits"]["head"]["gap"]["value"] - tdl.outputs.gap.value)
 
 

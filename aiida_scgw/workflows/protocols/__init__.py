@@ -30,11 +30,19 @@ def load_protocol(name: str | None) -> dict[str, Any]:
     if name not in definitions["protocols"]:
         raise InputError(f"there is no protocol '{name}'; choose one of {', '.join(definitions['protocols'])}")
     protocol = definitions["protocols"][name]
-    return protocol | {"parameters": merged(definitions["common"]["parameters"], protocol["parameters"])}
+    return (
+        definitions["common"]
+        | protocol
+        | {"parameters": merged(definitions["common"]["parameters"], protocol["parameters"])}
+    )
 
 
 def protocol_parameters(
-    structure: orm.StructureData, name: str | None, overrides: Overrides | None, defaults: Overrides | None = None
+    structure: orm.StructureData,
+    name: str | None,
+    overrides: Overrides | None,
+    defaults: Overrides | None = None,
+    spacing_key: str = "kpoint_spacing",
 ) -> dict[str, Any]:
     """The protocol's parameters with a work chain's defaults and the overrides, validated. Raises `InputError`."""
     protocol, changes = load_protocol(name), merged({}, overrides or {})
@@ -46,7 +54,7 @@ def protocol_parameters(
     # The cell that is computed may be the primitive one.
     lattice = kernel_settings(structure, merged({"structure": {"kmesh": 1}}, parameters)).structure.lattice
     if lattice is not None and "kmesh" not in changes.get("structure", {}):
-        mesh = list(mesh_for_spacing(lattice, protocol["kpoint_spacing"]))
+        mesh = list(mesh_for_spacing(lattice, protocol[spacing_key]))
         parameters = merged(parameters, {"structure": {"kmesh": mesh}})
     kernel_settings(structure, parameters)
     return parameters

@@ -1,10 +1,13 @@
 # Each protocol gives its differences from `common`. docs/validation.md has the errors to expect.
 # kpoint_spacing is in 1/Å, with the factor 2π. The tolerances are those of scgw.kmesh_convergence, in eV and Ha.
+# `bases` are those of scgw.basis_sweep. scgw.gap climbs the `ladder`, and the meshes from `coarsest_spacing` on.
 default: balanced
 
 common:
+  coarsest_spacing: 0.7
+  ladder: [x2c-SV(P)all, x2c-TZVPall, x2c-QZVPall]
   parameters:
-    solver: {beta: 700, start: pbe}
+    solver: {beta: 700, start: pbe, finite_size: screened}
 
 protocols:
   fast:
@@ -12,6 +15,7 @@ protocols:
     gap_tolerance: 0.15
     energy_tolerance: 5.0e-3
     bases: [gth-szv, gth-dzvp]
+    ladder: [gth-dzvp, gth-tzv2p, gth-qzv3p]
     parameters:
       solver: {energy_tolerance: 1.0e-4, thc_accuracy: 3.0e-3}
 

@@ -1,28 +1,67 @@
-"""What the model of the long range says of the crystal, and of the mesh."""
+"""What the model of the long range says of the crystal, and of the error that the mesh leaves."""
 
 import numpy as np
+from ase.geometry import minkowski_reduce
 
-from scgw_kernel.results import Dielectric
-from scgw_kernel.selfenergy.finite_size.dispersion import Dispersion
+from scgw_kernel.axes.imaginary import TimeGrid
+from scgw_kernel.results import Dielectric, LongRangeSummary
+from scgw_kernel.selfenergy.finite_size.lattice_sums import missed_logarithm
 from scgw_kernel.selfenergy.finite_size.long_range import LongRange
+from scgw_kernel.selfenergy.interaction import Correlation
+from scgw_kernel.units import HARTREE_EV
+
+# χ times the shortest lattice vector, in a close-packed supercell.
+CLOSE_PACKED_MADELUNG = 3.24
+# Each error is the size of the first term that the model leaves out, times a factor: see docs/finite-size.md.
+GAP_FACTOR = 1.0
+EPSILON_FACTOR = 1.5
 
 
-class DielectricReport:
-    def __init__(self, problem, transfers) -> None:
-        supercell = problem.lattice * np.array(problem.mesh.shape)[:, None]
-        self.model = LongRange(supercell, len(problem.mesh), Dispersion.design(problem, transfers))
+def madelung_scale(supercell: np.ndarray) -> float:
+    """In Ha. χ itself can vanish in a long supercell, whose errors do not."""
+    return CLOSE_PACKED_MADELUNG / float(np.linalg.norm(minkowski_reduce(supercell)[0], axis=1).min())
 
-    def of_model(self, kappa_squared, head, grid):
-        fit = self.model.dispersion
-        responses = 1 / (1 + head[fit.transfers, 0]) - 1 - kappa_squared[0] / fit.squares
-        e = np.trace(fit.tensor(responses)[0]) / 3
-        return Dielectric(
-            epsilon_infinity=e,
-            epsilon_infinity_error=0,
-            inverse_static=1 / e,
-            inverse_static_error=kappa_squared[0],
-            power=2,
-            order=1,
-            shells=len(fit.squares),
-            anisotropic=False,
-        )
+
+def describe(model: LongRange, kappa_squared: float, head: np.ndarray) -> Dielectric:
+    """From the static κ², and ε⁻¹₀₀ − 1 (K, B)."""
+    fit, kappa_squared = model.dispersion, max(0.0, kappa_squared)
+    responses = model.epsilon(head)[:, 0] - 1 - kappa_squared / fit.squares
+    tensor, fall = fit.tensor(responses)[0], fit.fall(responses)
+    epsilon = float(np.trace(tensor)) / 3
+    response, error = abs(epsilon - 1), EPSILON_FACTOR * abs(epsilon - 1) * fall**2
+    if fit.shells < 3:
+        error = response * fall / (1 - fall)
+    # The fit's step from the nearest points to q = 0 is of first order in the fall, and what it leaves of second.
+    limit = 1 + response + error * (fit.shells < 3)
+    step = 1 / (1 + (limit - 1) * (1 - fall)) - 1 / limit
+    return Dielectric(
+        epsilon_infinity=epsilon,
+        epsilon_infinity_error=error,
+        inverse_static=1 / epsilon,
+        inverse_static_error=error / epsilon**2,
+        power=2,
+        order=min(1, fit.shells - 1),
+        shells=fit.shells,
+        anisotropic=bool(np.ptp(np.linalg.eigvalsh(tensor)) > 1e-6),
+        long_range=LongRangeSummary(
+            tensor=tensor.tolist(),
+            tensor_error=error,
+            kappa_squared=kappa_squared,
+            gap_error_ev=HARTREE_EV * GAP_FACTOR * madelung_scale(model.supercell) * step * fall,
+        ),
+    )
+
+
+def describe_unapplied(
+    model: LongRange, kappa_squared: np.ndarray, correlation: Correlation, grid: TimeGrid, madelung: float, phi: float
+) -> LongRangeSummary:
+    """For a run with another correction, which adds `madelung` to the static W₀₀ and `phi` to Φ̃."""
+    terms = model.terms(grid.boson_frequencies, kappa_squared, model.epsilon(correlation.head))
+    summary = describe(model, kappa_squared[0], correlation.head).long_range
+    assert summary is not None
+    missed = missed_logarithm(model.supercell, summary.kappa_squared, np.array(summary.tensor)).by_kappa
+    excess = {
+        "gap_excess_ev": HARTREE_EV * (madelung - 4 * np.pi * missed / abs(np.linalg.det(model.supercell))),
+        "energy_excess": phi - model.missed_phi(terms, kappa_squared, correlation.bare_head, grid),
+    }
+    return summary.model_copy(update=excess)

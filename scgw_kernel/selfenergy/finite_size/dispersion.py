@@ -1,6 +1,5 @@
 """The dielectric tensor at q → 0, from the values at the nearest points of the mesh."""
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,12 +9,12 @@ from scgw_kernel.axes.lattice import lattice_points
 from scgw_kernel.problem import Problem, Transfer
 
 # 1/(ε − 1 + OFFSET) is what is fitted. The offset makes the fit linear in a weak response.
-OFFSET = float(os.environ.get("X_OFF", 0.25))
-# The fit takes the points up to this many times the longest step of the mesh.
-WINDOW = float(os.environ.get("X_WIN", 1.7))
-POWER = float(os.environ.get("X_POW", 4))
+OFFSET = 0.1
+# The fit takes the points up to two of the mesh's longest steps from q = 0.
+WINDOW = 2.05
 # What the points do not fix, of the anisotropy or the slope, is taken to be zero.
-RIDGE = float(os.environ.get("X_RIDGE", 1e-3))
+RIDGE = 1e-3
+UNSEEN_FALL = 0.75
 
 
 @dataclass(frozen=True)
@@ -25,11 +24,11 @@ class Dispersion:
     transfers: np.ndarray  # (F,): the irreducible q that take part
     squares: np.ndarray  # (F,): their q², in 1/bohr²
     weights: np.ndarray  # (F, 3, 3)
+    slope_weights: np.ndarray  # (F,): b likewise
+    longest_step: float  # of the mesh, in 1/bohr
 
     @classmethod
-    def design(
-        cls, problem: Problem, transfers: list[Transfer], window: float = WINDOW, with_slope: bool = True
-    ) -> "Dispersion":
+    def design(cls, problem: Problem, transfers: list[Transfer]) -> "Dispersion":
         assert problem.lattice is not None
         mesh, reciprocal = problem.mesh, 2 * np.pi * np.linalg.inv(problem.lattice).T
         momenta = np.array([transfer.momentum for transfer in transfers])
@@ -38,18 +37,32 @@ class Dispersion:
         # A step that is a whole reciprocal vector leads to no other point.
         cells = steps @ problem.lattice.T / (2 * np.pi)
         longest = np.linalg.norm(steps[np.abs(cells - np.rint(cells)).max(axis=1) > 1e-6], axis=1).max()
-        inside = np.flatnonzero((lengths > 0) & (lengths < window * longest))
+        inside = np.flatnonzero((lengths > 0) & (lengths < WINDOW * longest))
         chosen = np.array([q for q in inside if _has_one_direction(momenta[q], reciprocal)] or inside)
 
         stars = (momenta[chosen] @ np.linalg.inv(reciprocal) @ mesh.group.on_momenta.swapaxes(1, 2)) @ reciprocal
         squares = lengths[chosen] ** 2
         directions = (stars[..., None] * stars[..., None, :]).mean(axis=0) / squares[:, None, None] - np.eye(3) / 3
-        radial = with_slope * squares / squares.min()
+        radial = squares / squares.min()
         design = np.column_stack([np.ones(len(chosen)), radial, directions.reshape(-1, 9)])
-        importance = mesh.star_sizes[chosen] / squares ** (POWER / 2)
+        importance = mesh.star_sizes[chosen]
         weighted = design.T * importance / importance.sum()
         solution = np.linalg.solve(weighted @ design + RIDGE * np.diag([0, 1, *[1] * 9]), weighted)
-        return cls(chosen, squares, solution[0, :, None, None] * np.eye(3) + solution[2:].T.reshape(-1, 3, 3))
+        weights = solution[0, :, None, None] * np.eye(3) + solution[2:].T.reshape(-1, 3, 3)
+        return cls(chosen, squares, weights, solution[1] / squares.min(), float(np.linalg.norm(steps, axis=1).max()))
+
+    @property
+    def shells(self) -> int:
+        return len(np.unique((self.squares / self.squares.min()).round(3)))
+
+    def fall(self, responses: np.ndarray) -> float:
+        """The share of ε − 1 that is lost within one step of the mesh: the small parameter of the whole model."""
+        inverses = 1 / np.maximum(responses + OFFSET, OFFSET / 2)
+        limit = max(float(np.trace(np.tensordot(inverses, self.weights, 1))) / 3, inverses.min() / 4)
+        rise = abs(float(self.slope_weights @ inverses)) * self.longest_step**2
+        share = rise / (limit + rise)
+        # Fewer shells do not show the fall.
+        return share if self.shells >= 3 else max(share, UNSEEN_FALL)
 
     def tensor(self, responses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """ε (3, 3) from ε(q) − 1 at the F points, and its derivative (F, 3, 3) by each.

@@ -12,6 +12,9 @@ from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.problem import Green, Problem, Transfer
 from scgw_kernel.results import Dielectric
 from scgw_kernel.selfenergy.finite_size.correction import Corrected
+from scgw_kernel.selfenergy.finite_size.dielectric import describe_unapplied
+from scgw_kernel.selfenergy.finite_size.long_range import LongRange
+from scgw_kernel.selfenergy.finite_size.zero_transfer import ZeroTransfer
 from scgw_kernel.selfenergy.interaction import Interaction
 
 # By the power of |q|: (order, number of shells), best first. The first that the mesh allows is used.
@@ -28,11 +31,13 @@ class FittedHead:
         self._fits = {power: HeadFit.design(problem, transfers, power) for power in FITS}
         self.madelung = 0.0 if finite_size == "none" else problem.madelung
         self.probe_weights: dict[int, float] = {}
+        self._model = LongRange.of(problem, transfers) if len(problem.mesh) > 1 else None
 
     def correlation(self, interaction: Interaction, green: Green, grid: TimeGrid, keep_screened: bool) -> Corrected:
         correlation = interaction.correlation(green.time, grid, keep_screened, None)
-        if (fit := self._fits[power_for(self._problem, green.density)]) is None:
+        if (fit := self._fits[power_for(self._problem, green.density)]) is None or self._model is None:
             return Corrected(correlation, None)
+        dielectric, phi = fit.report(correlation.head), 0.0
         if self._is_applied:
 
             def head_term(head: np.ndarray) -> np.ndarray:
@@ -41,10 +46,12 @@ class FittedHead:
             head = fit.limit(correlation.head)
             # With the slope, F meets the Galitskii-Migdal energy at zero temperature: see docs/method.md.
             traces = grid.trace_of_product(head_term(head + logarithmic_slope(head, grid)), green.time)
-            correlation = correlation._replace(
-                sigma=correlation.sigma + head_term(head), phi=correlation.phi + 0.5 * self._problem.total(traces)
-            )
-        return Corrected(correlation, fit.report(correlation.head))
+            phi = 0.5 * self._problem.total(traces)
+            correlation = correlation._replace(sigma=correlation.sigma + head_term(head), phi=correlation.phi + phi)
+        kappa_squared = ZeroTransfer.without_local_fields(self._problem).respond(green.time, grid)[0]
+        static = self.madelung * (dielectric.inverse_static if self._is_applied else 1)
+        long_range = describe_unapplied(self._model, kappa_squared, correlation, grid, static, phi)
+        return Corrected(correlation, dielectric.model_copy(update={"long_range": long_range}))
 
 
 def power_for(problem: Problem, density: np.ndarray) -> int:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scgw_kernel.axes.imaginary import TimeGrid
+from scgw_kernel.problem import Problem, Transfer
 from scgw_kernel.selfenergy.finite_size.dispersion import Dispersion
 from scgw_kernel.selfenergy.finite_size.lattice_sums import missed_logarithm
 
@@ -15,6 +16,8 @@ HIGHEST_PLASMON = 3.5
 # Scalars are fitted by poles below half of the time grid's cutoff, which must leave room for that plasmon.
 LEAST_CUTOFF = 8.0
 POLE_FIT_STIFFNESS = 1e-7
+# Only an auxiliary basis that cannot screen a plane wave leads below this ε⁻¹₀₀.
+SMALLEST_INVERSE = 1e-6
 
 
 class Terms(NamedTuple):
@@ -24,6 +27,10 @@ class Terms(NamedTuple):
     by_kappa: np.ndarray  # (B,): by κ²
     by_epsilon: np.ndarray  # (F, B): by 1/ε⁻¹₀₀ at each point of the fit
     by_beta: np.ndarray  # (B,): by ln β, through the frequency in `plasmon_filter` alone
+
+
+def least_cutoff(finite_size: str, mesh_size: int) -> float:
+    return LEAST_CUTOFF if finite_size == "screened" and mesh_size > 1 else 0.0
 
 
 def plasmon_filter(frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -38,6 +45,25 @@ class LongRange:
     supercell: np.ndarray  # (3, 3) bohr
     mesh_size: int
     dispersion: Dispersion
+
+    @classmethod
+    def of(cls, problem: Problem, transfers: list[Transfer]) -> "LongRange":
+        assert problem.lattice is not None
+        supercell = problem.lattice * np.array(problem.mesh.shape)[:, None]
+        return cls(supercell, len(problem.mesh), Dispersion.design(problem, transfers))
+
+    def epsilon(self, head: np.ndarray) -> np.ndarray:
+        """1/ε⁻¹₀₀ (F, B) at the points of the fit, from ε⁻¹₀₀ − 1 (K, B)."""
+        return 1 / (1 + head[self.dispersion.transfers]).clip(SMALLEST_INVERSE)
+
+    def missed_phi(self, terms: Terms, unscreened: np.ndarray, bare_head: np.ndarray, grid: TimeGrid) -> float:
+        """½ (1/β) Σ_n L, less the part that is linear in the bubble, which belongs to exchange.
+
+        `unscreened` (B,) is κ² without local fields, and `bare_head` (K, B) is P₀ between the probes.
+        """
+        bare = self.bare
+        linear = bare.value + bare.by_kappa * unscreened - bare.by_epsilon[:, 0] @ bare_head[self.dispersion.transfers]
+        return 0.5 * float(grid.boson_sum @ (terms.value - linear))
 
     def terms(self, frequencies: np.ndarray, kappa_squared: np.ndarray, epsilon: np.ndarray) -> Terms:
         """From κ² (B,) and 1/ε⁻¹₀₀ (F, B) at the points of the fit."""

@@ -18,7 +18,11 @@ BATCH_BYTES = 30e6
 @dataclass(frozen=True)
 class ZeroTransfer:
     problem: Problem
-    hartree: np.ndarray  # (K, A, n, n); with A = 0 there are no local fields
+    hartree: np.ndarray  # (K, A, n, n)
+
+    @classmethod
+    def without_local_fields(cls, problem: Problem) -> "ZeroTransfer":
+        return cls(problem, problem.hcore[:, None][:, :0])
 
     def _vertices(self, k: int) -> np.ndarray:
         assert self.problem.lattice is not None
@@ -53,7 +57,9 @@ class ZeroTransfer:
             vertices = np.tensordot(basis.T, self._vertices(k), 1)
             size = vertices.shape[-1]
             for part in batches(len(whole), int(BATCH_BYTES // vertices.nbytes)):
-                dressed = transform(whole[part].reshape(-1, len(vertices)), vertices).reshape(-1, len(vertices) * size, size)
+                dressed = transform(whole[part].reshape(-1, len(vertices)), vertices).reshape(
+                    -1, len(vertices) * size, size
+                )
                 left = vertices.swapaxes(0, 1).reshape(-1, size) @ green[:, k, part]
                 sigma[:, k, part] = -left.reshape(*left.shape[:2], size, -1) @ dressed
         return sigma

@@ -1,0 +1,104 @@
+"""The converged gap from a ladder of meshes and a ladder of bases, with its budget of errors."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from aiida import orm
+from aiida.engine import calcfunction
+
+from aiida_scgw.functions.convergence import point_of
+
+Point = Mapping[str, Any]
+
+
+class Step(NamedTuple):
+    """A run, by its place on each ladder."""
+
+    mesh: int
+    basis: int
+
+    @property
+    def label(self) -> str:
+        return f"mesh_{self.mesh}_basis_{self.basis}"
+
+    @classmethod
+    def of(cls, label: str) -> "Step":
+        return cls(*map(int, label.split("_")[1::2]))
+
+
+class Corners(NamedTuple):
+    """The runs that the estimate is made of: gap(fine) + gap(large) − gap(anchor)."""
+
+    fine: Step  # the finest mesh, in the cheapest basis
+    large: Step  # the largest basis, on the finest mesh that it has
+    anchor: Step  # that mesh, in the cheapest basis
+
+    @classmethod
+    def of(cls, steps: Any) -> "Corners":
+        large = max(steps, key=lambda step: (step.basis, step.mesh))
+        return cls(max(step for step in steps if step.basis == 0), large, Step(large.mesh, 0))
+
+
+def budget_of(points: Mapping[Step, Point]) -> dict[str, float | None]:
+    """The errors in eV; None where the runs so far cannot tell."""
+    corners = Corners.of(points)
+    fine, large, anchor = (points[step] for step in corners)
+    used = (
+        [large]
+        if corners.fine == corners.anchor
+        else [fine]
+        if corners.large == corners.anchor
+        else [fine, large, anchor]
+    )
+    if any(point["total_error"] is None for point in used):
+        return {"mesh": None, "basis": None}
+
+    def changes(first: Point, second: Point) -> list[float]:
+        return [first[key] - second[key] for key in ("gap", "mesh_gap")]
+
+    basis = None
+    if corners.large.basis:
+        largest, before = (points[Step(0, corners.large.basis - back)] for back in (0, 1))
+        basis = max(map(abs, changes(largest, before)))
+    transfer = 0.0
+    if len(used) == 3:
+        # On the coarse mesh, the two bases differ in their errors of mesh and interpolation too.
+        on_path, on_mesh = changes(large, anchor)
+        transfer = math.hypot(large["mesh_error"] - anchor["mesh_error"], on_path - on_mesh)
+    mesh, interpolation = used[0]["mesh_error"], used[0]["interpolation_error"]
+    own = (point[f"{name}_error"] for point in used for name in ("thc", "convergence", "continuation"))
+    return {
+        "mesh": None if interpolation is None else math.hypot(mesh, interpolation),
+        "basis": basis,
+        "transfer": transfer,
+        "numerics": math.hypot(*own),
+    }
+
+
+@calcfunction
+def estimate_gap(accuracy: orm.Float, missing: orm.List, **results: orm.Dict) -> dict[str, orm.Data]:
+    """The finest mesh's gap, plus what the largest basis gains on a coarse one. Errors add in quadrature."""
+    points: dict[Step, Point] = {
+        Step.of(label): point_of(node.get_dict()) | {"label": label} for label, node in results.items()
+    }
+    corners = Corners.of(points)
+    fine, large, anchor = (points[step] for step in corners)
+    # One mesh alone can close a gap that is there.
+    before = points.get(Step(corners.fine.mesh - 1, 0), {})
+    is_metal = bool(fine["is_metal"] and before.get("is_metal"))
+    budget, value = budget_of(points), 0.0 if is_metal else fine["gap"] + large["gap"] - anchor["gap"]
+    known = [error for error in budget.values() if error is not None]
+    error = math.hypot(*known) if len(known) == len(budget) else None
+    study = {
+        "gap": {"value": value, "error": error},
+        "accuracy": accuracy.value,
+        "is_met": is_metal or (error is not None and error <= accuracy.value),
+        "is_metal": is_metal,
+        "budget": {} if is_metal else budget,
+        "basis_correction": large["gap"] - anchor["gap"],
+        "finite_size": fine["finite_size"],
+        "points": [points[step] for step in sorted(points, key=lambda step: (step.basis, step.mesh))],
+        "missing": missing.get_list(),
+    }
+    return {"study": orm.Dict(study), "gap": orm.Float(value)}
