@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import tomli_w
+from crystals import FCC, Sites, geometry, wurtzite
 from measure import measure
 
 from scgw_kernel.api import load_result
@@ -20,28 +21,21 @@ TIGHT_ACCURACY = 1e-4
 Input = dict[str, dict[str, Any]]
 
 
-def crystal(lattice: np.ndarray, sites: list[tuple[str, Any]], kmesh: list[int], **hamiltonian: Any) -> Input:
-    """`lattice` is in Å, and each site is a symbol with fractional coordinates."""
-    atoms = [[symbol, *(np.broadcast_to(site, 3) @ lattice).tolist()] for symbol, site in sites]
+def crystal(lattice: np.ndarray, sites: Sites, kmesh: list[int], **hamiltonian: Any) -> Input:
     valence_only = {} if "relativistic" in hamiltonian else {"basis": "gth-szv", "pseudo": "gth-pade"}
     return {
-        "structure": {"lattice": lattice.tolist(), "atoms": atoms, "kmesh": kmesh},
+        "structure": geometry(lattice, sites) | {"kmesh": kmesh},
         "hamiltonian": valence_only | hamiltonian,
         "solver": {"beta": 100, "finite_size": "exchange", "method": "df", "energy_tolerance": 1e-8},
     }
 
 
-FCC = (1 - np.eye(3)) / 2
-HEXAGONAL = np.array([[2.55, 0, 0], [-2.55 / 2, 2.55 * np.sqrt(3) / 2, 0], [0, 0, 4.21]])
-WURTZITE = [
-    (symbol, (x, 1 - x, z + lift)) for symbol, lift in (("B", 0), ("N", 0.375)) for x, z in ((1 / 3, 0), (2 / 3, 0.5))
-]
 OFFSET = np.array([0.37, -1.21, 0.08])
 MATERIALS = {
     "diamond": crystal(3.567 * FCC, [("C", 0), ("C", 0.25)], [2, 2, 2]),
     "shifted-diamond": crystal(3.567 * FCC, [("C", OFFSET), ("C", OFFSET + 0.25)], [2, 2, 2]),
     "cubic-BN": crystal(3.615 * FCC, [("B", 0), ("N", 0.25)], [3, 3, 3]),
-    "wurtzite-BN": crystal(HEXAGONAL, WURTZITE, [2, 2, 1]),
+    "wurtzite-BN": crystal(*wurtzite(2.55, 4.21, 0.375, "B", "N"), [2, 2, 1]),
     "MgO": crystal(4.211 * FCC, [("Mg", 0), ("O", 0.5)], [2, 2, 2]),
     "H2-chain": crystal(
         4 * np.eye(3), [("H", 0), ("H", (0.45, 0, 0))], [3, 1, 1], basis="gth-dzv", unrestricted=True, moments=[1, -1]

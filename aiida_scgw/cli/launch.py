@@ -30,7 +30,7 @@ def _workflow_name(context: Any, parameter: Any, value: str) -> str:
     "-s", "--set", "assignments", multiple=True, metavar="SECTION.KEY=VALUE", help="Override a key of the input."
 )
 @click.option("--primitive/--no-primitive", default=None, help="Compute the primitive cell. Default: only for gap.")
-@click.option("--accuracy", type=float, help="For gap: the error to reach, in eV. Default: 0.1.")
+@click.option("--accuracy", type=float, help="For gap: the error to reach, in eV.")
 @click.option("--dry-run", is_flag=True, help="For gap: print the plan and its cost here, and store nothing.")
 @click.option("--meshes", help="For tdl: such as 3,4,5 or 4x4x2,6x6x4.")
 @click.option("--basis", "bases", multiple=True, help="For basis_sweep and gap: once for each basis set.")
@@ -79,8 +79,8 @@ def launch(
 ) -> None:
     """Run a WORKFLOW on a STRUCTURE.
 
-    WORKFLOW is bands, gap, kmesh_convergence, tdl, basis_sweep or thermodynamics. STRUCTURE is a CIF, POSCAR or XYZ file,
-    the PK or UUID of a structure node, or an input file of the kernel, whose keys then override the protocol.
+    WORKFLOW is bands, gap, kmesh_convergence, tdl, basis_sweep or thermodynamics. STRUCTURE is a CIF, POSCAR or XYZ
+    file, the PK or UUID of a structure node, or an input file of the kernel, whose keys then override the protocol.
     """
     from aiida.plugins import WorkflowFactory
 

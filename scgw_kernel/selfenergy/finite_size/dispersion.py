@@ -9,22 +9,28 @@ from scgw_kernel.axes.lattice import lattice_points
 from scgw_kernel.problem import Problem, Transfer
 
 # 1/(ε − 1 + OFFSET) is what is fitted. The offset makes the fit linear in a weak response.
-OFFSET = 0.1
-# The fit takes the points up to two of the mesh's longest steps from q = 0.
-WINDOW = 2.05
+OFFSET = 0.05
+# The fit reaches this many of the mesh's longest steps: two points along each of the main directions.
+WINDOW = 2.35
 # What the points do not fix, of the anisotropy or the slope, is taken to be zero.
 RIDGE = 1e-3
+SLOPE_RIDGE = 3e-3
+# The mean of q̂q̂q̂q̂ over all directions.
+ISOTROPIC_FOURTH = sum(np.einsum(f"{pairs}->abcd", np.eye(3), np.eye(3)) for pairs in ("ab,cd", "ac,bd", "ad,bc")) / 15
 UNSEEN_FALL = 0.75
 
 
 @dataclass(frozen=True)
 class Dispersion:
-    """A least-squares fit 1/(ε(q) − 1 + s) = q̂·T·q̂ + b q². T is a fixed linear combination of the values."""
+    """A least-squares fit 1/(ε(q) − 1 + s) = q̂·T·q̂ + b(q̂) q², with b of fourth order in q̂.
+
+    T is a fixed linear combination of the values.
+    """
 
     transfers: np.ndarray  # (F,): the irreducible q that take part
     squares: np.ndarray  # (F,): their q², in 1/bohr²
     weights: np.ndarray  # (F, 3, 3)
-    slope_weights: np.ndarray  # (F,): b likewise
+    slope_weights: np.ndarray  # (F,): likewise for the mean of b
     longest_step: float  # of the mesh, in 1/bohr
 
     @classmethod
@@ -42,13 +48,15 @@ class Dispersion:
 
         stars = (momenta[chosen] @ np.linalg.inv(reciprocal) @ mesh.group.on_momenta.swapaxes(1, 2)) @ reciprocal
         squares = lengths[chosen] ** 2
-        directions = (stars[..., None] * stars[..., None, :]).mean(axis=0) / squares[:, None, None] - np.eye(3) / 3
-        radial = squares / squares.min()
-        design = np.column_stack([np.ones(len(chosen)), radial, directions.reshape(-1, 9)])
-        importance = mesh.star_sizes[chosen]
-        weighted = design.T * importance / importance.sum()
-        solution = np.linalg.solve(weighted @ design + RIDGE * np.diag([0, 1, *[1] * 9]), weighted)
-        weights = solution[0, :, None, None] * np.eye(3) + solution[2:].T.reshape(-1, 3, 3)
+        units = stars / lengths[chosen, None]
+        second = np.einsum("gfa,gfb->fab", units, units) / len(units) - np.eye(3) / 3
+        fourth = np.einsum("gfa,gfb,gfc,gfd->fabcd", *[units] * 4) / len(units) - ISOTROPIC_FOURTH
+        radial = (squares / squares.min())[:, None]
+        design = np.hstack([radial**0, radial, second.reshape(-1, 9), radial * fourth.reshape(-1, 81)])
+        weighted = design.T * mesh.star_sizes[chosen] / mesh.star_sizes[chosen].sum()
+        ridge = np.diag(np.repeat([0, RIDGE, SLOPE_RIDGE], [1, 10, 81]))
+        solution = np.linalg.solve(weighted @ design + ridge, weighted)
+        weights = solution[0, :, None, None] * np.eye(3) + solution[2:11].T.reshape(-1, 3, 3)
         return cls(chosen, squares, weights, solution[1] / squares.min(), float(np.linalg.norm(steps, axis=1).max()))
 
     @property
