@@ -27,7 +27,7 @@ def input_keys() -> Iterator[tuple[str, str, str]]:
     yield (
         "`structure.file`",
         "",
-        "In place of `lattice` and `atoms`: a CIF, POSCAR, XYZ or XSF file, relative to the input file.",
+        "In place of `lattice` and `atoms`: a [structure file](structures.md), relative to the input file.",
     )
     for section, outer in Settings.model_fields.items():
         for key, field in outer.annotation.model_fields.items():  # type: ignore[union-attr]

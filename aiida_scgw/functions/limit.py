@@ -17,16 +17,14 @@ REMAINDER_POWER, SLOWER_POWER = 5 / 3, 1.0
 MODEL_ERROR = 0.15
 
 
-def fit_limit(
-    kpoints: np.ndarray, values: np.ndarray, power: float, leading: np.ndarray | None = None
-) -> dict[str, Any]:
-    """Fit value + slope·Nk^(−power) to meshes in rising order, with a multiple of the `leading` term if there is one.
+def fit_limit(kpoints: np.ndarray, values: np.ndarray, power: float) -> dict[str, Any]:
+    """Fit value + slope·Nk^(−power) to meshes in rising order.
 
-    The error is the larger of the standard error and the shift when the coarsest mesh is left out. If there are only
-    as many meshes as unknowns, neither exists, and the error is the whole of the last term on the finest mesh.
+    The error is the larger of the standard error and the shift when the coarsest mesh is left out. Two meshes allow
+    neither, and the error is then the whole distance extrapolated.
     """
-    design = np.column_stack([np.ones(len(values)), kpoints**-power, *([] if leading is None else [leading])])
-    limit, slope, *_ = coefficients = np.linalg.lstsq(design, values, rcond=None)[0]
+    design = np.column_stack([np.ones(len(values)), kpoints**-power])
+    limit, slope = coefficients = np.linalg.lstsq(design, values, rcond=None)[0]
     residuals, spare = values - design @ coefficients, len(values) - design.shape[1]
     error = abs(slope * design[-1, 1])
     if spare > 0:
@@ -46,10 +44,7 @@ def _column(points: Points, key: str) -> np.ndarray:
 
 
 def _limit_of(points: Points, key: str) -> dict[str, Any]:
-    """Less what the run's own model says that its correction misses, every treatment converges as `screened` does.
-
-    The model is static, so the limit is fitted again with its size free, and the difference counts as an error.
-    """
+    """Less what the run's own model says that its correction misses, every treatment converges as `screened` does."""
     kpoints, values, excess = (_column(points, name) for name in ("kpoints", key, f"{key}_excess"))
     is_uncorrected_energy = key == "energy" and points[0]["finite_size"] == "none"
     if np.isnan(excess).any() or is_uncorrected_energy:
