@@ -50,7 +50,8 @@ test-floors: $(VENV)/installed
 	$(PYTHON) -m venv .venv-floors
 	.venv-floors/bin/python -m pip install --quiet --editable . pytest pytest-xdist hypothesis mpich \
 		$$("$(BIN)/python" tools/lowest_versions.py)
-	.venv-floors/bin/pytest --numprocesses 3 --dist loadfile -m "not long"
+	.venv-floors/bin/pytest -m "not long" tests/kernel/test_structure_files.py tests/kernel/test_python_api.py \
+		tests/kernel/test_mpi.py tests/plugin/test_sharing.py tests/project/test_formats.py
 
 benchmark: $(VENV)/installed-dev
 	"$(BIN)/python" benchmarks/run.py

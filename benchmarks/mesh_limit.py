@@ -25,7 +25,7 @@ GAMMA, X, L = (0, 0, 0), (0.5, 0.5, 0), (0.5, 0, 0)
 # The points along c, for a density like that in the plane.
 HEXAGONAL_LAYERS = {3: 2, 4: 2, 6: 4, 8: 5, 12: 7}
 CALIBRATED = 3, 4, 6
-EXTRAPOLATED = 4, 6, 8, 12
+EXTRAPOLATED = 4, 6, 8
 
 
 class Crystal(NamedTuple):
@@ -81,9 +81,8 @@ def compare_with_exchange(folder: Path, name: str) -> None:
         results = [run(folder, name, side, finite_size) for side in EXTRAPOLATED]
         gaps = [fixed_gap(folder, name, side, finite_size) for side in EXTRAPOLATED]
         print(f"{name}, {finite_size}, fixed gaps on {EXTRAPOLATED}:", *(f"{gap:.3f}" for gap in gaps))
-        for count in 3, 4:
-            limit = gap_limit([point_of(result.model_dump()) for result in results[:count]])
-            print(f"  limit of the gap from {EXTRAPOLATED[:count]}: {limit['value']:.3f} +- {limit['error']:.3f}")
+        limit = gap_limit([point_of(result.model_dump()) for result in results])
+        print(f"  limit of the gap: {limit['value']:.3f} +- {limit['error']:.3f}")
 
 
 def main(folder: Path, names: list[str]) -> None:
@@ -109,6 +108,8 @@ def main(folder: Path, names: list[str]) -> None:
                 f"({terms}); epsilon {dielectric.epsilon_infinity:.2f} +- {dielectric.epsilon_infinity_error:.2f}",
                 flush=True,
             )
+        if name in ("Si", "BN", "Si-dzvp"):
+            print(f"{name}, head, fixed gap on 6: {fixed_gap(folder, name, 6, 'head'):.3f}")
         if name in ("Si", "BN"):
             compare_with_exchange(folder, name)
     if pairs:

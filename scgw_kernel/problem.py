@@ -43,6 +43,12 @@ class Problem:
         """(K,): the weight of a trace in a sum over k and spin."""
         return self.degeneracy * self.mesh.weights
 
+    @property
+    def supercell(self) -> np.ndarray:
+        """(3, 3) in bohr: the lattice that the mesh of a crystal stands for."""
+        assert self.lattice is not None
+        return self.lattice * np.array(self.mesh.shape)[:, None]
+
     @cached_property
     def present(self) -> np.ndarray:
         """(K, n): False for padding."""

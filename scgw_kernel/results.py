@@ -86,8 +86,10 @@ class LongRangeSummary(Record):
     tensor: list[list[float]] = Field(description="ε∞ of the model W₀₀ = 4π/(κ² + q·ε·q), in Cartesian axes.")
     tensor_error: float = Field(description="Of each element, from the mesh.")
     kappa_squared: float = Field(description="κ² at Ω = 0, in 1/bohr².")
-    gap_error_ev: float = Field(description="What the mesh leaves open in a gap that has the `screened` correction.")
-    gap_excess_ev: float = Field(default=0.0, description="How far this run's correction puts the gap above that one.")
+    gap_error_ev: float = Field(description="What the uncertainty of the model means for a gap.")
+    gap_excess_ev: float = Field(
+        default=0.0, description="How far this run's correction puts the gap above that of `screened`."
+    )
     energy_excess: float = Field(default=0.0, description="The same for the correlation energy, in Ha per cell.")
 
 

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from scgw_kernel.analysis.band_edges import Edges
-from scgw_kernel.analysis.mesh_edges import mesh_frontiers
+from scgw_kernel.analysis.band_edges import Frontier
+from scgw_kernel.analysis.mesh_edges import mesh_edges, mesh_frontiers
 from scgw_kernel.arrays import adjoint
 from scgw_kernel.problem import Problem, SelfEnergy
 from scgw_kernel.results import Dielectric, GapErrors, ThcError
 from scgw_kernel.selfenergy.finite_size.dielectric import madelung_scale
+from scgw_kernel.selfenergy.finite_size.dispersion import mesh_steps
 from scgw_kernel.selfenergy.functional import Evaluation
 from scgw_kernel.settings import Solver
 from scgw_kernel.solver.dyson import Dyson
@@ -16,15 +17,19 @@ from scgw_kernel.units import HARTREE_EV
 
 # The static estimate of what another correction misses leaves out the shift of the screening itself.
 EXCESS_FACTOR = 1.15
+# Calibrated by benchmarks/mesh_limit.py.
+EDGE_FACTOR = 0.15
 
 
-def thc_error(dyson: Dyson, state: State, edges: Edges, fine: Evaluation, coarse: Evaluation) -> ThcError:
-    """The first-order change of Φ and of the gap between two ranks.
+def thc_error(
+    dyson: Dyson, state: State, before: list[list[Frontier]], fine: Evaluation, coarse: Evaluation
+) -> ThcError:
+    """The first-order change of Φ and of the gap between two ranks. `before` has the edges of the higher one.
 
     Its parts have either sign, and where they happen to cancel the change says nothing of the error that is left. So
     they are added by size: exchange level by level and correlation for Φ, and the two edges for the gap.
     """
-    problem, green = dyson.problem, state.green
+    problem, green, edges = dyson.problem, state.green, mesh_edges(dyson, before)
     static = coarse.sigma.static - fine.sigma.static
     orbitals = problem.diagonalise(problem.hcore + state.sigma.static)[1]
     by_level = 0.5 * np.diagonal(adjoint(orbitals) @ static @ green.density @ orbitals, axis1=-1, axis2=-2).real
@@ -34,8 +39,7 @@ def thc_error(dyson: Dyson, state: State, edges: Edges, fine: Evaluation, coarse
     if edges.valence is None or edges.conduction is None:
         return ThcError(energy=energy, gap_ev=None)
     shifted = SelfEnergy(*(own + b - a for own, a, b in zip(state.sigma, fine.sigma, coarse.sigma, strict=True)))
-    before, after = (mesh_frontiers(dyson, sigma, green.mu) for sigma in (state.sigma, shifted))
-    gap = 0.0
+    after, gap = mesh_frontiers(dyson, shifted, green.mu), 0.0
     for side, edge in ("below", edges.valence), ("above", edges.conduction):
         pairs = zip(before[edge.spin], after[edge.spin], strict=True)
         particles = [(getattr(old, side), getattr(new, side)) for old, new in pairs]
@@ -45,21 +49,28 @@ def thc_error(dyson: Dyson, state: State, edges: Edges, fine: Evaluation, coarse
     return ThcError(energy=energy, gap_ev=HARTREE_EV * gap)
 
 
-def gap_errors(problem: Problem, solver: Solver, state: State, thc: ThcError | None) -> GapErrors:
+def gap_errors(problem: Problem, solver: Solver, state: State, direct_gap: float, thc: ThcError | None) -> GapErrors:
+    """`direct_gap` is the smallest on the mesh, in Ha."""
     # One iteration is G₀W₀, which is not meant to be self-consistent.
     residual = state.history[-1].sigma_residual if solver.max_iterations > 1 else 0.0
     return GapErrors(
-        mesh=_mesh_error(problem, state.dielectric),
+        mesh=mesh_error(problem, state.dielectric, direct_gap),
         thc=0.0 if problem.summary.method == "df" else thc.gap_ev if thc else None,
         convergence=HARTREE_EV * residual,
     )
 
 
-def _mesh_error(problem: Problem, dielectric: Dielectric | None) -> float | None:
+def mesh_error(problem: Problem, dielectric: Dielectric | None, direct_gap: float) -> float | None:
+    """In eV. See docs/finite-size.md."""
     if problem.lattice is None:
         return 0.0
+    scale = HARTREE_EV * madelung_scale(problem.supercell)
     if dielectric is None:
-        # A single k-point tells nothing of the screening, which may undo the whole Madelung term.
-        return HARTREE_EV * madelung_scale(problem.lattice)
-    model = dielectric.long_range
-    return model.gap_error_ev + EXCESS_FACTOR * abs(model.gap_excess_ev) if model else None
+        return scale  # a single k-point tells nothing of the screening, which may undo the whole Madelung term
+    if (model := dielectric.long_range) is None:
+        return None
+    # By k·p, a band edge changes its character over q² of the order of the direct gap. ε is an average over all k, and
+    # does not show that.
+    coarseness = float(np.linalg.norm(mesh_steps(problem.supercell), axis=1).max()) ** 2 / max(direct_gap, 1e-6)
+    at_edges = scale * min(EDGE_FACTOR * coarseness**1.5, 3 / float(np.trace(model.tensor)))
+    return max(model.gap_error_ev, at_edges) + EXCESS_FACTOR * abs(model.gap_excess_ev)

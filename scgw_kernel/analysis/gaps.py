@@ -23,11 +23,8 @@ def _frontiers(on_mesh: Greens, on_path: Greens) -> list[list[Frontier]]:
 
 
 def _can_compare_interpolations(problem: Problem) -> bool:
-    assert problem.lattice is not None
     counts = np.array(problem.mesh.shape)
-    return bool(
-        ((counts >= FEWEST_POINTS) | (counts * np.linalg.norm(problem.lattice, axis=1) > SHORTEST_PERIOD)).all()
-    )
+    return bool(((counts >= FEWEST_POINTS) | (np.linalg.norm(problem.supercell, axis=1) > SHORTEST_PERIOD)).all())
 
 
 def with_gaps(

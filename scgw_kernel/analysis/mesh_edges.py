@@ -19,8 +19,8 @@ def mesh_frontiers(dyson: Dyson, sigma: SelfEnergy, mu: float) -> list[list[Fron
     ]
 
 
-def mesh_edges(dyson: Dyson, sigma: SelfEnergy, mu: float) -> Edges:
-    return Edges.of(mesh_frontiers(dyson, sigma, mu), filled_bands(dyson.problem, dyson.fixed_mu))
+def mesh_edges(dyson: Dyson, frontiers: list[list[Frontier]]) -> Edges:
+    return Edges.of(frontiers, filled_bands(dyson.problem, dyson.fixed_mu))
 
 
 def mean_field_frontiers(

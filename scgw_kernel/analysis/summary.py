@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from scgw_kernel.analysis.band_edges import Edge, Edges
+from scgw_kernel.analysis.band_edges import Edge, Edges, Frontier
+from scgw_kernel.analysis.band_structure import direct_gap
 from scgw_kernel.analysis.error_budget import gap_errors
+from scgw_kernel.analysis.mesh_edges import mesh_edges
 from scgw_kernel.results import (
     Dielectric,
     IntegralsReport,
@@ -27,10 +29,11 @@ def summarise(
     dyson: Dyson,
     state: State,
     start: MeanField,
-    edges: Edges,
+    frontiers: list[list[Frontier]],
     thc: ThcError | None,
 ) -> Result:
     problem, grid, green = dyson.problem, dyson.grid, state.green
+    edges = mesh_edges(dyson, frontiers)
     converged = is_converged(state.history, settings.solver.energy_tolerance)
     energies, electrons = (
         energy(problem, grid, state.sigma, green, state.potentials),
@@ -39,7 +42,7 @@ def summarise(
     dielectric = state.dielectric
     if dielectric is not None and edges.is_metal:
         dielectric = dielectric.model_copy(update={"epsilon_infinity": None, "epsilon_infinity_error": None})
-    errors = None if edges.is_metal else gap_errors(problem, settings.solver, state, thc)
+    errors = None if edges.is_metal else gap_errors(problem, settings.solver, state, direct_gap(frontiers), thc)
 
     def level(edge: Edge | None) -> float | None:
         return edge and HARTREE_EV * (edge.particle.energy + green.mu)

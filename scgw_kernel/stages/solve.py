@@ -10,7 +10,7 @@ import numpy as np
 
 from scgw_kernel.analysis import summary
 from scgw_kernel.analysis.error_budget import thc_error
-from scgw_kernel.analysis.mesh_edges import mesh_edges
+from scgw_kernel.analysis.mesh_edges import mesh_frontiers
 from scgw_kernel.errors import DivergedError, StoppedError, TimeGridError
 from scgw_kernel.results import (
     CHECKPOINT_FOLDER,
@@ -138,15 +138,15 @@ def _check_deadline(run: _Run, state: State, deadline: float, seconds: float) ->
 def _write(run: _Run, state: State, is_complete: bool) -> Result:
     settings, dyson, functional = run.settings, run.dyson, run.functional
     state = dataclasses.replace(state, green=dyson.solve(state.sigma, exact_count=True))
-    edges = mesh_edges(dyson, state.sigma, state.green.mu)
+    frontiers = mesh_frontiers(dyson, state.sigma, state.green.mu)
     screened, thc = None, None
     if is_complete and settings.solver.store_screening:
         screened = np.array(functional(state.green, dyson.grid, keep_screened=True).screened)
     if is_complete and dyson.problem.summary.method == "thc":
         green, fine = state.evaluated or (state.green, functional(state.green, dyson.grid))
         run.crew.open(run.integrals.loader, settings.runtime, coarse=True)
-        thc = thc_error(dyson, state, edges, fine, functional(green, dyson.grid))
-    result = summary.summarise(settings, run.integrals.report(), dyson, state, run.start, edges, thc)
+        thc = thc_error(dyson, state, frontiers, fine, functional(green, dyson.grid))
+    result = summary.summarise(settings, run.integrals.report(), dyson, state, run.start, frontiers, thc)
     hartree = functional.hartree.fit(state.green.density)
     solution = StoredSolution(
         settings, dyson.problem, dyson.grid, state.green, run.progress(state), run.integrals.start(), hartree, result

@@ -74,7 +74,9 @@ def dispersion_of(lengths, kmesh):
     system = System.build(parse(Settings, changed(systems.HELIUM, structure=structure)))
     mesh = system.mesh
     momenta = np.array([system.cartesian(shortest_image(system.crystal, mesh.points[q])) for q in mesh.irreducible])
-    problem = SimpleNamespace(mesh=mesh, lattice=system.crystal.lattice)
+    problem = SimpleNamespace(
+        mesh=mesh, lattice=system.crystal.lattice, supercell=system.crystal.lattice * np.array(kmesh)[:, None]
+    )
     return problem, [Transfer(0, 0, momentum, None, []) for momentum in momenta], momenta
 
 

@@ -12,8 +12,7 @@ from scgw_kernel.units import HARTREE_EV
 
 # χ times the shortest lattice vector, in a close-packed supercell.
 CLOSE_PACKED_MADELUNG = 3.24
-# Each error is the size of the first term that the model leaves out, times a factor: see docs/finite-size.md.
-GAP_FACTOR = 1.0
+# Calibrated by benchmarks/mesh_limit.py.
 EPSILON_FACTOR = 1.5
 
 
@@ -47,7 +46,7 @@ def describe(model: LongRange, kappa_squared: float, head: np.ndarray) -> Dielec
             tensor=tensor.tolist(),
             tensor_error=error,
             kappa_squared=kappa_squared,
-            gap_error_ev=HARTREE_EV * GAP_FACTOR * madelung_scale(model.supercell) * step * fall,
+            gap_error_ev=HARTREE_EV * madelung_scale(model.supercell) * step * fall,
         ),
     )
 

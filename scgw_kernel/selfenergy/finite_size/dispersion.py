@@ -39,7 +39,7 @@ class Dispersion:
         mesh, reciprocal = problem.mesh, 2 * np.pi * np.linalg.inv(problem.lattice).T
         momenta = np.array([transfer.momentum for transfer in transfers])
         lengths = np.linalg.norm(momenta, axis=1)
-        steps = minkowski_reduce(reciprocal / np.array(mesh.shape)[:, None])[0]
+        steps = mesh_steps(problem.supercell)
         # A step that is a whole reciprocal vector leads to no other point.
         cells = steps @ problem.lattice.T / (2 * np.pi)
         longest = np.linalg.norm(steps[np.abs(cells - np.rint(cells)).max(axis=1) > 1e-6], axis=1).max()
@@ -90,6 +90,11 @@ class Dispersion:
             values = values + floor - values[0]
         inverse = axes / values @ axes.T
         return (1 - OFFSET) * np.eye(3) + inverse, -inverse @ changes @ inverse
+
+
+def mesh_steps(supercell: np.ndarray) -> np.ndarray:
+    """The three shortest independent vectors between points of the mesh, as rows, in 1/bohr."""
+    return minkowski_reduce(2 * np.pi * np.linalg.inv(supercell).T)[0]
 
 
 def _has_one_direction(momentum: np.ndarray, reciprocal: np.ndarray) -> bool:

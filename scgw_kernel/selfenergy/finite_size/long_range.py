@@ -48,9 +48,7 @@ class LongRange:
 
     @classmethod
     def of(cls, problem: Problem, transfers: list[Transfer]) -> "LongRange":
-        assert problem.lattice is not None
-        supercell = problem.lattice * np.array(problem.mesh.shape)[:, None]
-        return cls(supercell, len(problem.mesh), Dispersion.design(problem, transfers))
+        return cls(problem.supercell, len(problem.mesh), Dispersion.design(problem, transfers))
 
     def epsilon(self, head: np.ndarray) -> np.ndarray:
         """1/ε⁻¹₀₀ (F, B) at the points of the fit, from ε⁻¹₀₀ − 1 (K, B)."""
