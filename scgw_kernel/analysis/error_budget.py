@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from scgw_kernel.analysis.band_edges import Frontier
+from scgw_kernel.analysis.band_edges import Edges
 from scgw_kernel.analysis.mesh_edges import mesh_edges, mesh_frontiers
-from scgw_kernel.arrays import adjoint
 from scgw_kernel.problem import Problem, SelfEnergy
 from scgw_kernel.results import Dielectric, GapErrors, ThcError
 from scgw_kernel.selfenergy.finite_size.dielectric import madelung_scale
@@ -17,35 +16,29 @@ from scgw_kernel.units import HARTREE_EV
 
 # The static estimate of what another correction misses leaves out the shift of the screening itself.
 EXCESS_FACTOR = 1.15
+# The last points do little for the exchange of a core, so the change that they make understates its error.
+THC_ENERGY_FACTOR = 2.0
 # Calibrated by benchmarks/mesh_limit.py.
-EDGE_FACTOR = 0.15
+EDGE_FACTOR = 0.09
 
 
-def thc_error(
-    dyson: Dyson, state: State, before: list[list[Frontier]], fine: Evaluation, coarse: Evaluation
-) -> ThcError:
-    """The first-order change of Φ and of the gap between two ranks. `before` has the edges of the higher one.
+def thc_error(dyson: Dyson, state: State, edges: Edges, fine: Evaluation, coarse: Evaluation) -> ThcError:
+    """The first-order change of Φ and of the gap between two ranks.
 
     Its parts have either sign, and where they happen to cancel the change says nothing of the error that is left. So
-    they are added by size: exchange level by level and correlation for Φ, and the two edges for the gap.
+    they are added by size: exchange and correlation for Φ, and the two edges for the gap.
     """
-    problem, green, edges = dyson.problem, state.green, mesh_edges(dyson, before)
-    static = coarse.sigma.static - fine.sigma.static
-    orbitals = problem.diagonalise(problem.hcore + state.sigma.static)[1]
-    by_level = 0.5 * np.diagonal(adjoint(orbitals) @ static @ green.density @ orbitals, axis1=-1, axis2=-2).real
-    energy = problem.total(np.abs(by_level).sum(axis=-1)) + abs(
-        coarse.phi - fine.phi - problem.total(by_level.sum(axis=-1))
-    )
+    problem, green = dyson.problem, state.green
+    exchange = 0.5 * problem.expectation(coarse.sigma.static - fine.sigma.static, green.density)
+    energy = THC_ENERGY_FACTOR * (abs(exchange) + abs(coarse.phi - fine.phi - exchange))
     if edges.valence is None or edges.conduction is None:
         return ThcError(energy=energy, gap_ev=None)
     shifted = SelfEnergy(*(own + b - a for own, a, b in zip(state.sigma, fine.sigma, coarse.sigma, strict=True)))
-    after, gap = mesh_frontiers(dyson, shifted, green.mu), 0.0
-    for side, edge in ("below", edges.valence), ("above", edges.conduction):
-        pairs = zip(before[edge.spin], after[edge.spin], strict=True)
-        particles = [(getattr(old, side), getattr(new, side)) for old, new in pairs]
-        shifts = np.array([abs(new.energy - old.energy) if old and new else 0.0 for old, new in particles])
-        # The band's typical shift stands in where that of its edge passes through zero.
-        gap += max(shifts[edge.point], float(np.median(shifts)))
+    after = mesh_edges(dyson, mesh_frontiers(dyson, shifted, green.mu))
+    if after.valence is None or after.conduction is None:
+        return ThcError(energy=energy, gap_ev=HARTREE_EV * edges.gap)
+    pairs = (edges.valence, after.valence), (edges.conduction, after.conduction)
+    gap = sum(abs(new.particle.energy - old.particle.energy) for old, new in pairs)
     return ThcError(energy=energy, gap_ev=HARTREE_EV * gap)
 
 
@@ -72,5 +65,5 @@ def mesh_error(problem: Problem, dielectric: Dielectric | None, direct_gap: floa
     # By k·p, a band edge changes its character over q² of the order of the direct gap. ε is an average over all k, and
     # does not show that.
     coarseness = float(np.linalg.norm(mesh_steps(problem.supercell), axis=1).max()) ** 2 / max(direct_gap, 1e-6)
-    at_edges = scale * min(EDGE_FACTOR * coarseness**1.5, 3 / float(np.trace(model.tensor)))
+    at_edges = scale * min(EDGE_FACTOR * coarseness, 3 / float(np.trace(model.tensor)))
     return max(model.gap_error_ev, at_edges) + EXCESS_FACTOR * abs(model.gap_excess_ev)

@@ -10,7 +10,7 @@ import numpy as np
 
 from scgw_kernel.analysis import summary
 from scgw_kernel.analysis.error_budget import thc_error
-from scgw_kernel.analysis.mesh_edges import mesh_frontiers
+from scgw_kernel.analysis.mesh_edges import mesh_edges, mesh_frontiers
 from scgw_kernel.errors import DivergedError, StoppedError, TimeGridError
 from scgw_kernel.results import (
     CHECKPOINT_FOLDER,
@@ -145,7 +145,7 @@ def _write(run: _Run, state: State, is_complete: bool) -> Result:
     if is_complete and dyson.problem.summary.method == "thc":
         green, fine = state.evaluated or (state.green, functional(state.green, dyson.grid))
         run.crew.open(run.integrals.loader, settings.runtime, coarse=True)
-        thc = thc_error(dyson, state, frontiers, fine, functional(green, dyson.grid))
+        thc = thc_error(dyson, state, mesh_edges(dyson, frontiers), fine, functional(green, dyson.grid))
     result = summary.summarise(settings, run.integrals.report(), dyson, state, run.start, frontiers, thc)
     hartree = functional.hartree.fit(state.green.density)
     solution = StoredSolution(

@@ -14,6 +14,7 @@ from scgw_kernel.units import HARTREE_EV
 CLOSE_PACKED_MADELUNG = 3.24
 # Calibrated by benchmarks/mesh_limit.py.
 EPSILON_FACTOR = 1.5
+GAP_FACTOR = 0.7
 
 
 def madelung_scale(supercell: np.ndarray) -> float:
@@ -46,7 +47,7 @@ def describe(model: LongRange, kappa_squared: float, head: np.ndarray) -> Dielec
             tensor=tensor.tolist(),
             tensor_error=error,
             kappa_squared=kappa_squared,
-            gap_error_ev=HARTREE_EV * madelung_scale(model.supercell) * step * fall,
+            gap_error_ev=HARTREE_EV * GAP_FACTOR * madelung_scale(model.supercell) * step * fall,
         ),
     )
 
