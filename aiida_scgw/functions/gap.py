@@ -10,6 +10,11 @@ from aiida.engine import calcfunction
 from aiida_scgw.functions.convergence import point_of
 
 Point = Mapping[str, Any]
+# What is left beyond the largest basis, as a share of the step that led to it. For errors that fall as ζ⁻³, it is 0.42
+# after triple zeta and 0.73 after quadruple.
+SECOND_BASIS_SHARE, LATER_BASIS_SHARE = 0.5, 0.75
+# In eV. Two bases can agree by chance, and AlP's gap moves this much after triple zeta (Phys. Rev. B 106, 235104).
+LEAST_SECOND_BASIS_ERROR = 0.06
 
 
 class Step(NamedTuple):
@@ -60,7 +65,12 @@ def budget_of(points: Mapping[Step, Point]) -> dict[str, float | None]:
     basis = None
     if corners.large.basis:
         largest, before = (points[Step(0, corners.large.basis - back)] for back in (0, 1))
-        basis = max(map(abs, changes(largest, before)))
+        step = max(map(abs, changes(largest, before)))
+        basis = (
+            max(SECOND_BASIS_SHARE * step, LEAST_SECOND_BASIS_ERROR)
+            if corners.large.basis == 1
+            else LATER_BASIS_SHARE * step
+        )
     transfer = 0.0
     if len(used) == 3:
         # On the coarse mesh, the two bases differ in their errors of mesh and interpolation too.

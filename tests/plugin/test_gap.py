@@ -24,11 +24,19 @@ def point(gap, mesh_error):
     return small | {"gap": gap, "mesh_gap": gap + 0.2, "mesh_error": mesh_error, "total_error": mesh_error}
 
 
+@pytest.mark.parametrize("gaps", [(1.87, 1.54, 1.55), (2.97, 2.90, 2.96), (5.19, 4.59, 4.50), (4.87, 4.58, 4.46)])
+def test_the_error_after_two_bases_covers_the_third(gaps):
+    """Si, AlP, ZnO and ZnS in Phys. Rev. B 106, 235104."""
+    points = {Step(0, size): point(gap, 0.1) for size, gap in enumerate(gaps[:2])}
+    assert budget_of(points)["basis"] >= round(abs(gaps[2] - gaps[1]), 2)
+
+
 def test_the_budget_takes_each_error_from_its_own_ladder():
     points = {Step(0, 0): point(2.0, 0.3), Step(2, 0): point(1.8, 0.04)}
     assert budget_of(points)["basis"] is None
+    assert budget_of(points | {Step(0, 1): point(2.0, 0.3)})["basis"] == 0.06, "two bases can agree by chance"
     points |= {Step(0, 1): point(1.8, 0.31), Step(0, 2): point(1.75, 0.32)}
-    assert budget_of(points) == pytest.approx({"mesh": 0.04, "basis": 0.05, "transfer": 0.02, "numerics": 0})
+    assert budget_of(points) == pytest.approx({"mesh": 0.04, "basis": 0.0375, "transfer": 0.02, "numerics": 0})
 
 
 @pytest.mark.parametrize(
