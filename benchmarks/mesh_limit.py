@@ -91,8 +91,9 @@ def main(folder: Path, names: list[str]) -> None:
         meshes = CRYSTALS[name].meshes
         if name == "Al":
             for finite_size in "screened", "exchange":
-                energies = [run(folder, name, side, finite_size).energy.total for side in meshes]
-                print(f"Al, {finite_size}, energies on {meshes}:", *(f"{energy:.5f}" for energy in energies))
+                results = [run(folder, name, side, finite_size) for side in meshes]
+                print(f"Al, {finite_size}, E on {meshes}:", *(f"{own.energy.total:.5f}" for own in results))
+                print(f"Al, {finite_size}, F:", *(f"{own.thermodynamics.free_energy:.5f}" for own in results))
             continue
         reference = run(folder, name, meshes[-1])
         print(f"{name}, fixed gap:", *(f"{n}: {fixed_gap(folder, name, n):.3f}" for n in meshes if n % 2 == 0))

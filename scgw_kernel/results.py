@@ -90,7 +90,9 @@ class LongRangeSummary(Record):
     gap_excess_ev: float = Field(
         default=0.0, description="How far this run's correction puts the gap above that of `screened`."
     )
-    energy_excess: float = Field(default=0.0, description="The same for the correlation energy, in Ha per cell.")
+    energy_excess: float = Field(
+        default=0.0, description="The same for the correlation part of the free energy, in Ha per cell."
+    )
 
 
 class Dielectric(Record):

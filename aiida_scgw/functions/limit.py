@@ -54,7 +54,9 @@ def _limit_of(points: Points, key: str) -> dict[str, Any]:
     fit = fit_limit(kpoints, values - excess, SLOWER_POWER if key == "energy" else REMAINDER_POWER)
     rivals = [fit_limit(kpoints, values - excess, power)["value"] for power in (SLOWER_POWER, REMAINDER_POWER)]
     law = max(abs(rival - fit["value"]) for rival in rivals)
-    return fit | {"error": math.hypot(max(fit["error"], law), MODEL_ERROR * excess[-1])}
+    # The model gives the free energy's excess. In a metal, the entropy has one too.
+    share = 1.0 if points[-1]["is_metal"] else MODEL_ERROR
+    return fit | {"error": math.hypot(max(fit["error"], law), share * excess[-1])}
 
 
 def gap_limit(points: Points) -> dict[str, Any]:
@@ -70,7 +72,7 @@ def gap_limit(points: Points) -> dict[str, Any]:
         doubt = "two meshes cannot test the law"
     elif finest["interpolation_error"] is None or finest["total_error"] is None:
         doubt = "even the finest mesh is too coarse to tell its own error"
-    elif fit["error"] > 2 * finest["total_error"]:
+    elif fit["error"] > max(point["total_error"] or 0.0 for point in points):
         doubt = "the meshes do not follow the law"
     if doubt:
         error = max(error, finest["total_error"] or 0.0, abs(fit["value"] - finest["gap"]))

@@ -12,7 +12,6 @@ from aiida_scgw.calculations.spectra import SpectraCalculation
 from aiida_scgw.functions.parameters import split_parameters
 from aiida_scgw.workflows.base import BaseWorkChain, IntegralsBaseWorkChain
 from aiida_scgw.workflows.common import StructureWorkChain, why_failed
-from scgw_kernel.results import gap_text
 
 SPECTRA_OUTPUTS = ("output_parameters", "gap", "spectral_function", "band_structure")
 
@@ -113,11 +112,9 @@ class BandsWorkChain(StructureWorkChain):
         result = spectra.outputs.output_parameters
         for warning in result["warnings"]:
             self.report(f"Warning: {warning}")
-        self.report(
-            "This is a metal"
-            if result["is_metal"]
-            else f"The gap is {gap_text(result['gap_ev'], result['gap_total_error_ev'])}"
-        )
+        gap, error = result["gap_ev"], result["gap_total_error_ev"]
+        bar = "its error is unknown" if error is None else f"± {error:.2g} eV without the error of the basis"
+        self.report("This is a metal" if result["is_metal"] else f"The gap is {gap:.3f} eV, {bar}")
         return None
 
     def _fail(self, exit_code: ExitCode, process: orm.ProcessNode) -> ExitCode:

@@ -4,6 +4,7 @@ In a crystal, the local potential of the nuclei is integrated on the quadrature.
 attraction, which takes minutes for k off a mesh.
 """
 
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -50,7 +51,10 @@ def core_hamiltonian(system: System, momenta: np.ndarray, backend: Backend) -> n
         )[0]
     if system.settings.hamiltonian.relativistic == "sfx2c":
         return sfx2c1e.SpinFreeX2CHelper(system.cell).get_hcore()[None]
-    return scf.hf.get_hcore(system.cell)[None]
+    with warnings.catch_warnings():
+        # PySCF does not list the components of its own integrals for a pseudopotential, and rightly assumes one.
+        warnings.filterwarnings("ignore", "Function int1e_r.*not found")
+        return scf.hf.get_hcore(system.cell)[None]
 
 
 def with_local_potential(

@@ -49,6 +49,7 @@ def test_the_formulas_count_what_is_built(values, kmesh):
     assert count_points(system) == pytest.approx(built, rel=0.2)
 
 
+@pytest.mark.long
 def test_an_error_that_cannot_be_estimated_is_unknown(tmp_path):
     box = {"lattice": (3.0 * np.eye(3)).tolist(), "atoms": [["H", 0, 0, 0], ["H", 0, 0, 0.74]], "kmesh": [1, 1, 2]}
     values = changed(

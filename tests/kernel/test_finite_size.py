@@ -162,7 +162,7 @@ def test_a_mean_field_has_no_kappa(solved):
 @pytest.mark.parametrize(
     "values",
     [
-        changed(systems.HELIUM, structure={"kmesh": 4}),
+        pytest.param(changed(systems.HELIUM, structure={"kmesh": 4}), marks=pytest.mark.long),
         changed(systems.HELIUM_NEON, structure={"kmesh": [3, 2, 1]}),
         pytest.param(changed(systems.ALUMINIUM, structure={"kmesh": 3}), marks=pytest.mark.long),
     ],

@@ -2,10 +2,12 @@
 
 import logging
 import signal
+import time
 import tomllib
 
 import ase.build
 import numpy as np
+import psutil
 import pytest
 from click.testing import CliRunner
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -47,8 +49,9 @@ def test_failures_are_typed_and_a_run_resumes(tmp_path):
     with pytest.raises(errors.NotConvergedError):
         api.run(path, tmp_path / "out", {"solver": {"max_iterations": 2}})
     begun = api.load_result(tmp_path / "out").history
-    # The time limit counts from the call, and this process is older than it.
-    assert api.run(str(path), tmp_path / "out", {"runtime": {"max_seconds": 3}}).history[:2] == begun
+    # The time limit counts from the call, and not from the start of this process.
+    age = time.time() - psutil.Process().create_time()
+    assert api.run(str(path), tmp_path / "out", {"runtime": {"max_seconds": age}}).history[:2] == begun
     with pytest.raises(errors.MismatchError):
         api.run(path, tmp_path / "out", {"hamiltonian": {"basis": "cc-pvdz"}})
     with pytest.raises(errors.InputError, match="did you mean 'beta'"):

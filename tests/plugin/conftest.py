@@ -7,6 +7,7 @@ import time
 
 import pytest
 from aiida import orm
+from aiida.common.log import configure_logging
 from aiida.engine import submit
 from aiida.engine.daemon.client import get_daemon_client
 from aiida.manage import get_manager
@@ -39,6 +40,12 @@ def profile(aiida_config, aiida_profile_factory, storage):  # noqa: F811
         )
         aiida_config.store()
         yield loaded
+
+
+@pytest.fixture(autouse=True)
+def reports_are_stored(profile):
+    """A command that an earlier test invoked in this process may have taken the database's log handler away."""
+    configure_logging(with_orm=True)
 
 
 def make_computer(label, scheduler, folder):
