@@ -51,7 +51,10 @@ def best_estimate(basis_study: orm.Dict, mesh_study: orm.Dict) -> dict[str, orm.
         "head": finest["head_error"],
         "basis": basis_study["gap"]["error"],
         "continuation": largest["continuation_error"],
-        "interpolation": largest["interpolation_error"],
+        # As in a run's own error bar, the mesh's error stands in for that of an interpolation too coarse to judge.
+        "interpolation": largest["mesh_error"]
+        if largest["interpolation_error"] is None
+        else largest["interpolation_error"],
         "thc": largest["thc_error"],
     }
     value, error = largest["gap"] + correction, None if None in budget.values() else math.hypot(*budget.values())

@@ -172,10 +172,10 @@ def test_a_molecule_has_spectra_but_no_path(solved, form, magic):
 @pytest.mark.parametrize("side", [-1, 1])
 def test_an_edge_just_beyond_mu_keeps_its_own_peak(side):
     frequencies = TimeGrid.build(300, 1000).frequencies
-    # The edge has crossed μ by a little, and both of its neighbours lie within the window that is searched.
-    edge, other = -side * 0.002, -side * 0.03
+    # The edge's fitted pole has crossed μ, and both of its neighbours lie within the window that is searched.
+    edge, other = side * 0.0005, -side * 0.03
     values = np.eye(3) / (1j * frequencies[:, None, None] - np.array([edge, other, side * 0.02]))
     green = LocalGreen(frequencies, values, np.eye(3))
-    poles = Quasiparticle(edge, 1.0), Quasiparticle(other, 1.0)
+    poles = Quasiparticle(-edge, 1.0), Quasiparticle(other, 1.0)
     vars(green)["frontier"] = Frontier(1, *poles[::-side])
     assert green.edge_peak(poles[0], side) == pytest.approx(edge, abs=1e-5)
