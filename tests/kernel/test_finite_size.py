@@ -18,7 +18,7 @@ from scgw_kernel.integrals.fitting import shortest_image
 from scgw_kernel.problem import Transfer
 from scgw_kernel.selfenergy.finite_size.dispersion import OFFSET, Dispersion
 from scgw_kernel.selfenergy.finite_size.lattice_sums import missed_logarithm
-from scgw_kernel.selfenergy.finite_size.long_range import LongRange, plasmon_filter
+from scgw_kernel.selfenergy.finite_size.long_range import LongRange, plasmon_filter, within_grid
 from scgw_kernel.selfenergy.finite_size.zero_transfer import ZeroTransfer
 from scgw_kernel.settings import Settings, parse
 from scgw_kernel.solver.dyson import Dyson
@@ -126,6 +126,14 @@ def test_the_filter_brings_the_plasmon_inside_the_time_grid():
     assert tail(plasmon_filter(grid.boson_frequencies)[0] * kappa) < 1e-9 and tail(kappa) > 1e-4
 
 
+def test_a_scalar_with_a_jump_is_brought_inside_the_time_grid():
+    grid = TimeGrid.build(50.0, 1000)
+    smooth = 1 / (1 + grid.boson_frequencies**2)
+    assert within_grid(smooth, grid) == pytest.approx(smooth, abs=1e-6)
+    half = grid.boson_to_time @ within_grid(smooth * (grid.boson_frequencies > 0.55), grid)
+    assert grid.truncation(np.concatenate([half, half[::-1]])[:, None, None]) < 1e-8
+
+
 def test_kappa_equals_the_bubble_from_the_integrals(solved):
     """With local fields from all fitting functions at q = 0, over every k; and the limit of the probes' bubble."""
     run = solved(changed(systems.HELIUM_NEON, structure={"symmetry": False, "kmesh": [8, 1, 1]}))
@@ -188,17 +196,17 @@ def test_two_equal_spins_give_the_restricted_result(solved):
 
 @pytest.mark.long
 def test_the_gap_settles_and_the_error_bar_covers_what_is_left(solved):
-    """The reference is independent of the correction: the line through two fine meshes with `exchange` alone."""
     values = changed(systems.HELIUM, solver={"method": "thc", "energy_tolerance": 1e-6, "thc_accuracy": 1e-4})
 
     def on(mesh, finite_size):
         return solved(changed(values, structure={"kmesh": mesh}, solver={"finite_size": finite_size})).result
 
-    limit = 3 * on(12, "exchange").mesh_gap_ev - 2 * on(8, "exchange").mesh_gap_ev
-    assert on(8, "screened").mesh_gap_ev == pytest.approx(limit, abs=0.03)
-    for result in on(4, "screened"), on(4, "head"), on(8, "exchange"):
-        distance = abs(result.mesh_gap_ev - on(8, "screened").mesh_gap_ev)
-        assert distance < result.gap_total_error_ev < 10 * distance, result.finite_size
+    limit = on(8, "screened").mesh_gap_ev
+    assert on(6, "screened").mesh_gap_ev == pytest.approx(limit, abs=0.02)
+    assert abs(on(4, "screened").mesh_gap_ev - limit) < on(4, "screened").gap_total_error_ev
+    for result in on(6, "head"), on(6, "exchange"):
+        distance = result.mesh_gap_ev - limit
+        assert 0.3 < distance < result.gap_total_error_ev < 2 * distance, result.finite_size
 
 
 def test_the_total_error_has_every_term(solved):

@@ -1,6 +1,7 @@
 """The dielectric tensor at q → 0, from the values at the nearest points of the mesh."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from ase.geometry import minkowski_reduce
@@ -18,6 +19,8 @@ SLOPE_RIDGE = 3e-3
 # The mean of q̂q̂q̂q̂ over all directions.
 ISOTROPIC_FOURTH = sum(np.einsum(f"{pairs}->abcd", np.eye(3), np.eye(3)) for pairs in ("ab,cd", "ac,bd", "ad,bc")) / 15
 UNSEEN_FALL = 0.75
+# The fit is held back once T falls below this share of the least value that it is fitted to.
+LEAST_RATIO = 0.3
 
 
 @dataclass(frozen=True)
@@ -65,8 +68,8 @@ class Dispersion:
 
     def fall(self, responses: np.ndarray) -> float:
         """The share of ε − 1 that is lost within one step of the mesh: the small parameter of the whole model."""
-        inverses = 1 / np.maximum(responses + OFFSET, OFFSET / 2)
-        limit = max(float(np.trace(np.tensordot(inverses, self.weights, 1))) / 3, inverses.min() / 4)
+        inverses = _inverses(responses)[0]
+        limit = max(float(np.trace(np.tensordot(inverses, self.weights, 1))) / 3, LEAST_RATIO * inverses.min())
         rise = abs(float(self.slope_weights @ inverses)) * self.longest_step**2
         share = rise / (limit + rise)
         # Fewer shells do not show the fall.
@@ -78,18 +81,29 @@ class Dispersion:
         In a metal, the response less its Thomas-Fermi part can be negative, and ε then has no effect. The bounds that
         keep it positive there are far from the values of an insulator.
         """
-        shifted = responses + OFFSET
-        inverses = 1 / np.maximum(shifted, OFFSET / 2)
-        slopes = -(inverses**2) * (shifted > OFFSET / 2)
+        inverses, slopes = _inverses(responses)
         values, axes = np.linalg.eigh(np.tensordot(inverses, self.weights, 1))
-        changes = slopes[:, None, None] * self.weights
-        if values[0] < (floor := inverses.min() / 4):
-            # All three values are shifted, until the largest ε meets the bound.
-            changes = changes - (axes[:, 0] @ changes @ axes[:, 0])[:, None, None] * np.eye(3)
-            changes[inverses.argmin()] += slopes[inverses.argmin()] / 4 * np.eye(3)
-            values = values + floor - values[0]
+        changes, least = slopes[:, None, None] * self.weights, inverses.argmin()
+        # All three values are shifted, until the largest ε meets its bound.
+        ratio = values[0] / inverses[least]
+        bounded, bound_slope = _bounded(ratio, LEAST_RATIO)
+        shifts = (bound_slope - 1) * (axes[:, 0] @ changes @ axes[:, 0])
+        shifts[least] += (bounded - bound_slope * ratio) * slopes[least]
+        values, changes = values + (bounded - ratio) * inverses[least], changes + shifts[:, None, None] * np.eye(3)
         inverse = axes / values @ axes.T
         return (1 - OFFSET) * np.eye(3) + inverse, -inverse @ changes @ inverse
+
+
+def _bounded(values: Any, knee: float) -> tuple[Any, Any]:
+    """The values and their slopes: unchanged above the knee, and never below half of it. A kink would make Σ jump."""
+    share = knee / (knee + 2 * np.maximum(knee - values, 0))
+    return np.maximum(values, knee) - knee / 2 * (1 - share), share**2
+
+
+def _inverses(responses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What is fitted, and its slopes."""
+    shifted, slopes = _bounded(responses + OFFSET, 0.8 * OFFSET)
+    return 1 / shifted, -slopes / shifted**2
 
 
 def mesh_steps(supercell: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,7 @@ HIGHEST_PLASMON = 3.5
 # Scalars are fitted by poles below half of the time grid's cutoff, which must leave room for that plasmon.
 LEAST_CUTOFF = 8.0
 POLE_FIT_STIFFNESS = 1e-7
+MISFIT_STIFFNESS = 1e-2
 # Only an auxiliary basis that cannot screen a plane wave leads below this ε⁻¹₀₀.
 SMALLEST_INVERSE = 1e-6
 
@@ -91,5 +92,12 @@ def within_grid(values: np.ndarray, grid: TimeGrid) -> np.ndarray:
     terms = poles**2 / (grid.boson_frequencies[:, None] ** 2 + poles**2)
     terms = np.column_stack([grid.boson_frequencies == 0, terms])
     left, singular, _ = np.linalg.svd(terms, full_matrices=False)
-    kept = singular**2 / (singular**2 + (POLE_FIT_STIFFNESS * singular[0]) ** 2)
-    return values @ (left * kept) @ left.T
+    parts = values @ left
+
+    def fit(stiffness: Any) -> np.ndarray:
+        return parts * singular**2 / (singular**2 + (stiffness * singular[0]) ** 2) @ left.T
+
+    # What poles cannot follow, as where a bound of the model sets in, would give them huge weights that cancel.
+    misfit = np.abs(fit(POLE_FIT_STIFFNESS) - values).max(axis=-1, keepdims=True)
+    size = np.abs(values).max(axis=-1, keepdims=True)
+    return fit(np.hypot(POLE_FIT_STIFFNESS, MISFIT_STIFFNESS * misfit / size.clip(1e-300)))
