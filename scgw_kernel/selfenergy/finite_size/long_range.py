@@ -16,7 +16,7 @@ HIGHEST_PLASMON = 3.5
 # Scalars are fitted by poles below half of the time grid's cutoff, which must leave room for that plasmon.
 LEAST_CUTOFF = 8.0
 POLE_FIT_STIFFNESS = 1e-7
-MISFIT_STIFFNESS = 1e-2
+MISFIT_STIFFNESS = 0.3
 # Only an auxiliary basis that cannot screen a plane wave leads below this ε⁻¹₀₀.
 SMALLEST_INVERSE = 1e-6
 
