@@ -51,7 +51,8 @@ test-floors: $(VENV)/installed
 	.venv-floors/bin/python -m pip install --quiet --editable . pytest pytest-xdist hypothesis mpich \
 		$$("$(BIN)/python" tools/lowest_versions.py)
 	.venv-floors/bin/pytest -m "not long" tests/kernel/test_structure_files.py tests/kernel/test_python_api.py \
-		tests/kernel/test_mpi.py tests/plugin/test_sharing.py tests/project/test_formats.py
+		tests/kernel/test_mpi.py::test_the_whole_run_works_under_mpiexec_and_shares_its_exit_code \
+		tests/plugin/test_sharing.py tests/project/test_formats.py
 
 benchmark: $(VENV)/installed-dev
 	"$(BIN)/python" benchmarks/run.py

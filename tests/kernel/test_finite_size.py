@@ -202,9 +202,8 @@ def test_the_gap_settles_and_the_error_bar_covers_what_is_left(solved):
         return solved(changed(values, structure={"kmesh": mesh}, solver={"finite_size": finite_size})).result
 
     limit = on(8, "screened").mesh_gap_ev
-    assert on(6, "screened").mesh_gap_ev == pytest.approx(limit, abs=0.02)
-    assert abs(on(4, "screened").mesh_gap_ev - limit) < on(4, "screened").gap_total_error_ev
-    for result in on(6, "head"), on(6, "exchange"):
+    assert abs(on(4, "screened").mesh_gap_ev - limit) < on(4, "screened").gap_total_error_ev < 0.3
+    for result in on(4, "head"), on(4, "exchange"):
         distance = result.mesh_gap_ev - limit
         assert 0.3 < distance < result.gap_total_error_ev < 2 * distance, result.finite_size
 

@@ -9,11 +9,9 @@ import ase.build
 import numpy as np
 import psutil
 import pytest
-from click.testing import CliRunner
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from scgw_kernel import api, errors
-from scgw_kernel.cli import main
 from scgw_kernel.settings import Settings, parse
 from scgw_kernel.settings.input_file import load_input
 from scgw_kernel.storage.files import owning
@@ -75,8 +73,8 @@ def test_only_the_new_ways_to_start_reduce_the_cell(tmp_path):
     named = write_input({"structure": {"file": "POSCAR"}}, tmp_path)
 
     def atoms(*arguments):
-        done = CliRunner().invoke(main, ["check", *map(str, arguments), "--set", "kmesh=1"])
-        assert done.exit_code == 0, done.stderr
+        done = scgw("check", *arguments, "--set", "kmesh=1")
+        assert done.returncode == 0, done.stderr
         return len(tomllib.loads(done.stdout)["structure"]["atoms"])
 
     assert (atoms(named), atoms(named, "-s", "structure.primitive=true")) == (4, 1)

@@ -19,8 +19,8 @@ SLOPE_RIDGE = 3e-3
 # The mean of q̂q̂q̂q̂ over all directions.
 ISOTROPIC_FOURTH = sum(np.einsum(f"{pairs}->abcd", np.eye(3), np.eye(3)) for pairs in ("ab,cd", "ac,bd", "ad,bc")) / 15
 UNSEEN_FALL = 0.75
-# The fit is held back once T falls below this share of the least value that it is fitted to.
-LEAST_RATIO = 0.3
+# The fit is held back once T falls below this share of the values that it is fitted to.
+LEAST_RATIO = 0.24
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ class Dispersion:
 
     transfers: np.ndarray  # (F,): the irreducible q that take part
     squares: np.ndarray  # (F,): their q², in 1/bohr²
+    shares: np.ndarray  # (F,): of all points in the fit, those that each stands for
     weights: np.ndarray  # (F, 3, 3)
     slope_weights: np.ndarray  # (F,): likewise for the mean of b
     longest_step: float  # of the mesh, in 1/bohr
@@ -56,11 +57,14 @@ class Dispersion:
         fourth = np.einsum("gfa,gfb,gfc,gfd->fabcd", *[units] * 4) / len(units) - ISOTROPIC_FOURTH
         radial = (squares / squares.min())[:, None]
         design = np.hstack([radial**0, radial, second.reshape(-1, 9), radial * fourth.reshape(-1, 81)])
-        weighted = design.T * mesh.star_sizes[chosen] / mesh.star_sizes[chosen].sum()
+        shares = mesh.star_sizes[chosen] / mesh.star_sizes[chosen].sum()
+        weighted = design.T * shares
         ridge = np.diag(np.repeat([0, RIDGE, SLOPE_RIDGE], [1, 10, 81]))
         solution = np.linalg.solve(weighted @ design + ridge, weighted)
         weights = solution[0, :, None, None] * np.eye(3) + solution[2:11].T.reshape(-1, 3, 3)
-        return cls(chosen, squares, weights, solution[1] / squares.min(), float(np.linalg.norm(steps, axis=1).max()))
+        return cls(
+            chosen, squares, shares, weights, solution[1] / squares.min(), float(np.linalg.norm(steps, axis=1).max())
+        )
 
     @property
     def shells(self) -> int:
@@ -69,7 +73,9 @@ class Dispersion:
     def fall(self, responses: np.ndarray) -> float:
         """The share of ε − 1 that is lost within one step of the mesh: the small parameter of the whole model."""
         inverses = _inverses(responses)[0]
-        limit = max(float(np.trace(np.tensordot(inverses, self.weights, 1))) / 3, LEAST_RATIO * inverses.min())
+        limit = max(
+            float(np.trace(np.tensordot(inverses, self.weights, 1))) / 3, LEAST_RATIO / (self.shares @ (1 / inverses))
+        )
         rise = abs(float(self.slope_weights @ inverses)) * self.longest_step**2
         share = rise / (limit + rise)
         # Fewer shells do not show the fall.
@@ -83,15 +89,17 @@ class Dispersion:
         """
         inverses, slopes = _inverses(responses)
         values, axes = np.linalg.eigh(np.tensordot(inverses, self.weights, 1))
-        changes, least = slopes[:, None, None] * self.weights, inverses.argmin()
-        # All three values are shifted, until the largest ε meets its bound.
-        ratio = values[0] / inverses[least]
-        bounded, bound_slope = _bounded(ratio, LEAST_RATIO)
-        shifts = (bound_slope - 1) * (axes[:, 0] @ changes @ axes[:, 0])
-        shifts[least] += (bounded - bound_slope * ratio) * slopes[least]
-        values, changes = values + (bounded - ratio) * inverses[least], changes + shifts[:, None, None] * np.eye(3)
-        inverse = axes / values @ axes.T
-        return (1 - OFFSET) * np.eye(3) + inverse, -inverse @ changes @ inverse
+        # The eigenvalues of T are bounded in units of the values' harmonic mean, which has the crystal's symmetry.
+        unit = 1 / (self.shares @ (1 / inverses))
+        ratios = values / unit
+        bounded, bound_slopes = _bounded(ratios, LEAST_RATIO)
+        steps = ratios[:, None] - ratios
+        is_apart = np.abs(steps) > 1e-8
+        divided = np.where(is_apart, (bounded[:, None] - bounded) / np.where(is_apart, steps, 1), bound_slopes)
+        by_unit = (self.shares * (unit / inverses) ** 2)[:, None, None] * np.diag(bounded - bound_slopes * ratios)
+        changes = slopes[:, None, None] * (divided * (axes.T @ self.weights @ axes) + by_unit)
+        scaled = axes / (unit * bounded)
+        return (1 - OFFSET) * np.eye(3) + scaled @ axes.T, -scaled @ changes @ scaled.T
 
 
 def _bounded(values: Any, knee: float) -> tuple[Any, Any]:
