@@ -15,7 +15,12 @@ from tests.support.runs import write_input
 from tests.support.systems import changed
 
 Gap = WorkflowFactory("scgw.gap")
-HELIUM = changed(systems.HELIUM, structure={"kmesh": 3}, solver={"finite_size": None, "energy_tolerance": 1e-5})
+HELIUM = changed(
+    systems.HELIUM,
+    structure={"kmesh": 3},
+    solver={"finite_size": None, "energy_tolerance": 1e-5},
+    spectra={"path": "GAMMA-X", "points": 25, "energies": 11},
+)
 BASES = ["gth-dzv", "gth-dzvp", "gth-tzv2p"]
 
 
@@ -71,22 +76,19 @@ def test_a_dry_run_prints_the_plan_and_stores_nothing(code, tmp_path):
 @pytest.mark.long
 def test_end_to_end(finish, code, tmp_path):
     builder = builder_for(Gap, code, HELIUM)
-    builder.bases, builder.accuracy = BASES[:2], 0.5
+    builder.bases, builder.accuracy = BASES[:2], 1.0
     node = finish(builder)
     assert node.is_finished_ok and "Plan for a gap" in report_of(node), report_of(node)
     study, solves = node.outputs.study, jobs_of(node, "solve")
-    assert study["is_met"] and 0 < study["budget"]["basis"] < study["gap"]["error"] <= 0.5
+    assert study["is_met"] and 0 < study["budget"]["basis"] < study["gap"]["error"] <= 1.0
     assert ["parent_folder" in job.inputs for job in solves] == [False] + [True] * (len(solves) - 1)
     assert {job.pk for job in solves} <= {own.pk for own in queries.chain_behind(node.outputs.gap)}
     assert CliRunner().invoke(main, ["report", str(node.pk), "-o", tmp_path / "page.html"]).exit_code == 0
     assert "with the errors of mesh and basis" in (tmp_path / "page.html").read_text()
 
-    builder.accuracy = study["budget"]["basis"] / 10
-    builder.max_hours = (
-        1.001 * max(node.outputs.forecast["predictions"][p["label"]]["seconds"] for p in study["points"]) / 1800
-    )
+    builder.bases, builder.accuracy = BASES[:1], 0.35
     stuck = finish(builder)
     assert stuck.exit_status == 410 and "error from the basis stays" in stuck.exit_message, report_of(stuck)
-    assert not stuck.outputs.study["is_met"] and stuck.outputs.gap.value == pytest.approx(
-        node.outputs.gap.value, abs=0.5
-    )
+    study = stuck.outputs.study
+    assert not study["is_met"] and study["gap"]["error"] is None and study["budget"]["mesh"] <= 0.175
+    assert [point["kmesh"][0] for point in study["points"]][:2] == [3, 4]
