@@ -51,7 +51,7 @@ class Case:
     def compare_prediction(self, integrals: Measurement, solve: Measurement, threads: int) -> None:
         """Call this after an unconverged solve, whose checkpoint is still on disk."""
         text = measure("check", self.input(diis_size=len(load_result(self.out).history)), threads=2).output
-        predicted = map(float, re.findall(r"([\d.]+) (?:s for|GB)", text))
+        predicted = map(float, re.findall(r"([\d.]+) (?:s for(?! the spectra)|GB)", text))
         disk = disk_bytes(self.out) + (self.folder / "integrals.h5").stat().st_size
         measured = (
             integrals.seconds,
