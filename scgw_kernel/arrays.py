@@ -1,6 +1,9 @@
 """Small helpers on stacks of matrices, for NumPy and CuPy arrays alike."""
 
+import math
 from typing import Any, TypeAlias
+
+import numpy as np
 
 # An array on the host or on the device.
 Array: TypeAlias = Any
@@ -29,6 +32,11 @@ def transform(matrix: Array, stack: Array) -> Array:
     return (matrix @ flat).reshape(*stack.shape[:-3], matrix.shape[0], *stack.shape[-2:])
 
 
+def as_real_rows(stack: Array) -> Array:
+    """A view of a contiguous stack of real or complex matrices with one real row for each."""
+    return stack.reshape(len(stack), -1).view(float)
+
+
 def batches(count: int, size: int) -> list[slice]:
     """The fewest slices of at most `size` items that cover range(count), as even as can be."""
     return split(count, -(-count // max(1, size)))
@@ -38,3 +46,19 @@ def split(count: int, parts: int) -> list[slice]:
     """At most `parts` non-empty slices that cover range(count), as even as can be."""
     parts = min(parts, count)
     return [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
+
+
+def upper_triangle(matrices: np.ndarray) -> np.ndarray:
+    """Hermitian matrices (..., n, n) as (..., n(n + 1)/2)."""
+    rows, columns = np.triu_indices(matrices.shape[-1])
+    return matrices.reshape(*matrices.shape[:-2], -1).take(rows * matrices.shape[-1] + columns, axis=-1)
+
+
+def from_upper_triangle(triangles: np.ndarray) -> np.ndarray:
+    size = math.isqrt(2 * triangles.shape[-1])
+    places, upper = np.zeros((size, size), int), np.triu_indices(size)
+    places[upper] = places.T[upper] = np.arange(triangles.shape[-1])
+    matrices = triangles.take(places, axis=-1)
+    if np.iscomplexobj(matrices):
+        matrices.imag *= np.sign(np.arange(size) - np.arange(size)[:, None])
+    return matrices

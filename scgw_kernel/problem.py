@@ -1,6 +1,7 @@
 """The quantities that pass between the stages. Index order and signs are in docs/conventions.md."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -89,13 +90,19 @@ class Start(NamedTuple):
 
 @dataclass(frozen=True)
 class Transfer:
-    """One irreducible q. Its `size` fitting functions are followed by `probes` plane waves."""
+    """One irreducible q. Its `size` fitting functions are followed by `probes` plane waves; at q = 0, by a constant."""
 
     size: int
     probes: int
     momentum: np.ndarray  # (3,) 1/bohr: the shortest image
     symmetriser: Symmetriser
     pairs: list[Pair]
+
+    def leading(self, size: int) -> "Transfer":
+        """With the first functions alone. They must not be mixed with the others by symmetry."""
+        kept, whole = np.r_[:size, self.size : self.size + self.probes], self.symmetriser
+        symmetriser = Symmetriser.of(whole.matrices[:, kept[:, None], kept], whole.antiunitary, whole.levels)
+        return replace(self, size=size, symmetriser=symmetriser)
 
 
 @dataclass(frozen=True)
@@ -104,10 +111,14 @@ class Hypercontraction:
 
     sites: SiteMap
     values: np.ndarray  # (K, M, n): X
-    kernels: list[np.ndarray]  # (M, Q + p) for each irreducible q: Z
-    coarse_kernels: list[np.ndarray]  # the same from a fit on the first points alone, to measure the error
+    transfers: list[Transfer]
+    # Z at an irreducible q: the transfer's functions, its probes, and then the functions that are left unscreened.
+    kernel: Callable[[int], np.ndarray]
 
-    def coarse(self) -> "Hypercontraction":
-        count = len(self.coarse_kernels[0])
-        sites = SiteMap(self.sites.targets[:, :count], self.sites.shifts[:, :count])
-        return Hypercontraction(sites, self.values[:, :count], self.coarse_kernels, self.coarse_kernels)
+
+class Anchor(NamedTuple):
+    """The exact Hartree term of one density."""
+
+    density: np.ndarray  # (K, n, n), summed over the spin channels
+    fit: np.ndarray  # (A,)
+    potential: np.ndarray  # (K, n, n)

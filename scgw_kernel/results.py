@@ -5,7 +5,7 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 INTEGRALS_FILE = "integrals.h5"
 INTEGRALS_REPORT = "integrals.json"
@@ -39,6 +39,7 @@ class SystemSummary(Record):
     auxiliary_dropped: int
     smallest_metric_eigenvalue: float
     thc_points: int | None = None
+    screening_functions: int | None = Field(default=None, description="The most that THC screens in, at any q.")
 
 
 class MeanField(Record):

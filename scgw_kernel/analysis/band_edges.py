@@ -36,8 +36,13 @@ def strongest_pole(frequencies: np.ndarray, values: np.ndarray) -> tuple[float, 
 
 
 def static_levels(green: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The levels from μ and the orbitals that diagonalise the Hermitian part of −G⁻¹(iω₀), for G of shape (W, n, n)."""
-    return np.linalg.eigh(-hermitian_part(np.linalg.inv(green[0])))
+    """The levels from μ and the orbitals that diagonalise the Hermitian part of −G⁻¹(iω₀), from G(iω₀)."""
+    return np.linalg.eigh(-hermitian_part(np.linalg.inv(green)))
+
+
+def diagonal_in(orbitals: np.ndarray, green: np.ndarray) -> np.ndarray:
+    """⟨u|G|u⟩ as (..., m), for the columns u of (n, m) and G of shape (..., n, n)."""
+    return np.einsum("im,...im->...m", orbitals.conj(), green @ orbitals)
 
 
 @dataclass(frozen=True)
@@ -51,7 +56,12 @@ class Frontier:
     @classmethod
     def of(cls, green: np.ndarray, frequencies: np.ndarray) -> "Frontier":
         """From G(iω) of shape (W, n, n)."""
-        levels, orbitals = static_levels(green)
+        levels, orbitals = static_levels(green[0])
+        return cls.of_diagonal(levels, diagonal_in(orbitals, green), frequencies)
+
+    @classmethod
+    def of_diagonal(cls, levels: np.ndarray, green: np.ndarray, frequencies: np.ndarray) -> "Frontier":
+        """From the static levels, and G(iω) of shape (W, n) in their orbitals."""
         filled = int(np.count_nonzero(levels < 0))
 
         def nearest(indices: range) -> Quasiparticle | None:
@@ -60,8 +70,7 @@ class Frontier:
                 if abs(levels[index] - levels[indices[0]]) > CONTENDER_WINDOW:
                     break
                 if not found or abs(levels[index] - levels[index - indices.step]) > DEGENERATE:
-                    orbital = orbitals[:, index]
-                    found.append(Quasiparticle(*strongest_pole(frequencies, orbital.conj() @ green @ orbital)))
+                    found.append(Quasiparticle(*strongest_pole(frequencies, green[:, index])))
             return min(found, key=lambda particle: indices.step * particle.energy, default=None)
 
         return cls(filled, nearest(range(filled - 1, -1, -1)), nearest(range(filled, len(levels))))

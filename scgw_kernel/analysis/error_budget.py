@@ -33,7 +33,9 @@ def thc_error(dyson: Dyson, state: State, edges: Edges, fine: Evaluation, coarse
     energy = THC_ENERGY_FACTOR * (abs(exchange) + abs(coarse.phi - fine.phi - exchange))
     if edges.valence is None or edges.conduction is None:
         return ThcError(energy=energy, gap_ev=None)
-    shifted = SelfEnergy(*(own + b - a for own, a, b in zip(state.sigma, fine.sigma, coarse.sigma, strict=True)))
+    shifted = SelfEnergy(state.sigma.static + coarse.sigma.static - fine.sigma.static, dyson.zeros())
+    np.subtract(coarse.sigma.dynamic, fine.sigma.dynamic, out=shifted.dynamic)
+    np.add(shifted.dynamic, state.sigma.dynamic, out=shifted.dynamic)
     after = mesh_edges(dyson, mesh_frontiers(dyson, shifted, green.mu))
     if after.valence is None or after.conduction is None:
         return ThcError(energy=energy, gap_ev=HARTREE_EV * edges.gap)

@@ -12,11 +12,11 @@ def filled_bands(problem: Problem, fixed_mu: float | None) -> float | None:
 
 
 def mesh_frontiers(dyson: Dyson, sigma: SelfEnergy, mu: float) -> list[list[Frontier]]:
-    counts, frequencies = dyson.problem.counts, dyson.grid.frequencies
-    return [
-        [Frontier.of(green[:, :count, :count], frequencies) for green, count in zip(spin, counts, strict=True)]
-        for spin in dyson.propagator(dyson.hamiltonian(sigma), mu)
-    ]
+    def at(k: int) -> list[Frontier]:
+        count = dyson.problem.counts[k]
+        return [Frontier.of(own[:, :count, :count], dyson.grid.frequencies) for own in dyson.propagator(sigma, k, mu)]
+
+    return [list(spin) for spin in zip(*dyson.over_k(at), strict=True)]
 
 
 def mesh_edges(dyson: Dyson, frontiers: list[list[Frontier]]) -> Edges:

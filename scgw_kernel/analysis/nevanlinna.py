@@ -1,4 +1,4 @@
-"""Nevanlinna continuation (Fei, Yeh and Gull, Phys. Rev. Lett. 126, 056402) of one diagonal element of G.
+"""Nevanlinna continuation (Fei, Yeh and Gull, Phys. Rev. Lett. 126, 056402) of diagonal elements of G.
 
 What is continued is h(z) = 1/G(z) − z, which maps the upper half plane to itself like −G does. Then A ≥ 0, and
 ∫ A dω = 1 holds by construction as well. h is carried to the unit disc, θ = (h − i)/(h + i), and Schur's algorithm
@@ -6,78 +6,79 @@ peels off one frequency at a time:
 
     θ_j(z) = (φ_j + ζ_j θ_{j+1}) / (1 + φ_j* ζ_j θ_{j+1}),      ζ_j = (z − z_j)/(z − z_j*),      φ_j = θ_j(z_j).
 
-The data meet the Pick criterion exactly as long as every |φ_j| < 1.
+The data meet the Pick criterion exactly as long as every |φ_j| < 1. The recursion magnifies errors, but it ends before
+it has magnified the data's own noise to one. Rounding is a million times smaller than that, so doubles are enough.
 """
 
-import functools
 from dataclasses import dataclass
 
-import gmpy2
 import numpy as np
 
-PRECISION_BITS = 160
+from scgw_kernel.arrays import batches
+
 # The absolute error of h, in Ha, that the time grid leaves.
 NOISE = 1e-10
-
-
-@functools.lru_cache(maxsize=2)
-def _nodes(frequencies: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The points iω and ζ_j(iω_k) in extended precision, and |ζ| in double precision."""
-    points = np.array([gmpy2.mpc(1j * float(omega)) for omega in frequencies])
-    blaschke = (points - points[:, None]) / (points + points[:, None])
-    return points, blaschke, np.abs(blaschke.astype(complex))
+# Of a spectrum, so that they stay in cache.
+VALUES_AT_ONCE = 16384
 
 
 @dataclass(frozen=True)
 class Continuation:
-    frequencies: np.ndarray  # the ω_j that were used, in order
-    parameters: np.ndarray  # φ_j
-    last: complex  # the constant that closes the recursion
+    """Of F functions, in J steps. One that needs fewer has the node −1, which stands for ζ = 0, from its end on."""
+
+    frequencies: np.ndarray  # (W,)
+    nodes: np.ndarray  # (J, F): the index of each ω_j
+    parameters: np.ndarray  # (J, F): φ_j, and at the end the constant that closes the recursion
 
     @classmethod
     def fit(cls, frequencies: np.ndarray, green: np.ndarray) -> "Continuation":
-        """From G(iω) at positive frequencies, for a normalised orbital.
+        """From G(iω) of shape (F, W) at positive frequencies, for normalised orbitals.
 
         Each step takes the frequency that those before it constrain least, and the first to fail the Pick criterion,
         or to tell nothing beyond noise, ends the recursion.
         """
-        used, parameters, last = [], [], 0j
-        with gmpy2.context(precision=PRECISION_BITS):
-            one, unit = gmpy2.mpc(1), gmpy2.mpc(1j)
-            points, blaschke, rough_blaschke = _nodes(tuple(frequencies))
-            shifted = one / np.array(list(map(gmpy2.mpc, green.tolist()))) - points + unit
-            values = one - (unit + unit) / shifted
-            # How much an error in h has been magnified in each value. Double precision is enough to choose by.
-            gains, left = 2 / np.abs(1 / green - 1j * frequencies + 1j) ** 2, np.arange(len(frequencies))
-            while len(left):
-                rough = values.astype(complex)
-                pivot = int(np.argmin(gains / np.maximum(1 - np.abs(rough) ** 2, 1e-3)))
-                phi, room = values[pivot], float(1 - gmpy2.norm(values[pivot]))
-                if NOISE * gains[pivot] > 1:
-                    break
-                if room < 1e-14:
-                    # The reflection into the disc is the boundary for a rational G, and tends to the centre for mere
-                    # noise.
-                    last = 1 / rough[pivot].conjugate()
-                    break
-                node, others = left[pivot], left != left[pivot]
-                used.append(frequencies[node])
-                parameters.append(rough[pivot])
-                values, left = values[others], left[others]
-                values = (values - phi) / ((one - values * phi.conjugate()) * blaschke[node, left])
-                stretch = np.abs(1 - rough[pivot].conjugate() * rough[others]).clip(1e-16) ** -2
-                gains = gains[others] * room * stretch / rough_blaschke[node, left]
-        return cls(np.array(used), np.array(parameters, complex), last)
+        nodes = np.full((len(frequencies) + 1, len(green)), -1)
+        parameters = np.zeros(nodes.shape, complex)
+        blaschke = (frequencies - frequencies[:, None]) / (frequencies + frequencies[:, None]) + np.eye(
+            len(frequencies)
+        )
+        shifted = 1 / green - 1j * frequencies + 1j
+        # The gains tell how much an error in h has been magnified in each value. Those that are used up are infinite.
+        values, gains, active = 1 - 2j / shifted, 2 / np.abs(shifted) ** 2, np.arange(len(green))
+        for step in range(len(nodes)):
+            pivots, rows = np.argmin(gains / np.maximum(1 - np.abs(values) ** 2, 1e-3), axis=1), np.arange(len(active))
+            phi, is_known = values[rows, pivots], NOISE * gains[rows, pivots] <= 1
+            room = 1 - np.abs(phi) ** 2
+            goes_on, is_outside = is_known & (room >= 1e-14), is_known & (room < 1e-14)
+            # The reflection into the disc is the boundary for a rational G, and tends to the centre for mere noise.
+            parameters[step, active[is_outside]] = 1 / phi[is_outside].conj()
+            active, pivots, phi, room = active[goes_on], pivots[goes_on], phi[goes_on], room[goes_on]
+            if not len(active):
+                break
+            nodes[step, active], parameters[step, active] = pivots, phi
+            values, denominators = values[goes_on], 1 - values[goes_on] * phi.conj()[:, None]
+            denominators[np.abs(denominators) < 1e-16] = 1e-16
+            gains = gains[goes_on] * room[:, None] / np.abs(denominators**2 * blaschke[pivots])
+            gains[np.arange(len(active)), pivots] = np.inf
+            values = (values - phi[:, None]) / (denominators * blaschke[pivots])
+        return cls(frequencies, nodes[: step + 1], parameters[: step + 1])
 
     def green(self, points: np.ndarray) -> np.ndarray:
-        """G at points of the upper half plane. This direction only contracts the disc, so doubles are enough."""
-        theta = np.full(points.shape, self.last)
-        for omega, phi in zip(self.frequencies[::-1], self.parameters[::-1], strict=True):
-            numerator, denominator = (points - 1j * omega) * theta, points + 1j * omega
-            theta = (phi * denominator + numerator) / (denominator + phi.conjugate() * numerator)
-        hybridisation = 1j * (1 + theta) / (1 - theta)
-        return 1 / (points + hybridisation.real + 1j * hybridisation.imag.clip(0))
+        """G (F, E) at points (E,) of the upper half plane."""
+        poles = 1j * self.frequencies[:, None]
+        blaschke = np.vstack([(points - poles) / (points + poles), np.zeros_like(points)])
+        green = np.empty((self.nodes.shape[1], len(points)), complex)
+        for part in batches(len(green), VALUES_AT_ONCE // len(points)):
+            # θ is held as a fraction, which spares a division at each step.
+            top, bottom = np.zeros_like(green[part]), np.ones_like(green[part])
+            last = np.count_nonzero((self.nodes[:, part] >= 0).any(axis=1))
+            for nodes, phi in zip(self.nodes[last::-1, part], self.parameters[last::-1, part, None], strict=True):
+                top *= blaschke[nodes]
+                top, bottom = top + phi * bottom, bottom + phi.conj() * top
+            hybridisation = 1j * (bottom + top) / (bottom - top)
+            green[part] = 1 / (points + hybridisation.real + 1j * hybridisation.imag.clip(0))
+        return green
 
     def spectrum(self, energies: np.ndarray, broadening: float) -> np.ndarray:
-        """A(ω) = −Im G(ω + iη)/π in 1/Ha, at energies measured from μ."""
+        """A(ω) = −Im G(ω + iη)/π as (F, E) in 1/Ha, at energies measured from μ."""
         return -self.green(energies + 1j * broadening).imag / np.pi

@@ -1,9 +1,11 @@
 """The Green's function of a solution at the mesh points and along the band path."""
 
 import dataclasses
+from collections.abc import Iterator
 
 import numpy as np
 
+from scgw_kernel.analysis.band_edges import diagonal_in, static_levels
 from scgw_kernel.analysis.band_path import BandPath
 from scgw_kernel.analysis.interpolation import WignerSeitz
 from scgw_kernel.analysis.path_hamiltonian import Interpolator, LocalBasis
@@ -26,68 +28,82 @@ OTHER_SHIFT = 1e-3
 Greens = list[list[LocalGreen]]
 
 
-def green_on_mesh(solution: StoredSolution) -> Greens:
+def green_on_mesh(solution: StoredSolution, backend: Backend) -> Greens:
     """[spin][irreducible k]."""
-    problem, dyson = solution.problem, Dyson(solution.problem, solution.grid)
-    values, vectors = np.linalg.eigh(problem.overlap[problem.mesh.irreducible])
-    to_atomic = (
-        vectors * np.sqrt(values.clip(0))[:, None] @ adjoint(vectors) @ problem.coefficients[problem.mesh.irreducible]
-    )
-    return [
-        [
-            LocalGreen(solution.grid.frequencies, g[:, :n, :n], u[:, :n])
-            for g, u, n in zip(spin, to_atomic, problem.counts, strict=True)
-        ]
-        for spin in dyson.propagator(dyson.hamiltonian(solution.progress.sigma), solution.green.mu)
-    ]
+    problem, dyson = solution.problem, Dyson(solution.problem, solution.grid, backend=backend)
+
+    def at(k: int) -> list[LocalGreen]:
+        point, n = problem.mesh.irreducible[k], problem.counts[k]
+        values, vectors = np.linalg.eigh(problem.overlap[point])
+        to_atomic = vectors * np.sqrt(values.clip(0)) @ adjoint(vectors) @ problem.coefficients[point, :, :n]
+        spins = dyson.propagator(solution.progress.sigma, k, solution.green.mu)
+        return [LocalGreen.of(solution.grid.frequencies, green[:, :n, :n], to_atomic) for green in spins]
+
+    return [list(spin) for spin in zip(*dyson.over_k(at), strict=True)]
 
 
 class PathGreen:
+    """It works on one frequency at a time, and keeps only diagonals."""
+
     def __init__(self, solution: StoredSolution, system: System, path: BandPath, backend: Backend) -> None:
         problem, mesh = solution.problem, solution.problem.mesh
         assert problem.lattice is not None
-        self._solution, self._problem = solution, problem
+        self._solution, self._problem, self._backend = solution, problem, backend
         momenta = np.concatenate([mesh.points[mesh.irreducible], path.points])
         model = band_model(system, problem, solution.green.density, solution.hartree, momenta, backend)
-        on_mesh, on_path = np.split(model, [len(mesh.irreducible)], axis=1)
+        on_mesh, on_path = np.split(model, [len(mesh.irreducible)])
         coefficients = problem.coefficients[mesh.irreducible]
-        self._model_on_mesh = adjoint(coefficients) @ on_mesh @ coefficients
+        self._model_on_mesh = adjoint(coefficients) @ on_mesh.swapaxes(0, 1) @ coefficients
         threshold = solution.settings.hamiltonian.overlap_threshold
-        self._bases = [LocalBasis.of(overlap, threshold) for overlap in one_body.overlap(system, path.points)]
-        self._model = [
-            [adjoint(b.coefficients) @ h @ b.coefficients for b, h in zip(self._bases, spin, strict=True)]
-            for spin in on_path
-        ]
+        overlaps = one_body.overlap(system, path.points)
+        self._bases = list(backend.map(lambda overlap: LocalBasis.of(overlap, threshold), overlaps))
+        self._model = []  # [point] of (S, n, n)
+        for basis, matrices in zip(self._bases, on_path, strict=True):
+            self._model.append(matrices[:, : len(basis.eigenvalues), : len(basis.eigenvalues)])
+            self._model[-1][...] = adjoint(basis.coefficients) @ matrices @ basis.coefficients
         atom_of = np.array([label[0] for label in system.cell.ao_labels(fmt=False)])
         self._weights = WignerSeitz(mesh, problem.lattice, problem.positions, atom_of, path.points)
 
-    def _hamiltonians(self, on_mesh: np.ndarray, shift: float) -> list[list[np.ndarray]]:
-        """[spin][point] of (W, n, n), from H₀ + Σ of shape (S, K, W, n, n)."""
-        interpolate = Interpolator(self._problem, self._weights, self._bases, shift)
-        remainders = [interpolate(spin) for spin in on_mesh - self._model_on_mesh[:, :, None]]
-        for spin, models in zip(remainders, self._model, strict=True):
-            for remainder, model in zip(spin, models, strict=True):
-                remainder += model
-        return remainders
+    def _hamiltonians(self, interpolate: Interpolator, spin: int, on_mesh: np.ndarray) -> Iterator[np.ndarray]:
+        """(n, n) at each point, from H₀ + Σ of shape (K, n, n)."""
+        for remainder, model in zip(interpolate(on_mesh - self._model_on_mesh[spin]), self._model, strict=True):
+            yield remainder + model[spin]
 
     def green(self, shift: float = SHIFT) -> Greens:
-        solution, frequencies = self._solution, self._solution.grid.frequencies
-        points = (1j * frequencies + solution.green.mu)[:, None, None]
-        hamiltonians = self._hamiltonians(
-            Dyson(self._problem, solution.grid).hamiltonian(solution.progress.sigma), shift
-        )
-        for spin in hamiltonians:
-            for matrix in spin:
-                matrix[:] = np.linalg.inv(points * np.eye(matrix.shape[1]) - matrix)
-        return [
-            [LocalGreen(frequencies, g, b.vectors) for g, b in zip(spin, self._bases, strict=True)]
-            for spin in hamiltonians
-        ]
+        interpolate = Interpolator(self._problem, self._weights, self._bases, shift)
+        return [self._green_of_spin(interpolate, spin) for spin in range(self._problem.spins)]
+
+    def _green_of_spin(self, interpolate: Interpolator, spin: int) -> list[LocalGreen]:
+        problem, grid, sigma = self._problem, self._solution.grid, self._solution.progress.sigma
+        dyson, bases = Dyson(problem, grid), self._bases
+
+        def greens(index: int) -> Iterator[np.ndarray]:
+            on_mesh = [dyson.hamiltonian(sigma, k, slice(index, index + 1))[spin, 0] for k in range(len(problem.hcore))]
+            point = 1j * grid.frequencies[index] + self._solution.green.mu
+            for hamiltonian in self._hamiltonians(interpolate, spin, np.array(on_mesh)):
+                yield np.linalg.inv(point * np.eye(len(hamiltonian)) - hamiltonian)
+
+        levels, orbitals = zip(*self._backend.map(static_levels, greens(0)), strict=True)
+        in_levels = [np.empty((len(grid.frequencies), len(own)), complex) for own in levels]
+        in_atomic = np.empty((len(bases), len(grid.frequencies), len(bases[0].vectors)), complex)
+
+        def fill(index: int) -> None:
+            for point, green in enumerate(greens(index)):
+                in_levels[point][index] = diagonal_in(orbitals[point], green)
+                in_atomic[point, index] = diagonal_in(adjoint(bases[point].vectors), green)
+
+        lanes = self._backend.within(1.5 * 16 * (len(problem.mesh) + len(bases)) * in_atomic.shape[2] ** 2)
+        lanes.run(fill, range(len(grid.frequencies)), "interpolation")
+        norms = [(np.abs(basis.vectors) ** 2).sum(axis=1) for basis in bases]
+        return [LocalGreen(grid.frequencies, *own) for own in zip(levels, in_levels, in_atomic, norms, strict=True)]
 
     def mean_field_levels(self) -> list[list[np.ndarray]]:
         """The levels of the start, in Ha."""
-        static = (self._problem.hcore + self._solution.start.potential)[:, :, None]
-        return [[np.linalg.eigvalsh(hermitian_part(h[0])) for h in spin] for spin in self._hamiltonians(static, SHIFT)]
+        interpolate = Interpolator(self._problem, self._weights, self._bases, SHIFT)
+        return [
+            [np.linalg.eigvalsh(hermitian_part(h)) for h in self._hamiltonians(interpolate, spin, static)]
+            for spin, static in enumerate(self._problem.hcore + self._solution.start.potential)
+        ]
 
 
 def cost(s: Sizes, points: int) -> Cost:

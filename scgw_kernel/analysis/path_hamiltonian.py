@@ -1,5 +1,6 @@
 """H₀ + Σ at k-points off the mesh: a model that is exact at any k, plus the interpolated remainder."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from scgw_kernel.analysis.interpolation import WignerSeitz
 from scgw_kernel.arrays import adjoint
 from scgw_kernel.problem import Problem
+from scgw_kernel.runtime import spill
 
 
 @dataclass(frozen=True)
@@ -35,21 +37,21 @@ class Interpolator:
 
     def __init__(self, problem: Problem, weights: WignerSeitz, bases: list[LocalBasis], shift: float) -> None:
         self._mesh, self._weights = problem.mesh, weights
-        values, vectors = np.linalg.eigh(problem.overlap)
-        self._from_mesh = (
-            vectors * (values / np.sqrt(values.clip(0) + shift))[:, None] @ adjoint(vectors) @ problem.coefficients
-        )
-        self._to_path = [basis.vectors * np.sqrt(1 + shift / basis.eigenvalues) for basis in bases]
+        self._bases, self._shift = bases, shift
+        self._from_mesh = spill.zeros(problem.coefficients.shape, complex)
+        for side, overlap, coefficients in zip(self._from_mesh, problem.overlap, problem.coefficients, strict=True):
+            values, vectors = np.linalg.eigh(overlap)
+            side[...] = vectors * (values / np.sqrt(values.clip(0) + shift)) @ adjoint(vectors) @ coefficients
 
-    def __call__(self, remainder: np.ndarray) -> list[np.ndarray]:
-        """From (K, W, n, n) in the mesh's orthonormal basis to (W, n_k, n_k) in that of each path point."""
-        mesh = self._mesh
-        results = [np.empty((remainder.shape[1], side.shape[1], side.shape[1]), complex) for side in self._to_path]
-        for index in range(remainder.shape[1]):
-            whole = remainder[mesh.parent, index]
+    def __call__(self, remainder: np.ndarray) -> Iterator[np.ndarray]:
+        """From (K, n, n) in the mesh's orthonormal basis to (n_k, n_k) in that of each path point."""
+        mesh, size = self._mesh, self._from_mesh.shape[1]
+        whole = np.empty((len(mesh), size, size), complex)
+        for k, side in enumerate(self._from_mesh):
             # At a complex frequency, time reversal is the transpose.
-            whole = np.where(mesh.conjugated[:, None, None], whole.swapaxes(1, 2), whole)
-            interpolated = self._weights(self._from_mesh @ whole @ adjoint(self._from_mesh))
-            for result, side, matrix in zip(results, self._to_path, interpolated, strict=True):
-                result[index] = adjoint(side) @ matrix @ side
-        return results
+            own = remainder[mesh.parent[k]]
+            whole[k] = side @ (own.T if mesh.conjugated[k] else own) @ adjoint(side)
+        whole = self._weights(whole)
+        for basis, matrix in zip(self._bases, whole, strict=True):
+            side = basis.vectors * np.sqrt(1 + self._shift / basis.eigenvalues)
+            yield adjoint(side) @ matrix @ side

@@ -5,7 +5,8 @@ import numpy as np
 from scgw_kernel.analysis.band_path import BandPath
 from scgw_kernel.analysis.path_green import Greens
 from scgw_kernel.results import Result
-from scgw_kernel.runtime.progress import progress
+from scgw_kernel.runtime import spill
+from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.settings import Spectra
 from scgw_kernel.solver.solution import StoredSolution
 from scgw_kernel.spectra import SpectralData
@@ -20,6 +21,7 @@ def spectral_data(
     kinds: list[str],
     on_mesh: Greens,
     shown: Greens,
+    backend: Backend,
 ) -> tuple[SpectralData, np.ndarray]:
     """Also returns A[spin, point, orbital, energy]."""
     mu_ev, bands = HARTREE_EV * solution.green.mu, result.bands
@@ -29,21 +31,23 @@ def spectral_data(
 
     def spectra(greens: Greens, label: str) -> np.ndarray:
         flat = [green for spin in greens for green in spin]
-        values = [
-            (green.spectrum(relative, settings.broadening_ev / HARTREE_EV) / HARTREE_EV).astype(np.float32)
-            for green in progress(flat, len(flat), label)
-        ]
-        return np.reshape(values, (len(greens), -1, len(kinds), len(energies)))
+        values = spill.zeros((len(flat), len(kinds), len(energies)), np.float32)
+
+        def fill(index: int) -> None:
+            values[index] = flat[index].spectrum(relative, settings.broadening_ev / HARTREE_EV) / HARTREE_EV
+
+        backend.run(fill, range(len(flat)), label)
+        return values.reshape(len(greens), -1, *values.shape[1:])
 
     by_orbital = spectra(shown, "continuation")
     averaged = np.einsum(
         "k,skoe->soe", solution.problem.mesh.weights, spectra(on_mesh, "density of states") if path else by_orbital
     )
     names = list(dict.fromkeys(kinds))
-    levels = [green.levels[0] for spin in shown for green in spin]
+    levels = [green.levels for spin in shown for green in spin]
     first = min(np.searchsorted(own, relative[0]) for own in levels)
     last = min(max(np.searchsorted(own, relative[-1]) for own in levels), *map(len, levels))
-    poles = np.array([[green.bands(range(first, last)) for green in spin] for spin in shown])
+    poles = np.array([list(backend.map(lambda green: green.bands(range(first, last)), spin)) for spin in shown])
     data = SpectralData(
         energies=energies,
         kpoints=path.points if path else np.zeros((1, 3)),

@@ -7,8 +7,16 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.signal import find_peaks
 
-from scgw_kernel.analysis.band_edges import DEGENERATE, Frontier, Quasiparticle, static_levels, strongest_pole
+from scgw_kernel.analysis.band_edges import (
+    DEGENERATE,
+    Frontier,
+    Quasiparticle,
+    diagonal_in,
+    static_levels,
+    strongest_pole,
+)
 from scgw_kernel.analysis.nevanlinna import Continuation
+from scgw_kernel.arrays import adjoint
 
 PEAK_WINDOW = 0.04  # Ha on either side of the fitted pole
 PEAK_BROADENING = 4e-4  # Ha
@@ -20,46 +28,48 @@ ALIKE = 1e-8
 
 @dataclass(frozen=True)
 class LocalGreen:
+    """The diagonal of G(iω) in two bases."""
+
     frequencies: np.ndarray  # (W,)
-    values: np.ndarray  # (W, n, n): G(iω) in orthonormal orbitals
-    to_atomic: np.ndarray  # (N, n): those orbitals in the symmetrised atomic ones
+    levels: np.ndarray  # (n,): the static ones, from μ
+    in_levels: np.ndarray  # (W, n): in their orbitals
+    in_atomic: np.ndarray  # (W, N): in the symmetrised atomic orbitals
+    norms: np.ndarray  # (N,): of those, below one only if orbitals were projected out
+
+    @classmethod
+    def of(cls, frequencies: np.ndarray, values: np.ndarray, to_atomic: np.ndarray) -> "LocalGreen":
+        """From G (W, n, n) in orthonormal orbitals, and those (N, n) in the symmetrised atomic ones."""
+        levels, orbitals = static_levels(values[0])
+        diagonals = diagonal_in(orbitals, values), diagonal_in(adjoint(to_atomic), values)
+        return cls(frequencies, levels, *diagonals, (np.abs(to_atomic) ** 2).sum(axis=1))
 
     @cached_property
     def frontier(self) -> Frontier:
-        return Frontier.of(self.values, self.frequencies)
-
-    @cached_property
-    def levels(self) -> tuple[np.ndarray, np.ndarray]:
-        return static_levels(self.values)
+        return Frontier.of_diagonal(self.levels, self.in_levels, self.frequencies)
 
     def bands(self, indices: range) -> np.ndarray:
         """(2, B): energies from μ, sorted, and weights."""
-        levels, orbitals = self.levels
         poles: list[tuple[float, float]] = []
         for index in indices:
-            is_repeat = bool(poles) and levels[index] - levels[index - 1] < DEGENERATE
-            poles.append(
-                poles[-1]
-                if is_repeat
-                else strongest_pole(self.frequencies, orbitals[:, index].conj() @ self.values @ orbitals[:, index])
-            )
+            is_repeat = bool(poles) and self.levels[index] - self.levels[index - 1] < DEGENERATE
+            poles.append(poles[-1] if is_repeat else strongest_pole(self.frequencies, self.in_levels[:, index]))
         return np.array(sorted(poles)).reshape(-1, 2).T
 
-    @cached_property
-    def _continuations(self) -> tuple[np.ndarray, np.ndarray, list[Continuation]]:
-        """For each symmetrised atomic orbital, its norm (below one only if orbitals were projected out) and its index
-        in the continuations that follow. Orbitals that symmetry makes alike share one."""
-        norms = (np.abs(self.to_atomic) ** 2).sum(axis=1).clip(1e-300)
-        diagonals = ((self.to_atomic @ self.values) * self.to_atomic.conj()).sum(axis=2).T / norms[:, None]
+    def _continued(self) -> tuple[np.ndarray, Continuation]:
+        """Each atomic orbital's index in the continuation. Orbitals that symmetry makes alike share one."""
+        diagonals = (self.in_atomic / self.norms.clip(1e-300)).T
         inverses = 1 / diagonals
-        first_alike = [np.argmax(np.abs(inverses - own).max(axis=1) < ALIKE) for own in inverses]
+        first_alike = np.arange(len(inverses))
+        for own, other in np.argwhere(np.tril(np.abs(inverses[:, :1] - inverses[:, 0]) < ALIKE, -1)):
+            if first_alike[own] == own and np.abs(inverses[own] - inverses[other]).max() < ALIKE:
+                first_alike[own] = other
         distinct, indices = np.unique(first_alike, return_inverse=True)
-        return norms, indices, [Continuation.fit(self.frequencies, diagonal) for diagonal in diagonals[distinct]]
+        return indices, Continuation.fit(self.frequencies, diagonals[distinct])
 
     def spectrum(self, energies: np.ndarray, broadening: float) -> np.ndarray:
         """A[orbital, energy] in 1/Ha."""
-        norms, indices, continuations = self._continuations
-        return norms[:, None] * np.array([own.spectrum(energies, broadening) for own in continuations])[indices]
+        indices, continuation = self._continued()
+        return self.norms[:, None] * continuation.spectrum(energies, broadening)[indices]
 
     def edge_peak(self, pole: Quasiparticle, side: int) -> float:
         """The strong peak of the total A(ω), around a fitted pole, that lies nearest to the gap. Weak peaks are noise.
@@ -67,9 +77,10 @@ class LocalGreen:
         `side` is −1 for the valence edge and 1 for the conduction edge. Where μ touches a band, the pole can lie beyond
         it, so the two sides part midway between the two poles at this k.
         """
+        indices, continuation = self._continued()
 
         def total(energies: np.ndarray) -> np.ndarray:
-            return self.spectrum(energies, PEAK_BROADENING).sum(axis=0)
+            return self.norms @ continuation.spectrum(energies, PEAK_BROADENING)[indices]
 
         step = PEAK_BROADENING / 2
         energies = pole.energy + np.arange(-PEAK_WINDOW, PEAK_WINDOW, step)

@@ -36,7 +36,7 @@ def summarise(
     edges = mesh_edges(dyson, frontiers)
     converged = is_converged(state.history, settings.solver.energy_tolerance)
     energies, electrons = (
-        energy(problem, grid, state.sigma, green, state.potentials),
+        energy(dyson, state.sigma, green, state.potentials),
         electron_count(problem, green.density),
     )
     dielectric = state.dielectric

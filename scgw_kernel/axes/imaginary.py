@@ -72,16 +72,22 @@ class TimeGrid:
     def cutoff(self) -> float:
         return self.product / self.beta
 
-    def to_frequency(self, values: np.ndarray) -> np.ndarray:
+    def to_frequency(self, values: np.ndarray, frequencies: slice = slice(None)) -> np.ndarray:
         """X(iω) = ∫ X(τ) exp(iωτ) dτ."""
-        matrix = self.to_frequency_matrix
+        matrix = self.to_frequency_matrix[frequencies]
         if np.iscomplexobj(values):
             return transform(matrix, values)
-        return transform(matrix.real.copy(), values) + 1j * transform(matrix.imag.copy(), values)
+        result = transform(matrix.real.copy(), values).astype(complex)
+        result.imag = transform(matrix.imag.copy(), values)
+        return result
 
-    def to_time(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def to_time(self, values: np.ndarray, real: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """X(τ) at the sampling times, and X(β⁻)."""
-        half = transform(self.to_time_matrix, values)
+        if real:
+            matrix = np.hstack([self.to_time_matrix.real, -self.to_time_matrix.imag])
+            half = transform(matrix, np.concatenate([values.real, values.imag], axis=-3))
+        else:
+            half = transform(self.to_time_matrix, values)
         whole = half + adjoint(half)
         return whole[..., :-1, :, :], whole[..., -1, :, :]
 
@@ -93,7 +99,10 @@ class TimeGrid:
         """(1/β) Σ_n tr A(iω_n) B(iω_n) = −∫ tr A(τ) B(β − τ) dτ, for A and B given in time."""
         signs = (-1.0) ** np.arange(len(self.times))
         kernel = -self.beta * self.coefficients.T @ (signs[:, None] * self.coefficients)
-        return (first.conj() * transform(kernel, second)).real.sum(axis=(-1, -2, -3))
+        first, second = (
+            np.ascontiguousarray(own, np.result_type(first, second)).view(float) for own in (first, second)
+        )
+        return np.einsum("...tij,...tij->...", first, transform(kernel, second))
 
     def truncation(self, values: np.ndarray) -> float:
         """The last two IR coefficients relative to the first two. It is near 1e-10 if the cutoff is large enough."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.spatial import cKDTree
 
 from scgw_kernel.arrays import Array, adjoint, conjugate_if
@@ -150,12 +151,16 @@ class Symmetriser:
         return Symmetriser(upload(self.matrices), self.antiunitary, self.levels, self.blocks)
 
 
-def real_gauge(conjugation: np.ndarray) -> np.ndarray:
-    """A unitary W whose columns the antiunitary map c → U c* leaves unchanged, for U = `conjugation` with U U* = 1."""
-    size = len(conjugation)
-    a, b = conjugation.real, conjugation.imag
-    invariant = np.linalg.eigh(np.block([[a, b], [b, -a]]))[1][:, size:]
-    return invariant[:size] + 1j * invariant[size:]
+def real_gauge(conjugation: np.ndarray) -> csr_array:
+    """A unitary W whose columns the map c → U c* leaves unchanged, for U = `conjugation`, a permutation with phases
+    that has U U* = 1."""
+    own = np.arange(len(conjugation))
+    partners = np.abs(conjugation).argmax(axis=0) if len(own) else own
+    # Column j is c + U c*, for c = e_j in the first of a pair and i e_j in the second.
+    phases = conjugation[partners, own].astype(complex)
+    factors = np.where(partners == own, np.sqrt(phases) / 2, np.where(own < partners, 1, 1j) / np.sqrt(2))
+    entries = np.concatenate([factors, phases * factors.conj()])
+    return csr_array((entries, (np.concatenate([own, partners]), np.tile(own, 2))), shape=conjugation.shape)
 
 
 def without_phase(matrix: np.ndarray) -> np.ndarray:

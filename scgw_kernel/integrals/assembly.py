@@ -1,7 +1,6 @@
 """The problem that the solver is given, put together from the system and its integrals."""
 
 import uuid
-from typing import Literal
 
 import numpy as np
 from ase.formula import Formula
@@ -14,7 +13,7 @@ from scgw_kernel.settings.structure import element_of
 from scgw_kernel.system.system import System
 
 
-def _summary(system: System, orbitals: Orbitals, fitting: Fitting, method: Literal["df", "thc"]) -> SystemSummary:
+def _summary(system: System, orbitals: Orbitals, fitting: Fitting) -> SystemSummary:
     structure, hamiltonian = system.settings.structure, system.settings.hamiltonian
     bases, pseudos = (
         {name for x in structure.labels if (name := choose(x))}
@@ -30,12 +29,12 @@ def _summary(system: System, orbitals: Orbitals, fitting: Fitting, method: Liter
         basis="+".join(sorted(bases)),
         pseudo="+".join(sorted(pseudos)) or None,
         unrestricted=hamiltonian.unrestricted,
-        method=method,
+        method=system.method,
         orbitals=system.cell.nao,
         orbitals_dropped=system.cell.nao - orbitals.counts.min(),
         smallest_overlap_eigenvalue=orbitals.smallest_eigenvalue,
         auxiliary_functions=system.auxiliary.nao,
-        auxiliary_dropped=system.auxiliary.nao - min(channel.coefficients.shape[1] for channel in fitting.channels),
+        auxiliary_dropped=system.auxiliary.nao - min(fitting.sizes),
         smallest_metric_eigenvalue=fitting.smallest_eigenvalue,
     )
 
@@ -59,12 +58,10 @@ def projection_warnings(summary: SystemSummary) -> list[str]:
     return notes
 
 
-def build_problem(
-    system: System, orbitals: Orbitals, hcore: np.ndarray, fitting: Fitting, method: Literal["df", "thc"]
-) -> Problem:
+def build_problem(system: System, orbitals: Orbitals, hcore: np.ndarray, fitting: Fitting) -> Problem:
     return Problem(
         identifier=str(uuid.uuid4()),
-        summary=_summary(system, orbitals, fitting, method),
+        summary=_summary(system, orbitals, fitting),
         mesh=system.mesh,
         lattice=system.crystal.lattice if system.crystal else None,
         positions=system.cell.atom_coords(),
@@ -80,14 +77,13 @@ def build_problem(
     )
 
 
-def build_transfers(system: System, fitting: Fitting, method: str) -> list[Transfer]:
-    return [
-        Transfer(
-            size=channel.coefficients.shape[1],
-            probes=len(channel.waves),
-            momentum=system.cartesian(channel.waves[0]) if len(channel.waves) else np.zeros(3),
-            symmetriser=symmetriser,
-            pairs=system.mesh.pairs(channel.point) if method == "df" else [],
-        )
-        for channel, symmetriser in zip(fitting.channels, fitting.symmetrisers, strict=True)
-    ]
+def build_transfer(system: System, fitting: Fitting, q: int) -> Transfer:
+    point = system.mesh.irreducible[q]
+    waves = fitting.probes(point).waves
+    return Transfer(
+        size=fitting.sizes[q],
+        probes=len(waves),
+        momentum=system.cartesian(waves[0]) if len(waves) else np.zeros(3),
+        symmetriser=fitting.symmetriser(q),
+        pairs=system.mesh.pairs(point) if system.method == "df" else [],
+    )

@@ -39,5 +39,5 @@ class BlochValues:
         cell = self._cells[patch.soft]
         with lib.with_omp_threads(1):  # the callers run one patch on each thread
             if not self._lattice_sum:
-                return cell.eval_gto(self._name, patch.points)[None]
-            return np.array(eval_gto.eval_gto(cell, self._name, patch.points, **self._lattice_sum), complex)
+                return np.ascontiguousarray(cell.eval_gto(self._name, patch.points)[None])
+            return np.array(eval_gto.eval_gto(cell, self._name, patch.points, **self._lattice_sum), complex, order="C")

@@ -5,23 +5,27 @@ waves, without G = 0; the difference has a short-ranged potential, and is summed
 """
 
 import itertools
+import threading
 from typing import Any
 
 import numpy as np
-from pyscf import gto
+from pyscf import gto, lib
 from scipy.interpolate import CubicSpline
 from scipy.special import gamma, gammainc
 
-from scgw_kernel.arrays import adjoint
+from scgw_kernel.arrays import adjoint, batches
 from scgw_kernel.axes.lattice import lattice_points
 from scgw_kernel.axes.space_group import Crystal
 from scgw_kernel.integrals.quadrature import Patch
+from scgw_kernel.runtime import spill
+from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.system.gaussians import Radial, radials, solid_harmonics, with_primitives
 
 POTENTIAL_DECAY = 27.0
 # The metric is inverted down to eigenvalues of 1e-10, so it needs every digit.
 METRIC_DECAY = 40.0
 SMALLEST_RADIUS = 1e-10
+WAVES_AT_ONCE = 400
 
 
 def _fourier(shells: list[Radial], centres: np.ndarray, waves: np.ndarray, limit: float, only: str = "") -> np.ndarray:
@@ -61,43 +65,66 @@ def _steep_moments(shells: list[Radial], limit: float) -> tuple[np.ndarray, np.n
     return charges, spreads
 
 
-def coulomb_metrics(crystal: Crystal, auxiliary: Any, momenta: np.ndarray) -> np.ndarray:
+def coulomb_metrics(crystal: Crystal, auxiliary: Any, momenta: np.ndarray, backend: Backend) -> np.ndarray:
     """J[q, P, Q] = (χ^q_P | χ^q_Q) for fractional momenta (K, 3)."""
     limit = 30 / crystal.volume ** (2 / 3)
     shells, centres = radials(auxiliary), auxiliary.atom_coords()
     steep = with_primitives(auxiliary, lambda _, a: (a, a > limit))
     capped = with_primitives(auxiliary, lambda l, a: (np.minimum(a, limit), (a > limit) * (limit / a) ** (l + 1.5)))
-    metrics = np.zeros((len(momenta), auxiliary.nao, auxiliary.nao), complex)
+    metrics, lock = spill.zeros((len(momenta), auxiliary.nao, auxiliary.nao), complex), threading.Lock()
     reach = np.sqrt(2 * METRIC_DECAY / limit)
-    separations = (centres[:, None] - centres).reshape(-1, 3)
-    for cell in lattice_points(crystal.lattice, reach + np.linalg.norm(separations, axis=1).max()):
-        shift = cell @ crystal.lattice
-        if tuple(cell) < (0, 0, 0) or np.linalg.norm(separations - shift, axis=1).min() > reach:
-            continue
-        block = (_displaced_integrals(steep, shift) - _displaced_integrals(capped, shift)) * (1 if cell.any() else 0.5)
-        metrics += np.exp(2j * np.pi * momenta @ cell)[:, None, None] * block
-    metrics += adjoint(metrics)
+    separations = centres[:, None] - centres
+    ranges = auxiliary.aoslice_by_atom()
+    cells = lattice_points(crystal.lattice, reach + np.linalg.norm(separations, axis=2).max())
+    cells = cells[[tuple(cell) >= (0, 0, 0) for cell in cells]]
+    phases = np.exp(2j * np.pi * momenta @ cells.T) * np.where(cells.any(axis=1), 1, 0.5)
+
+    def add_short_range(atoms: tuple[int, ...]) -> None:
+        near = np.linalg.norm(separations[atoms] - cells @ crystal.lattice, axis=1) <= reach
+        if near.any():
+            span, rows, columns = ranges[list(atoms), :2].ravel().tolist(), *(slice(*ranges[a, 2:]) for a in atoms)
+            blocks = [
+                _displaced_integrals(steep, shift, span) - _displaced_integrals(capped, shift, span)
+                for shift in cells[near] @ crystal.lattice
+            ]
+            with lock:
+                metrics[:, rows, columns] += np.tensordot(phases[:, near], blocks, 1)
 
     charges, spreads = _steep_moments(shells, limit)
-    for metric, momentum in zip(metrics, momenta, strict=True):
-        nearest = (momentum - np.rint(momentum)) @ crystal.reciprocal
-        cutoff = np.sqrt(4 * METRIC_DECAY * limit) + np.linalg.norm(nearest)
-        waves = nearest + lattice_points(crystal.reciprocal, cutoff) @ crystal.reciprocal
-        root = np.sqrt(_coulomb_kernel(waves, crystal.volume))[:, None]
-        diffuse, hard, soft = (
-            root * _fourier(shells, centres, waves, limit, only) for only in ("diffuse", "steep", "capped")
-        )
-        metric += adjoint(diffuse) @ (diffuse + hard) + adjoint(hard) @ diffuse + adjoint(soft) @ soft
+
+    def add_long_range(q: int) -> None:
+        metric, nearest = metrics[q], (momenta[q] - np.rint(momenta[q])) @ crystal.reciprocal
+        metric += adjoint(metric).copy()
+        cutoff = np.sqrt(4 * METRIC_DECAY * limit)
+        waves = nearest + lattice_points(crystal.reciprocal, cutoff + np.linalg.norm(nearest)) @ crystal.reciprocal
+        waves = waves[np.linalg.norm(waves, axis=1) <= cutoff]
+        smooth = np.concatenate([[r.exponents.min() <= limit] * (2 * r.l + 1) for r in shells])
+        for part in batches(len(waves), WAVES_AT_ONCE):
+            root = np.sqrt(_coulomb_kernel(waves[part], crystal.volume))[:, None]
+            diffuse, hard, soft = (
+                root * _fourier(shells, centres, waves[part], limit, only) for only in ("diffuse", "steep", "capped")
+            )
+            half = adjoint(diffuse[:, smooth]) @ (diffuse / 2 + hard)
+            metric += adjoint(soft) @ soft
+            metric[smooth] += half
+            metric[:, smooth] += adjoint(half)
         if not nearest.any():
             metric -= np.pi / crystal.volume * (np.outer(charges, spreads) + np.outer(spreads, charges))
+
+    backend.run(add_short_range, list(np.ndindex(auxiliary.natm, auxiliary.natm)), "Coulomb metric")
+    backend.run(add_long_range, range(len(momenta)), "Coulomb metric")
     return metrics
 
 
-def _displaced_integrals(mol: Any, shift: np.ndarray) -> np.ndarray:
+def _displaced_integrals(mol: Any, shift: np.ndarray, shells: list[int]) -> np.ndarray:
+    """Between two ranges of shells, the second of them moved by `shift`."""
     displaced = mol.view(type(mol))
     displaced._env = mol._env.copy()
     displaced._env[mol._atm[:, gto.PTR_COORD, None] + np.arange(3)] += shift
-    return gto.intor_cross("int2c2e", mol, displaced)
+    atoms, basis, numbers = gto.conc_env(mol._atm, mol._bas, mol._env, displaced._atm, displaced._bas, displaced._env)
+    span = (*shells[:2], *(mol.nbas + shell for shell in shells[2:]))
+    with lib.with_omp_threads(1):  # the caller runs one pair of atoms on each thread
+        return gto.moleintor.getints("int2c2e_sph", atoms, basis, numbers, span, cintopt=lib.c_null_ptr())
 
 
 class Potentials:

@@ -4,36 +4,32 @@ In a crystal, the local potential of the nuclei is integrated on the quadrature.
 attraction, which takes minutes for k off a mesh.
 """
 
+import functools
 import warnings
-from collections.abc import Callable
 
 import numpy as np
+import scipy.linalg
 from pyscf import gto, lib, scf
+from pyscf.pbc import gto as periodic_gto
 from pyscf.pbc.gto.pseudo import pp_int
 from pyscf.pbc.x2c import sfx2c1e as periodic_x2c
 from pyscf.x2c import sfx2c1e, x2c
 
-from scgw_kernel.arrays import adjoint, batches
+from scgw_kernel.arrays import adjoint
 from scgw_kernel.axes.lattice import lattice_points
 from scgw_kernel.cost import Cost, Sizes
-from scgw_kernel.integrals.bloch_values import BlochValues
 from scgw_kernel.integrals.coulomb import Potentials
+from scgw_kernel.integrals.local_matrices import local_matrices
 from scgw_kernel.integrals.quadrature import (
     BYTES_PER_POINT,
     Patch,
-    Quadrature,
-    crystal_quadrature,
-    orbit_representatives,
 )
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.system.system import System
 
 POINT_CHARGE = 1e24  # an exponent, in 1/bohr²
-POINTS_PER_CHUNK = 256
-MOMENTA_PER_PASS = 128
-
-# From a patch to values (S, point) of potentials that have the crystal's symmetry.
-LocalPotential = Callable[[Patch], np.ndarray]
+# The arrays of the size of the uncontracted H₀ that the decoupling has alive at one k.
+X2C_ARRAYS = 40
 
 
 def overlap(system: System, momenta: np.ndarray) -> np.ndarray:
@@ -46,9 +42,7 @@ def overlap(system: System, momenta: np.ndarray) -> np.ndarray:
 def core_hamiltonian(system: System, momenta: np.ndarray, backend: Backend) -> np.ndarray:
     """(K, N, N) in Ha: kinetic energy and nuclei or pseudopotentials, without the G = 0 term."""
     if system.crystal is not None:
-        return with_local_potential(
-            system, momenta, lambda _: lambda patch: np.zeros((0, len(patch.weights))), backend
-        )[0]
+        return _periodic_hamiltonian(system, momenta, backend)
     if system.settings.hamiltonian.relativistic == "sfx2c":
         return sfx2c1e.SpinFreeX2CHelper(system.cell).get_hcore()[None]
     with warnings.catch_warnings():
@@ -57,65 +51,49 @@ def core_hamiltonian(system: System, momenta: np.ndarray, backend: Backend) -> n
         return scf.hf.get_hcore(system.cell)[None]
 
 
-def with_local_potential(
-    system: System, momenta: np.ndarray, make_potential: Callable[[float], LocalPotential], backend: Backend
-) -> tuple[np.ndarray, np.ndarray]:
-    """H₀ (K, N, N) of a crystal, and the matrices (S, K, N, N) of make_potential(soft limit) from the same orbital
-    values.
-    """
-    quadrature = crystal_quadrature(system, reduced=False, with_nuclei=True)
-    nuclei, extra = _NuclearPotential(system, quadrature.soft_limit), make_potential(quadrature.soft_limit)
-    chunks = []
-    for patch in quadrature.patches:
-        first, orbit = orbit_representatives(patch.points @ np.linalg.inv(system.cell.a), system.mesh.group)
-        order = np.argsort(first)  # keeps the points sorted by region
-        distinct = Quadrature(
-            [Patch(patch.points[first[order]], np.ones(len(first)), patch.soft)], quadrature.soft_limit
-        )
-        pieces = backend.map(lambda piece: np.vstack([nuclei(piece), extra(piece)]), distinct.chunks(POINTS_PER_CHUNK))
-        weighted = np.hstack(list(pieces))[:, np.argsort(order)[orbit]] * patch.weights
-        chunks += [
-            Patch(patch.points[part], weighted[:, part], patch.soft) for part in batches(len(orbit), POINTS_PER_CHUNK)
-        ]
-    parts = [
-        _matrices(system, system.cartesian(momenta[part]), chunks, quadrature.soft_limit, backend)
-        for part in batches(len(momenta), MOMENTA_PER_PASS)
-    ]
-    return np.concatenate([core for core, _ in parts]), np.concatenate([potential for _, potential in parts], axis=1)
-
-
-def _matrices(
-    system: System, kpts: np.ndarray, chunks: list[Patch], soft_limit: float, backend: Backend
-) -> tuple[np.ndarray, np.ndarray]:
-    """The weights of each chunk are (1 + S, point), and hold the potentials, the nuclear one first."""
-    cell, contraction = system.cell, None
-    if system.settings.hamiltonian.relativistic == "sfx2c":
-        cell, contraction = periodic_x2c.SpinFreeX2CHelper(cell).get_xmol(cell)
-    atomic_values = BlochValues(cell, kpts, soft_limit, gradients=contraction is not None)
-
-    def integrate(patch: Patch) -> list[np.ndarray]:
-        values = atomic_values(patch).reshape(len(kpts), -1, len(patch.points), cell.nao)
-        contracted = values[:, 0] if contraction is None else values[:, 0] @ contraction
-        gradients = values[:, 1:].reshape(len(kpts), -1, cell.nao)
-        return [
-            adjoint(values[:, 0]) * patch.weights[0] @ values[:, 0],
-            adjoint(gradients) * np.tile(patch.weights[0], values.shape[1] - 1) @ gradients,
-            adjoint(contracted) * patch.weights[1:, None, None] @ contracted,
-        ]
-
-    nuclear, gradient_nuclear, extra = backend.add_up(integrate, chunks, "one-body integrals")
-    kinetic = np.array(cell.pbc_intor("int1e_kin", hermi=1, kpts=kpts), complex)
-    if contraction is None:
-        return kinetic + nuclear + (np.array(pp_int.get_pp_nl(cell, kpts)) if cell._pseudo else 0), extra
-    overlaps = np.array(cell.pbc_intor("int1e_ovlp", hermi=1, kpts=kpts), complex)
-    decoupled = backend.map(
-        lambda k: x2c._x2c1e_get_hcore(kinetic[k], nuclear[k], gradient_nuclear[k], overlaps[k], lib.param.LIGHT_SPEED),
-        range(len(kpts)),
+def _periodic_hamiltonian(system: System, momenta: np.ndarray, backend: Backend) -> np.ndarray:
+    nuclei = functools.partial(NuclearPotential, system)
+    if system.settings.hamiltonian.relativistic != "sfx2c":
+        return local_matrices(system, system.cell, momenta, nuclei, backend)[:, 0] + nonlocal_part(system, momenta)
+    cell, contraction = periodic_x2c.SpinFreeX2CHelper(system.cell).get_xmol(system.cell)
+    nuclear = local_matrices(system, cell, momenta, nuclei, backend, gradients=True)
+    kinetic, overlaps = (
+        np.asarray(cell.pbc_intor(name, hermi=1, kpts=system.cartesian(momenta)), complex)
+        for name in ("int1e_kin", "int1e_ovlp")
     )
-    return contraction.T @ np.array(list(decoupled)) @ contraction, extra
+
+    def decouple(k: int) -> np.ndarray:
+        whole = x2c._x2c1e_get_hcore(kinetic[k], *nuclear[k], overlaps[k], lib.param.LIGHT_SPEED)
+        return contraction.T @ whole @ contraction
+
+    return np.array(list(backend.within(X2C_ARRAYS * kinetic[0].nbytes).map(decouple, range(len(momenta)))))
 
 
-class _NuclearPotential:
+def nonlocal_part(system: System, momenta: np.ndarray) -> np.ndarray:
+    """(K, N, N) of a crystal: the kinetic energy, and the projectors of any pseudopotentials."""
+    cell, kpts = system.cell, system.cartesian(momenta)
+    kinetic = np.asarray(cell.pbc_intor("int1e_kin", hermi=1, kpts=kpts), complex)
+    return kinetic + pp_int.get_pp_nl(cell, kpts) if cell._pseudo else kinetic
+
+
+def atomic_relativity(system: System, momenta: np.ndarray) -> np.ndarray:
+    """(K, N, N): what X2C changes in each free atom, as projectors on that atom's uncontracted functions.
+
+    It is close to the crystal's own X2C, and needs overlaps alone.
+    """
+    changes = {}
+    for kind in set(system.species):
+        atom = sfx2c1e.SpinFreeX2CHelper(kind.atom).get_xmol()[0]
+        kinetic, nuclear, gradient, metric = (atom.intor(f"int1e_{name}") for name in ("kin", "nuc", "pnucp", "ovlp"))
+        change = x2c._x2c1e_get_hcore(kinetic, nuclear, gradient, metric, lib.param.LIGHT_SPEED) - kinetic - nuclear
+        changes[kind] = np.linalg.solve(metric, np.linalg.solve(metric, change).T)
+    operator = scipy.linalg.block_diag(*(changes[kind] for kind in system.species))
+    uncontracted = periodic_x2c.SpinFreeX2CHelper(system.cell).get_xmol(system.cell)[0]
+    overlaps = periodic_gto.intor_cross("int1e_ovlp", uncontracted, system.cell, kpts=system.cartesian(momenta))
+    return np.array([adjoint(own) @ operator @ own for own in overlaps])
+
+
+class NuclearPotential:
     """Point nuclei, or the local part of GTH pseudopotentials: a Gaussian charge, plus exp(−x²/2) Σ C_i x^2i in x =
     r/r_loc.
     """
@@ -135,15 +113,17 @@ class _NuclearPotential:
 
     def __call__(self, patch: Patch) -> np.ndarray:
         potential = self._potentials(patch)[0].real @ self._charges + self._offset
-        lattice = self._crystal.lattice
+        lattice, middle = self._crystal.lattice, patch.points.mean(axis=0)
+        spread = np.linalg.norm(patch.points - middle, axis=1).max()
         for centre, pseudo in zip(self._centres, self._pseudos, strict=True):
             if pseudo and pseudo[2] and not (patch.soft and 0.5 / pseudo[1] ** 2 > self._soft_limit):
                 images = (
                     centre + lattice_points(lattice, 9 * pseudo[1] + np.linalg.norm(lattice, axis=1).sum()) @ lattice
                 )
+                images = images[np.linalg.norm(images - middle, axis=1) < 9 * pseudo[1] + spread]
                 squared = ((patch.points[:, None] - images) ** 2).sum(axis=2) / pseudo[1] ** 2
                 potential += (np.exp(-squared / 2) * np.polynomial.polynomial.polyval(squared, pseudo[3])).sum(axis=1)
-        return potential
+        return potential[None]
 
 
 def cost(s: Sizes) -> Cost:

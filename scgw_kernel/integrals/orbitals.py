@@ -67,4 +67,4 @@ class Orbitals:
 
 def _padded_symmetriser(mesh: KMesh, basis: OrthonormalBasis, size: int) -> Symmetriser:
     padding = (0, size - len(basis.eigenvalues))
-    return little_group_average(mesh, basis.point, lambda g: np.pad(basis.action(g), padding), mesh.is_real)
+    return little_group_average(mesh, basis.point, lambda g: np.pad(basis.action(g), padding), size, mesh.is_real)

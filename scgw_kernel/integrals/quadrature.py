@@ -10,6 +10,7 @@ partition of space is needed.
 
 import itertools
 import math
+import os
 from collections import Counter
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from ase.geometry import minkowski_reduce
 from scipy.integrate import lebedev_rule
 
 from scgw_kernel.arrays import batches
+from scgw_kernel.axes.lattice import lattice_points
 from scgw_kernel.axes.space_group import Crystal
 from scgw_kernel.axes.symmetry import Group, SiteMap
 from scgw_kernel.settings.geometry import nearest_atoms
@@ -27,11 +29,20 @@ from scgw_kernel.system.species import Species
 from scgw_kernel.system.system import System
 from scgw_kernel.units import BOHR_ANGSTROM
 
-# A Gaussian is steep above STEEPNESS/d², for the shortest bond d. It then ends within the sphere of radius d/2.
-STEEPNESS = 72.0
-# The uniform grid follows the soft products down to exp(−DECAY) in momentum.
-DECAY = 21.0
-RADIAL_STEP = 0.18
+
+class Fineness(NamedTuple):
+    steepness: float  # a Gaussian is steep above this over d², for the shortest bond d
+    radius: float  # of a sphere, over d
+    decay: float  # the uniform grid follows the soft products down to exp(−decay) in momentum
+    radial_step: float
+    extra_momentum: int  # what the neighbours add to the angular momentum at the rim of a sphere
+
+
+# Steep Gaussians end within spheres that touch.
+EXACT = Fineness(72.0, 0.5, 21.0, 0.18, 9)
+ROUGH = Fineness(*eval(os.environ.get("ROUGH", "40.0, 0.62, 13.0, 0.24, 9")))
+# THC's own error hides that of the rough quadrature down to this accuracy.
+ROUGH_ACCURACY = 1e-3
 # An atom with s functions alone still sits in its neighbours' field, which is not spherical.
 LOWEST_MOMENTUM = 4
 # The peak while the orbits of the points are found.
@@ -43,6 +54,10 @@ class Patch(NamedTuple):
     points: np.ndarray  # (P, 3) bohr
     weights: np.ndarray  # (P,) bohr³, of either sign
     soft: bool
+
+    @classmethod
+    def at(cls, points: np.ndarray) -> "Patch":
+        return cls(points, np.ones(len(points)), False)
 
 
 @dataclass(frozen=True)
@@ -58,6 +73,10 @@ class Quadrature:
         ]
 
 
+def fineness_of(system: System) -> Fineness:
+    return ROUGH if system.method == "thc" and system.settings.thc_accuracy >= ROUGH_ACCURACY else EXACT
+
+
 def crystal_quadrature(system: System, reduced: bool, with_nuclei: bool = False) -> Quadrature:
     """With `reduced`, one point of each orbit: then only sums that are averaged over the group are right.
 
@@ -66,17 +85,18 @@ def crystal_quadrature(system: System, reduced: bool, with_nuclei: bool = False)
     crystal = system.crystal
     assert crystal is not None
     bond = nearest_atoms(crystal.lattice, crystal.sites @ crystal.lattice)[0]
-    limit = STEEPNESS / bond**2
+    fineness = fineness_of(system)
+    limit = fineness.steepness / bond**2
     group = crystal.group if reduced else Group.trivial()
     points = uniform_grid(crystal, _soft_momentum(system, limit))
     uniform = merge_orbits(points, np.full(len(points), crystal.volume / len(points)), group)
 
     spheres = []
     for atom, multiplicity in zip(*distinct_atoms(crystal, group), strict=True):
-        offsets, weights = _sphere(system.species[atom], bond, with_nuclei)
-        spheres.append(
-            (crystal.sites[atom] + offsets @ crystal.frame @ np.linalg.inv(crystal.lattice), weights * multiplicity)
-        )
+        offsets, weights = _sphere(system.species[atom], bond, fineness, with_nuclei)
+        offsets = offsets @ crystal.frame
+        weights = weights * multiplicity * _own_share(crystal, atom, offsets, fineness.radius * bond, limit)
+        spheres.append((crystal.sites[atom] + offsets @ np.linalg.inv(crystal.lattice), weights))
     points, weights = map(np.concatenate, zip(*spheres, strict=True))
     points, weights = merge_orbits(points, weights, group)
     atomic = points @ crystal.lattice
@@ -95,15 +115,19 @@ def count_points(system: System) -> int:
     structure = system.settings.structure
     lattice = np.array(structure.lattice) / BOHR_ANGSTROM
     bond = nearest_atoms(lattice, structure.positions / BOHR_ANGSTROM)[0]
-    counts = _grid_counts(minkowski_reduce(lattice)[0], _soft_momentum(system, STEEPNESS / bond**2), np.ones(3, int))
-    spheres = (count * len(_sphere(kind, bond, False)[1]) for kind, count in Counter(system.species).items())
+    fineness = fineness_of(system)
+    momentum = _soft_momentum(system, fineness.steepness / bond**2)
+    counts = _grid_counts(minkowski_reduce(lattice)[0], momentum, np.ones(3, int))
+    spheres = (count * len(_sphere(kind, bond, fineness, False)[1]) for kind, count in Counter(system.species).items())
     return math.prod(counts.tolist()) + 2 * sum(spheres)
 
 
 def _soft_momentum(system: System, limit: float) -> float:
     """The highest momentum, in 1/bohr, of a product of two soft orbitals and a soft potential."""
     exponents = np.concatenate([r.exponents for kind in set(system.species) for r in radials(kind.atom)])
-    return float(np.sqrt(4 * DECAY * (2 * exponents[exponents <= limit].max(initial=limit / 4) + limit)))
+    return float(
+        np.sqrt(4 * fineness_of(system).decay * (2 * exponents[exponents <= limit].max(initial=limit / 4) + limit))
+    )
 
 
 def distinct_atoms(crystal: Crystal, group: Group) -> tuple[np.ndarray, np.ndarray]:
@@ -137,25 +161,37 @@ def _grid_counts(lattice: np.ndarray, momentum: float, steps: np.ndarray) -> np.
     return counts
 
 
-def _sphere(species: Species, bond: float, with_nucleus: bool) -> tuple[np.ndarray, np.ndarray]:
+def _sphere(species: Species, bond: float, fineness: Fineness, with_nucleus: bool) -> tuple[np.ndarray, np.ndarray]:
     """Offsets from the nucleus and weights. The radii are r₀ sinh(x) at even steps in x."""
     factors = [radials(functions) for functions in (species.atom, species.atom, species.auxiliary_atom)]
     steepest = sum(max(r.exponents.max() for r in shells) for shells in factors)
     momentum = max(LOWEST_MOMENTUM, sum(max(r.l for r in shells) for shells in factors))
     if with_nucleus and not species.pseudo:
         steepest *= 1e7
-    scale = 1 / np.sqrt(max(steepest, 3 * (STEEPNESS / bond**2)))
-    steps = RADIAL_STEP * np.arange(1, np.arcsinh(bond / 2 / scale) / RADIAL_STEP)
+    scale = 1 / np.sqrt(max(steepest, 3 * (fineness.steepness / bond**2)))
+    step = fineness.radial_step
+    steps = step * np.arange(1, np.arcsinh(fineness.radius * bond / scale) / step)
     offsets, weights = [], []
-    for r, width in zip(scale * np.sinh(steps), RADIAL_STEP * scale * np.cosh(steps), strict=True):
+    for r, width in zip(scale * np.sinh(steps), step * scale * np.cosh(steps), strict=True):
         # Near the nucleus high momenta fade as r^l; further out the neighbours' functions bring in more of them.
         needed = np.interp(
-            r / bond, [0.0, 0.01, 0.06, 0.35], [min(momentum, 6), min(momentum, 8) + 1, momentum + 3, momentum + 9]
+            r / bond,
+            [0.0, 0.01, 0.06, 0.35],
+            [min(momentum, 6), min(momentum, 8) + 1, momentum + 3, momentum + fineness.extra_momentum],
         )
         directions, shares = lebedev_rule(int(LEBEDEV_ORDERS[np.searchsorted(LEBEDEV_ORDERS, needed - 1e-6)]))
         offsets.append(r * directions.T)
         weights.append(r * r * width * shares)
     return np.concatenate(offsets), np.concatenate(weights)
+
+
+def _own_share(crystal: Crystal, atom: int, offsets: np.ndarray, radius: float, limit: float) -> np.ndarray:
+    """Where spheres overlap, each takes a share by the size that its steep Gaussians may still have."""
+    centres = (crystal.sites - crystal.sites[atom] + 0.5) % 1 - 0.5
+    cells = lattice_points(crystal.lattice, 2 * radius + np.linalg.norm(centres @ crystal.lattice, axis=1).max())
+    centres = (centres[:, None] + cells).reshape(-1, 3) @ crystal.lattice
+    centres = centres[np.linalg.norm(centres, axis=1) < 2 * radius * (1 - 1e-6)]
+    return 1 / np.exp(limit * (2 * offsets @ centres.T - (centres**2).sum(axis=1))).sum(axis=1)
 
 
 def orbit_representatives(points: np.ndarray, group: Group) -> tuple[np.ndarray, np.ndarray]:

@@ -13,6 +13,7 @@ from scgw_kernel.integrals.bloch_values import BlochValues
 from scgw_kernel.integrals.fitting import Channel, Fitting, FittingValues
 from scgw_kernel.integrals.orbitals import Orbitals
 from scgw_kernel.integrals.quadrature import Patch, crystal_quadrature
+from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.system.system import System
 
@@ -39,17 +40,18 @@ def pair_blocks(
 ) -> Iterator[tuple[int, int, np.ndarray]]:
     """Yield (irreducible q, index of the pair, V), in as few passes over the quadrature as memory allows."""
     if system.crystal is None:
-        yield 0, 0, _molecular_block(system, orbitals, fitting.channels[0])
+        yield 0, 0, _molecular_block(system, orbitals, fitting.channel(0))
         return
     mesh, size = system.mesh, orbitals.coefficients.shape[2]
     wanted = [
         (q, index, pair) for q, point in enumerate(mesh.irreducible) for index, pair in enumerate(mesh.pairs(point))
     ]
-    block_bytes = size**2 * max(channel.size for channel in fitting.channels) * (8 if mesh.is_real else 16)
-    for part in batches(len(wanted), int(2 * backend.memory // block_bytes)):
+    block_bytes = size**2 * max(fitting.sizes) * (8 if mesh.is_real else 16)
+    for part in batches(len(wanted), int(np.clip(0.7 * spill.room(), backend.memory / 4, 1e15) // block_bytes)):
         blocks = _integrate_pairs(system, orbitals, fitting, [(q, pair) for q, _, pair in wanted[part]], backend)
         for (q, index, _), block in zip(wanted[part], blocks, strict=True):
             yield q, index, block.reshape(size, size, -1)
+        del blocks
 
 
 def _integrate_pairs(
@@ -59,10 +61,11 @@ def _integrate_pairs(
     points = sorted({k for _, pair in wanted for k in (pair.left, pair.right)})
     transfers = sorted({q for q, _ in wanted})
     atomic_values = BlochValues(system.cell, system.cartesian(mesh.points[points]), quadrature.soft_limit)
-    fitting_values = FittingValues(system, [fitting.channels[q] for q in transfers], quadrature.soft_limit)
+    channels = {q: fitting.channel(q) for q in transfers}
+    fitting_values = FittingValues(system, list(channels.values()), quadrature.soft_limit)
     coefficients = orbitals.coefficients[points].swapaxes(1, 2)
     dtype = float if mesh.is_real else complex
-    blocks = [np.zeros((coefficients.shape[1] ** 2, fitting.channels[q].size), dtype) for q, _ in wanted]
+    blocks = [np.zeros((coefficients.shape[1] ** 2, channels[q].size), dtype) for q, _ in wanted]
     locks = [threading.Lock() for _ in wanted]
 
     def add(patch: Patch) -> None:

@@ -1,15 +1,19 @@
-"""H₀ + Hartree + LDA exchange-correlation of a given density, exactly, at any k.
+"""H₀ + Hartree + LDA exchange-correlation of a given density, at any k.
 
-Along a band path this leaves only the small difference Σ_xc − V_xc to interpolate.
+Along a band path this leaves only the small difference Σ_xc − V_xc to interpolate, and the little by which the
+crystal's X2C differs from that of its atoms.
 """
 
 import numpy as np
 
+from scgw_kernel.arrays import batches
+from scgw_kernel.integrals import one_body
 from scgw_kernel.integrals.bloch_values import BlochValues
-from scgw_kernel.integrals.fitting import FittingValues, constant_channel
-from scgw_kernel.integrals.one_body import LocalPotential, with_local_potential
+from scgw_kernel.integrals.fitting import Channel, FittingValues
+from scgw_kernel.integrals.local_matrices import LocalPotential, local_matrices
 from scgw_kernel.integrals.quadrature import Patch
 from scgw_kernel.mean_field.exchange_correlation import exchange_correlation, local_density
+from scgw_kernel.mean_field.local_fields import weighted_density
 from scgw_kernel.problem import Problem
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.system.system import System
@@ -18,23 +22,28 @@ from scgw_kernel.system.system import System
 def band_model(
     system: System, problem: Problem, density: np.ndarray, fitted: np.ndarray, momenta: np.ndarray, backend: Backend
 ) -> np.ndarray:
-    """(S, P, N, N) between atomic orbitals at fractional momenta, for γ (S, K, n, n) and its fit (A,) by the Hartree
+    """(P, S, N, N) between atomic orbitals at fractional momenta, for γ (S, K, n, n) and its fit (A,) by the Hartree
     term.
     """
-    mesh = system.mesh
-    points, counts = mesh.half
-    unfolded = np.stack([mesh.unfold(density, k) for k in points], axis=1)
+    weighted = weighted_density(system, problem.coefficients, density)
 
     def make_potential(soft_limit: float) -> LocalPotential:
-        hartree = FittingValues(system, [constant_channel(problem.symmetric_functions @ fitted[:, None])], soft_limit)
-        atomic_values = BlochValues(system.cell, system.cartesian(mesh.points[points]), soft_limit)
+        nuclei = one_body.NuclearPotential(system, soft_limit)
+        hartree = FittingValues(system, [Channel(0, problem.symmetric_functions @ fitted[:, None])], soft_limit)
+        atomic_values = BlochValues(system.cell, system.cartesian(system.mesh.points[system.mesh.half[0]]), soft_limit)
 
         def potential(patch: Patch) -> np.ndarray:
-            values = (atomic_values(patch) @ problem.coefficients[points])[:, None]
-            rho = local_density(values, unfolded, counts * problem.degeneracy / len(mesh))
-            return hartree(patch)[0][:, 0].real + exchange_correlation("lda", rho, patch.weights)[0][:, 0]
+            patch = patch._replace(weights=np.ones(len(patch.points)))
+            rho = local_density(atomic_values(patch)[:, None], weighted)
+            return (
+                nuclei(patch) + hartree(patch)[0][:, 0].real + exchange_correlation("lda", rho, patch.weights)[0][:, 0]
+            )
 
         return potential
 
-    core, electronic = with_local_potential(system, momenta, make_potential, backend)
-    return core + electronic
+    model = local_matrices(system, system.cell, momenta, make_potential, backend)
+    for part in batches(len(momenta), int(backend.memory / (200 * system.cell.nao**2))):
+        model[part] += one_body.nonlocal_part(system, momenta[part])[:, None]
+        if system.settings.hamiltonian.relativistic == "sfx2c":
+            model[part] += one_body.atomic_relativity(system, momenta[part])[:, None]
+    return model

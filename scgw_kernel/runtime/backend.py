@@ -12,7 +12,7 @@ import numpy as np
 
 from scgw_kernel.arrays import Array
 from scgw_kernel.errors import PlatformError
-from scgw_kernel.runtime.fourier import over_mesh
+from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.progress import progress
 
 Item = TypeVar("Item")
@@ -36,6 +36,14 @@ class Backend:
 
     def download(self, array: Array) -> np.ndarray:
         return array
+
+    def large(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        """Zeros that may exceed the workspace."""
+        return spill.zeros(shape, dtype)
+
+    def can_hold(self, size: float) -> bool:
+        """Whether an array of this many bytes may be uploaded once and for all."""
+        return True
 
     def batch_size(self, item_bytes: float) -> int:
         """How many items one lane should take at a time."""
@@ -75,12 +83,12 @@ class Backend:
                 total += term
         return totals
 
+    def within(self, item_bytes: float) -> "Backend":
+        """On the host, with as many lanes as the memory has room for items of this size."""
+        return Backend(int(np.clip((self.memory + max(0, spill.room())) / item_bytes, 1, self.lanes)), self.memory)
+
     def on_host(self) -> "Backend":
         return Backend(self.lanes, self.memory)
-
-    def fourier(self, fields: Array, inverse: bool) -> Array:
-        """The FFT over the first three axes. It may overwrite its input."""
-        return over_mesh(fields, inverse)
 
     def _run(self, function: Callable[[Any], Outcome], item: Any) -> Outcome:
         return function(item)
@@ -121,11 +129,14 @@ class CudaBackend(Backend):
     def download(self, array: Array) -> np.ndarray:
         return self.xp.asnumpy(array)
 
+    def large(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        return self.xp.zeros(shape, dtype=dtype)
+
+    def can_hold(self, size: float) -> bool:
+        return size <= self.memory / 3
+
     def batch_size(self, item_bytes: float) -> int:
         return max(1, int(self.memory / self.lanes // item_bytes))
-
-    def fourier(self, fields: Array, inverse: bool) -> Array:
-        return (self.xp.fft.ifftn if inverse else self.xp.fft.fftn)(fields, axes=(0, 1, 2))
 
     def _run(self, function: Callable[[Any], Outcome], item: Any) -> Outcome:
         with self._guard:

@@ -2,6 +2,7 @@
 
 import contextlib
 import fcntl
+import math
 import os
 import tempfile
 import time
@@ -14,6 +15,7 @@ import psutil
 
 from scgw_kernel.arrays import batches
 from scgw_kernel.errors import PlatformError
+from scgw_kernel.runtime import spill
 
 LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
 SLURM_SIZE = "SLURM_STEP_NUM_TASKS"
@@ -140,22 +142,32 @@ class World(Team):
     def zeros(self, name: str, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
         """An array that the ranks of a node share. It replaces the earlier one of that name."""
         if self.node.size == 1:
-            return np.zeros(shape, dtype)
-        from mpi4py import MPI
-
+            return spill.zeros(shape, dtype)
         self.node.barrier()
-        window, array = self._windows.get(name, (None, np.empty(0)))
-        if window is None or (array.shape, array.dtype) != (shape, dtype):
+        window, array = self._windows.pop(name, (None, np.empty(0)))
+        if (array.shape, array.dtype) != (shape, dtype):
             if window is not None:
                 window.Free()
-            size = max(1, int(np.prod(shape))) * np.dtype(dtype).itemsize
-            window = MPI.Win.Allocate_shared(size if self.node.rank == 0 else 0, 1, comm=self.node.communicator)
-            array = np.ndarray(shape, dtype, buffer=window.Shared_query(0)[0])  # type: ignore[arg-type]
-            self._windows[name] = window, array
+            window, array = self._allocate(shape, dtype)
+        self._windows[name] = window, array
         if self.node.rank == 0:
             array[...] = 0
         self.node.barrier()
         return array
+
+    def _allocate(self, shape: tuple[int, ...], dtype: Any) -> tuple[Any, np.ndarray]:
+        """A window of shared memory and its array, or no window and a mapped file."""
+        from mpi4py import MPI
+
+        node, size = self.node.communicator, max(1, math.prod(shape)) * np.dtype(dtype).itemsize
+        if node.bcast(spill.fits(size)):
+            window = MPI.Win.Allocate_shared(size if node.rank == 0 else 0, 1, comm=node)
+            return window, np.ndarray(shape, dtype, buffer=window.Shared_query(0)[0])  # type: ignore[arg-type]
+        with contextlib.ExitStack() as stack:
+            name = stack.enter_context(spill.new_file(size, shared=True)).name if node.rank == 0 else None
+            array = spill.map_file(stack.enter_context(Path(node.bcast(name)).open("rb+")), shape, dtype)
+            self.node.barrier()
+        return None, array
 
     def share(self, name: str, array: np.ndarray | None) -> np.ndarray:
         """The root's array, once on each node."""

@@ -10,11 +10,18 @@ from typing import Any
 import psutil
 from threadpoolctl import threadpool_limits
 
+from scgw_kernel.errors import InputError
+from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.backend import Backend, CudaBackend
 from scgw_kernel.runtime.mpi import World
 from scgw_kernel.settings import Runtime
 
 CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+# More workspace would not make a core faster.
+LANE_BYTES = 4e8
+INTERPRETER_BYTES = 1.5e8
+# The pages of spilled arrays that are in use at a time.
+PAGING_BYTES = 8e7
 
 
 def thread_count(runtime: Runtime, ranks_on_node: int = 1) -> int:
@@ -70,17 +77,35 @@ def _slurm_limits() -> list[int]:
     return [limit << 20 for limit in (per_node, per_core * (cores or _allowed_cores())) if limit]
 
 
+def workspace(runtime: Runtime, ranks_on_node: int = 1) -> float:
+    """Bytes for the temporaries of one rank's lanes."""
+    return min(memory_budget(runtime) / 4 / ranks_on_node, LANE_BYTES * thread_count(runtime, ranks_on_node))
+
+
+def spill_beyond_budget(runtime: Runtime, folder: Path, ranks_on_node: int = 1) -> None:
+    """The first rank of a node takes all large arrays, so it has the budget that the others and the lanes leave."""
+    others = ranks_on_node * workspace(runtime, ranks_on_node) + (ranks_on_node - 1) * INTERPRETER_BYTES
+    spill.configure(memory_budget(runtime) - others - PAGING_BYTES, scratch_folder(runtime, folder))
+
+
+def scratch_folder(runtime: Runtime, folder: Path) -> Path:
+    if runtime.scratch is None:
+        return folder
+    scratch = Path(os.path.expandvars(runtime.scratch)).expanduser()
+    if not scratch.is_dir() or not os.access(scratch, os.W_OK):
+        raise InputError(f"runtime.scratch: {scratch} is no folder that can be written; create it, or drop the key")
+    return scratch
+
+
 def make_backend(runtime: Runtime, world: World) -> Backend:
-    """A quarter of the memory budget is workspace."""
-    workspace = memory_budget(runtime) / 4 / world.node.size
     if runtime.device == "gpu":
-        return CudaBackend(runtime.streams, workspace, runtime.device_share, world.node.rank, world.node.size)
-    return Backend(thread_count(runtime, world.node.size), workspace)
+        most = memory_budget(runtime) / 4 / world.node.size
+        return CudaBackend(runtime.streams, most, runtime.device_share, world.node.rank, world.node.size)
+    return host_backend(runtime, world.node.size)
 
 
-def host_backend(runtime: Runtime) -> Backend:
-    """For the stages that one rank runs alone, on the CPU."""
-    return Backend(thread_count(runtime), memory_budget(runtime) / 4)
+def host_backend(runtime: Runtime, ranks_on_node: int = 1) -> Backend:
+    return Backend(thread_count(runtime, ranks_on_node), workspace(runtime, ranks_on_node))
 
 
 def single_threaded_blas() -> Any:

@@ -1,13 +1,14 @@
 """The root runs the program; the other ranks wait, and join in whenever it needs a self-energy."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.runtime.mpi import World
-from scgw_kernel.runtime.resources import make_backend, memory_budget
+from scgw_kernel.runtime.resources import make_backend, memory_budget, spill_beyond_budget
 from scgw_kernel.selfenergy.density_fitted import DensityFitted
 from scgw_kernel.selfenergy.hypercontracted import Hypercontracted
 from scgw_kernel.selfenergy.interaction import Correlation, Integrals, Interaction, ProbeTerms
@@ -24,9 +25,9 @@ class Crew:
         self._integrals: Integrals | None = None
         self._interaction: Interaction | None = None
 
-    def open(self, load: Callable[[], Integrals], runtime: Runtime, coarse: bool = False) -> None:
+    def open(self, load: Callable[[], Integrals], runtime: Runtime, folder: Path, coarse: bool = False) -> None:
         """Work from the integrals that `load` gives on each rank; with `coarse`, from their lower THC rank."""
-        self._call("_open", None, load, runtime, coarse)
+        self._call("_open", None, load, runtime, folder.resolve(), coarse)
 
     def close(self) -> None:
         self._call("_close", None)
@@ -58,18 +59,17 @@ class Crew:
         method, has_array, arguments = order
         return getattr(self, method)(*([self.world.share(method, array)] if has_array else []), *arguments)
 
-    def _open(self, load: Callable[[], Integrals], runtime: Runtime, coarse: bool) -> None:
+    def _open(self, load: Callable[[], Integrals], runtime: Runtime, folder: Path, coarse: bool) -> None:
         self._close()
+        spill_beyond_budget(runtime, folder, self.world.node.size)
         backend = make_backend(runtime, self.world)
         integrals = self._integrals = load()
-        memory = memory_budget(runtime) / 4 / self.world.node.size
         if integrals.problem.summary.method == "df":
+            memory = memory_budget(runtime) / 4 / self.world.node.size
             self._interaction = DensityFitted(integrals, self.world, backend, memory)
         else:
-            thc = integrals.hypercontraction().coarse() if coarse else integrals.hypercontraction()
-            memory = min(memory, backend.memory)
             self._interaction = Hypercontracted(
-                integrals.problem, integrals.transfers, thc, self.world, backend, memory
+                integrals.problem, integrals.hypercontraction(coarse), self.world, backend
             )
         self.world.barrier()
 

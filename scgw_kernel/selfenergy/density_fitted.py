@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from scgw_kernel.arrays import Array, batches, split
+from scgw_kernel.arrays import Array, batches
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.axes.kmesh import Pair
 from scgw_kernel.cost import Cost, Sizes
+from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.mpi import World
 from scgw_kernel.runtime.progress import progress
@@ -98,16 +99,17 @@ class DensityFitted:
         scalars, clouds = np.zeros((len(self._transfers), 3, len(grid.boson_frequencies))), {}
         for q in progress(self._mine, len(self._mine), "self-energy"):
             transfer = self._transfers[q]
-            screened = screen(team.sum(self._bubble(q, factors)), transfer, grid, backend, team)
+            response = team.sum(self._bubble(q, factors))
+            own, clouds[q] = screen(response, transfer, grid, backend, team)
+            screened = np.ascontiguousarray(response[:, : transfer.size, : transfer.size])
             if team.rank == 0:
-                scalars[q] = screened.scalars
+                scalars[q] = own
                 scalars[q, 0] *= self._mesh.weights[q]
                 if kept is not None:
-                    kept[q, :, : transfer.size, : transfer.size] = screened.time
-            self._add_transfer(sigma, green, q, screened.time, None)
-            clouds[q] = screened.clouds
+                    kept[q, :, : transfer.size, : transfer.size] = screened
+            self._add_transfer(sigma, green, q, screened, None)
         scalars = world.sum(scalars)
-        for q, term in (probe_terms(scalars[:, 1]) if probe_terms else {}).items():
+        for q, term in (probe_terms(scalars) if probe_terms else {}).items():
             if q in clouds:
                 basis, addition = along_clouds(clouds[q], term, grid)
                 self._add_transfer(sigma, green, q, addition, basis)
@@ -118,7 +120,7 @@ class DensityFitted:
         block = self._kept.get((q, index))
         if block is None:
             block = self._integrals.block(q, index)
-            if block.nbytes <= self._room:
+            if block.nbytes <= min(self._room, spill.room()):
                 self._kept[q, index], self._room = block, self._room - block.nbytes
         return block
 
@@ -141,7 +143,10 @@ class DensityFitted:
             values, vectors = np.linalg.eigh(source[part])
             target[part] = vectors.swapaxes(1, 2) * np.sqrt(np.where(values < -NEGLIGIBLE, -values, 0))[..., None]
 
-        self._backend.on_host().run(factorise, split(len(source), self._backend.lanes))
+        host = self._backend.on_host()
+        host.run(
+            factorise, batches(len(source), min(host.batch_size(green[0, 0, 0].nbytes), len(source) // host.lanes))
+        )
         self._world.node.barrier()
         return factors
 

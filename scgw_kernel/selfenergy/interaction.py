@@ -8,12 +8,13 @@ import numpy as np
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.axes.symmetry import Symmetriser
 from scgw_kernel.problem import Hypercontraction, Problem, Transfer
+from scgw_kernel.selfenergy.hartree import Hartree
 
 
 class Correlation(NamedTuple):
     sigma: np.ndarray  # (S, K, T, n, n): Σ̃(τ)
     phi: float  # Φ̃ in Ha per cell
-    head: np.ndarray  # (K, B): ε⁻¹₀₀(q, iΩ) − 1, and zero at q = 0
+    head: np.ndarray  # (K, B): ε⁻¹₀₀(q, iΩ) − 1; at q = 0, the same expression for the constant probe
     bare_head: np.ndarray  # (K, B): P₀ between the probes
     screened: np.ndarray | None  # (K, T/2, Q, Q): P(q, τ), padded with zeros, if it was asked for
 
@@ -24,13 +25,13 @@ class Correlation(NamedTuple):
 
 
 class ProbeTerm(NamedTuple):
-    """An addition (screened(iΩ) b b† − bare 1)/p to P at one q, with b the total potentials of its p probes."""
+    """An addition (screened(iΩ) b b† − bare(iΩ) 1)/p to P at one q, with b the total potentials of its p probes."""
 
     screened: np.ndarray  # (B,), tending to `bare`
-    bare: float
+    bare: np.ndarray  # (B,), or (1,) for a constant
 
 
-# From the heads (K, B) to the additions, by q.
+# From the scalars (K, 3, B) of the screening to the additions, by q.
 ProbeTerms = Callable[[np.ndarray], dict[int, ProbeTerm]]
 
 
@@ -41,13 +42,13 @@ class Integrals(Protocol):
     symmetrisers: list[Symmetriser]  # for each irreducible k
     transfers: list[Transfer]  # for each irreducible q
 
-    def hartree(self) -> np.ndarray:
-        """(K, A, n, n): V at q = 0, for the symmetric fitting functions."""
+    def hartree(self, coarse: bool = False) -> Hartree: ...
 
     def block(self, q: int, index: int) -> np.ndarray:
         """(n, n, Q + p): the exact V of one pair."""
 
-    def hypercontraction(self) -> Hypercontraction: ...
+    def hypercontraction(self, coarse: bool = False) -> Hypercontraction:
+        """The coarse one has fewer points and a smaller screening space, and serves to measure the error."""
 
     def close(self) -> None: ...
 

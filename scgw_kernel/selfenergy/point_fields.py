@@ -1,41 +1,39 @@
 """Between matrices at the irreducible momenta and fields F(μ, ν + R) on the THC points and lattice vectors.
 
-Fields are real, so each complex array carries two: a pair of Hermitian matrices A, B travels as A + iB, on which time
-reversal acts as the transpose. Symmetry leaves one row μ of each orbit to compute, and F(μ, ν + R) = F(ν, μ − R) leaves
-only the columns ν from that orbit on.
+Fields are real, so they are computed on a `HalfMesh`. Symmetry leaves one row μ of each orbit to compute, and
+F(μ, ν + R) = F(ν, μ − R) leaves only the columns ν from that orbit on.
 """
 
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from scgw_kernel.arrays import Array, batches, hermitian_part, real_if
+from scgw_kernel.arrays import Array, batches, conjugate_if
+from scgw_kernel.axes.half_mesh import HalfMesh
 from scgw_kernel.axes.kmesh import KMesh
 from scgw_kernel.axes.symmetry import SiteMap
 from scgw_kernel.problem import Hypercontraction
+from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.backend import Backend
+from scgw_kernel.runtime.mpi import World
 
-
-def pack(matrices: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """matrices[t₀] + i matrices[t₁] for each row (t₀, t₁) of `times`."""
-    return matrices[times[:, 0]] + 1j * matrices[times[:, 1]]
-
-
-def add_unpacked(total: np.ndarray, packed: np.ndarray, times: np.ndarray) -> None:
-    """The reverse of `pack`. A row that repeats its time holds one matrix."""
-    real = not np.iscomplexobj(total)
-    distinct = times[:, 0] != times[:, 1]
-    total[times[:, 0]] += real_if(real, hermitian_part(packed))
-    total[times[distinct, 1]] += real_if(real, hermitian_part(-1j * packed[distinct]))
+# The arrays of about one chunk's size that are alive while fields are multiplied.
+CHUNKS_ALIVE = 5
 
 
 class Strip(NamedTuple):
     """Consecutive orbits, holding the points from `start` to `stop`, with the columns from `start` to the end."""
 
-    rows: np.ndarray  # one point of each orbit
-    orbit_sizes: np.ndarray
+    orbits: slice
     start: int
     stop: int
+
+    @property
+    def height(self) -> int:
+        return self.orbits.stop - self.orbits.start
 
 
 def largest_orbits_first(thc: Hypercontraction) -> Hypercontraction:
@@ -43,113 +41,143 @@ def largest_orbits_first(thc: Hypercontraction) -> Hypercontraction:
     first = thc.sites.targets.min(axis=0)
     order = np.lexsort((first, -np.bincount(first)[first]))
     sites = SiteMap(np.argsort(order)[thc.sites.targets[:, order]], thc.sites.shifts[:, order])
-    return Hypercontraction(sites, thc.values[:, order], [kernel[order] for kernel in thc.kernels], [])
+    return replace(thc, sites=sites, values=thc.values[:, order], kernel=lambda q: thc.kernel(q)[order])
 
 
-def strips(sites: SiteMap, height: int) -> list[Strip]:
-    rows, sizes = np.unique(sites.targets.min(axis=0), return_counts=True)
-    return [
-        Strip(rows[part], sizes[part], int(rows[part][0]), int(rows[part][-1] + sizes[part][-1]))
-        for part in batches(len(rows), height)
-    ]
+def spanned(strips: list[Strip]) -> slice:
+    return slice(strips[0].orbits.start, strips[-1].orbits.stop)
 
 
-class _Arm(NamedTuple):
-    """Mesh points of one star that all are, or all are not, reached by time reversal."""
+class Layout:
+    """The points and the half mesh, and how symmetry takes values from an irreducible k to each of its images."""
 
-    parent: int
-    conjugated: bool
-    points: Array
-    opposite: Array
-    sources: Array  # (c, M): the parent's row that each row comes from
-    phases: Array  # (c, M, 1)
+    def __init__(self, sites: SiteMap, mesh: KMesh, backend: Backend) -> None:
+        self.mesh, self.backend, self._sites = mesh, backend, sites
+        self.half = HalfMesh.of(mesh).moved(backend.upload)
+        self.size = sites.targets.shape[1]
+        self.rows, self.orbit_sizes = np.unique(sites.targets.min(axis=0), return_counts=True)
+        parents = mesh.parent[self.half.points]
+        self.stars = [np.flatnonzero(parents == parent) for parent in range(len(mesh.irreducible))]
+        # Where time reversal leads to a point, the conjugate is computed, and the imaginary plane changes its sign.
+        self.signs = np.where(mesh.conjugated[self.half.points], -1.0, 1.0)
+
+    def strips(self, height: int) -> list[Strip]:
+        ends = self.rows + self.orbit_sizes
+        return [Strip(part, int(self.rows[part][0]), int(ends[part][-1])) for part in batches(len(ends), height)]
+
+    def elements(self, strip: Strip) -> int:
+        return strip.height * (self.size - strip.start)
+
+    def image(self, member: int) -> tuple[np.ndarray, np.ndarray]:
+        """At a point of the half mesh, values are phases[:, None] * values[sources] of its parent, or the conjugate."""
+        mesh, k = self.mesh, self.half.points[member]
+        sources = np.argsort(self._sites.targets[mesh.operation[k]])
+        return sources, conjugate_if(mesh.conjugated[k], self._sites.phases(mesh.operation[k], mesh.points[k]))[sources]
+
+    def chunks(self, elements: int) -> list[slice]:
+        """Parts of a field that stay in cache from one transform to the next."""
+        return batches(elements, max(64, self.backend.batch_size(CHUNKS_ALIVE * 8 * len(self.mesh))))
 
 
 class PointValues:
-    """Y^k[μ, a] on the whole mesh, from its values at the irreducible points: the orbitals X, or the kernels Z."""
+    """Y^k[μ, a] on the half mesh, from its values at the irreducible points: the orbitals X, or the kernels Z."""
 
-    def __init__(self, values: list[np.ndarray], sites: SiteMap, mesh: KMesh, backend: Backend, memory: float) -> None:
-        """The images are kept if they fit in `memory` bytes, and are permuted anew each time if not."""
-        self._backend, self._mesh = backend, mesh
-        self._values = [[backend.upload(y), backend.upload(y.conj())] for y in values]
-        self._arms = []
-        for parent, own in enumerate(values):
-            for conjugated in (False, True):
-                members = np.flatnonzero((mesh.parent == parent) & (mesh.conjugated == conjugated))
-                for part in batches(len(members), max(8, backend.batch_size(own.nbytes))):
-                    points = members[part]
-                    sources = np.argsort(sites.targets[mesh.operation[points]], axis=1)
-                    phases = np.array([sites.phases(mesh.operation[k], mesh.points[k]) for k in points])
-                    tables = (
-                        points,
-                        mesh.opposite[points],
-                        sources,
-                        np.take_along_axis(phases, sources, axis=1)[..., None],
-                    )
-                    self._arms.append(_Arm(parent, conjugated, *map(backend.upload, tables)))
-        fits = sum(y.nbytes * count for y, count in zip(values, mesh.star_sizes, strict=True)) <= memory
-        self._kept = [self._permute(arm) for arm in self._arms] if fits else None
-        self.size = len(values[0])
+    def __init__(
+        self, layout: Layout, values: Callable[[int], np.ndarray], width: int, world: World, name: str
+    ) -> None:
+        """`values` gives (M, at most `width`) at an irreducible point. A node holds the images once."""
+        self._layout, self._backend, self.width = layout, layout.backend, width
+        backend, count = layout.backend, len(layout.half.points)
+        images = world.zeros(name, (count, layout.size, width), complex)
+        for parent in range(world.node.rank, len(layout.stars), world.node.size):
+            own = values(parent)
+            for member in layout.stars[parent]:
+                sources, phases = layout.image(member)
+                images[member, :, : own.shape[1]] = phases[:, None] * own[sources]
+        world.node.barrier()
+        self._is_held = backend.can_hold(images.nbytes)
+        self._images = backend.upload(images) if self._is_held else images
+        self._parts = batches(count, count if self._is_held else backend.batch_size(4 * images[0].nbytes))
+        self._at_rows = [backend.upload(spill.kept(images[star[:, None], layout.rows])) for star in layout.stars]
+        # Products with the rows are ordered by star.
+        self._places = backend.upload(np.argsort(np.concatenate(layout.stars)))
+        ends = np.cumsum([0, *map(len, layout.stars)]).tolist()
+        self._stars = [slice(*pair) for pair in itertools.pairwise(ends)]
+        turns = np.stack([np.ones(count), 1j * layout.signs], axis=1) * layout.half.weights[:, None]
+        self._turns = backend.upload(turns[:, :, None, None, None])
 
-    def _permute(self, arm: _Arm) -> Array:
-        images = self._values[arm.parent][arm.conjugated][arm.sources]
-        images *= arm.phases
-        return images
+    def _columns(self, part: slice, strip: Strip) -> Array:
+        columns = self._images.view(float)[part, strip.start :]
+        return columns if self._is_held else self._backend.upload(columns)
 
-    def _images(self, index: int) -> Array:
-        return self._kept[index] if self._kept else self._permute(self._arms[index])
+    def halves(self, matrices: Callable[[int], np.ndarray], orbits: slice) -> Array:
+        """Y[rows] A as (H, t, rows, a), from Hermitian A (t, a, a) at each irreducible point."""
+        halves = None
+        for parent, (star, at_rows) in enumerate(zip(self._stars, self._at_rows, strict=True)):
+            product = at_rows[:, orbits].reshape(-1, self.width) @ self._backend.upload(matrices(parent))
+            if halves is None:
+                halves = self.empty_halves(len(product), orbits)
+            halves[star] = product.reshape(len(product), len(at_rows), -1, self.width).swapaxes(0, 1)
+        return halves
 
-    def _layout(self, strips: list[Strip], count: int) -> list[tuple[Strip, slice, slice]]:
-        """For each strip, its place among the rows, and in a field, where it has the shape (count, rows, columns)."""
-        layout, row, offset = [], 0, 0
-        for strip in strips:
-            length = count * len(strip.rows) * (self.size - strip.start)
-            layout.append((strip, slice(row, row + len(strip.rows)), slice(offset, offset + length)))
-            row, offset = row + len(strip.rows), offset + length
-        return layout
+    def empty_halves(self, count: int, orbits: slice) -> Array:
+        shape = (len(self._layout.half.points), count, orbits.stop - orbits.start, self.width)
+        return self._backend.xp.empty(shape, dtype=complex)
 
-    def expand(self, matrices: list[np.ndarray], strips: list[Strip]) -> Array:
-        """The strips of the field of Y A Y†, as a real view with R first, from packed A[irreducible][t, a, a].
+    def expand(self, halves: Array, orbits: slice, strip: Strip) -> Array:
+        """One strip of Y A Y† as planes (H, 2, t, rows × columns), weighted for `HalfMesh.to_cells`."""
+        own = halves[:, :, strip.orbits.start - orbits.start : strip.orbits.stop - orbits.start]
+        xp, count = self._backend.xp, len(halves)
+        left = xp.ascontiguousarray(own[self._places][:, None] * self._turns.conj())
+        left = left.view(float).reshape(count, -1, 2 * self.width)
+        planes = xp.empty((*left.shape[:2], self._layout.size - strip.start), dtype=float)
+        for part in self._parts:
+            xp.matmul(left[part], self._columns(part, strip).swapaxes(1, 2), out=planes[part])
+        return planes.reshape(count, 2, halves.shape[1], -1)
 
-        A may be smaller than Y has columns: the probes then take no part.
-        """
-        backend, count = self._backend, len(matrices[0])
-        layout, rows = self._layout(strips, count), backend.upload(np.concatenate([strip.rows for strip in strips]))
-        field = backend.xp.empty((len(self._mesh), layout[-1][2].stop), dtype=complex)
-        on_device = [backend.upload(matrix) for matrix in matrices]
-        for index, arm in enumerate(self._arms):
-            matrix = on_device[arm.parent]
-            width = matrix.shape[-1]
-            images = self._images(index)[:, :, :width]
-            # This forms the value at −k, which needs no conjugate of the large array.
-            half = images[:, rows].conj().reshape(-1, width) @ (matrix if arm.conjugated else matrix.swapaxes(1, 2))
-            half = half.reshape(count, len(images), -1, width).swapaxes(0, 1)
-            for strip, own, place in layout:
-                product = half[:, :, own].reshape(len(images), -1, width) @ images[:, strip.start :].swapaxes(1, 2)
-                field[arm.opposite, place] = product.reshape(len(images), -1)
-        return backend.fourier(field.reshape(*self._mesh.shape, -1), inverse=True).reshape(len(field), -1).view(float)
+    def contract(self, planes: Array, strip: Strip, halves: Array, orbits: slice) -> None:
+        """Write one strip of F Y into `halves`, from planes (H, 2, t, rows × columns), which are overwritten."""
+        xp, count = self._backend.xp, len(planes)
+        planes = planes.reshape(count, -1, self._layout.size - strip.start)
+        planes[:, :, : strip.stop - strip.start] *= 0.5  # the other columns stand for their mirror images too
+        products = xp.empty((*planes.shape[:2], 2 * self.width), dtype=float)
+        for part in self._parts:
+            xp.matmul(planes[part], self._columns(part, strip), out=products[part])
+        products = products.view(complex).reshape(count, 2, -1, strip.height, self.width)
+        products *= self._turns
+        own = slice(strip.orbits.start - orbits.start, strip.orbits.stop - orbits.start)
+        halves[self._places, :, own] = products[:, 0] + products[:, 1]
 
-    def project(self, field: Array, strips: list[Strip], count: int, factor: float) -> list[np.ndarray]:
-        """The strips' share of packed factor·Y† F Y at each irreducible point, up to its Hermitian part and the average
-        over the little group."""
-        backend, xp, layout = self._backend, self._backend.xp, self._layout(strips, count)
-        rows = backend.upload(np.concatenate([strip.rows for strip in strips]))
-        weights = backend.upload(2.0 * factor * np.concatenate([strip.orbit_sizes for strip in strips]))[:, None]
-        momenta = backend.fourier(field.view(complex).reshape(*self._mesh.shape, -1), inverse=False).reshape(
-            len(field), -1
-        )
-        totals = [xp.zeros((count, own.shape[1], own.shape[1]), dtype=complex) for own, _ in self._values]
-        for index, arm in enumerate(self._arms):
-            images = self._images(index)
-            width = images.shape[2]
-            half = xp.empty((count, len(images), len(rows), width), dtype=complex)
-            for strip, own, place in layout:
-                block = momenta[arm.points, place].reshape(len(images), -1, self.size - strip.start)
-                block[:, :, : strip.stop - strip.start] *= 0.5  # the other columns stand for their mirror images too
-                half[:, :, own] = (
-                    (block @ images[:, strip.start :]).reshape(len(images), count, -1, width).swapaxes(0, 1)
-                )
-            left = (images[:, rows].conj() * (weights / float(self._mesh.star_sizes[arm.parent]))).reshape(-1, width)
-            half = half.reshape(count, -1, width)
-            totals[arm.parent] += half.swapaxes(1, 2) @ left if arm.conjugated else left.T @ half
-        return [backend.download(total) for total in totals]
+    def project(self, halves: Array, orbits: slice, factor: float) -> Iterator[np.ndarray]:
+        """The rows' share of factor·Y† F Y (t, a, a) at each irreducible point, up to its Hermitian part and the
+        average over the little group."""
+        layout, backend = self._layout, self._backend
+        weights = backend.upload(2.0 * factor * layout.orbit_sizes[orbits, None])
+        for star, at_rows, share in zip(self._stars, self._at_rows, layout.mesh.weights.tolist(), strict=True):
+            left = (at_rows[:, orbits].conj() * (weights / share)).reshape(-1, self.width)
+            yield backend.download(left.T @ halves[star].swapaxes(0, 1).reshape(halves.shape[1], -1, self.width))
+
+
+def bubble_planes(layout: Layout, green: Array) -> Array:
+    """Σ_spin G(R, τ) G(R, β − τ) as planes (H, 2, e), from those of G: (H, 2, spin, mirror, e)."""
+    half = layout.half
+    planes = layout.backend.xp.empty((*green.shape[:2], green.shape[-1]), dtype=float)
+    for chunk in layout.chunks(green.shape[-1]):
+        total = None
+        for spin in range(green.shape[2]):
+            product = half.to_cells(green[:, :, spin, 0, chunk])
+            product *= half.to_cells(green[:, :, spin, 1, chunk])
+            total = product if total is None else total + product
+        planes[:, :, chunk] = half.to_planes(total)
+    return planes
+
+
+def multiply_planes(layout: Layout, green: Array, interaction: Array) -> None:
+    """Replace each of the fields (H, 2, field, e) by its product with the field (H, 2, e)."""
+    half = layout.half
+    for chunk in layout.chunks(green.shape[-1]):
+        factor = half.to_cells(interaction[:, :, chunk])
+        for field in range(green.shape[2]):
+            product = half.to_cells(green[:, :, field, chunk])
+            product *= factor
+            green[:, :, field, chunk] = half.to_planes(product)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from scgw_kernel.arrays import Array, adjoint, batches, hermitian_part, split, transform
+from scgw_kernel.arrays import Array, adjoint, as_real_rows, batches, hermitian_part, split, transform
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.cost import Cost, Sizes
 from scgw_kernel.problem import Transfer
@@ -18,7 +18,6 @@ CLOUD_ACCURACY = 1e-10
 
 
 class Response(NamedTuple):
-    time: np.ndarray  # (T/2, Q, Q): P(τ)
     # (3, B): the terms of ½ (1/β) Σ_n [ln det(1 − P₀) + tr P₀]; ε⁻¹₀₀(iΩ) − 1; and P₀ between the probes
     scalars: np.ndarray
     clouds: np.ndarray  # (B, Q + p, p): the total potential that each probe brings about
@@ -44,24 +43,34 @@ def invert_positive(matrices: Array, xp: Any) -> tuple[Array, Array]:
     return inverse, first_logarithm + second_logarithm
 
 
-def screen(bubble: np.ndarray, transfer: Transfer, grid: TimeGrid, backend: Backend, team: Team) -> Response:
-    """P(iΩ) = (1 − P₀)⁻¹ P₀, from P₀(τ) of shape (T/2, Q + p, Q + p) before its average over the little group.
+def screen(response: np.ndarray, transfer: Transfer, grid: TimeGrid, backend: Backend, team: Team) -> Response:
+    """Replace P₀(τ), before its average over the little group, by P(τ), with P(iΩ) = (1 − P₀)⁻¹ P₀.
 
-    The p probes take no part in the screening: ε⁻¹₀₀ − 1 = P₀[p, p] + P₀[p, Q] (1 − P₀)⁻¹ P₀[Q, p]. The ranks of the
-    team share the frequencies.
+    `response` is contiguous, of shape (T/2, Q + p, Q + p) or padded beyond that. The p probes take no part in the
+    screening, and get zeros: ε⁻¹₀₀ − 1 = P₀[p, p] + P₀[p, Q] (1 − P₀)⁻¹ P₀[Q, p]. The ranks of the team share the
+    frequencies.
     """
     xp, size, count = backend.xp, transfer.size, len(grid.boson_frequencies)
-    average, on_device = transfer.symmetriser.moved(backend.upload), backend.upload(bubble)
-    screened, scalars = np.zeros((count, size, size), bubble.dtype), np.zeros((3, count))
-    clouds = np.zeros((count, size + transfer.probes, transfer.probes), bubble.dtype)
+    whole, mine = size + transfer.probes, share_of(count, team)
+    average, scalars = transfer.symmetriser.moved(backend.upload), np.zeros((3, count))
+    clouds = np.zeros((count, whole, transfer.probes), response.dtype)
+    spectrum = backend.large((mine.stop - mine.start, *response.shape[1:]), response.dtype)
+    in_time, in_frequency = as_real_rows(response), spectrum.reshape(len(spectrum), response[0].size).view(float)
+    to_frequency, to_time = backend.upload(grid.boson_to_frequency[mine]), backend.upload(grid.boson_to_time[:, mine])
+    columns = batches(in_time.shape[1], backend.batch_size(16 * count))
 
     def trace(matrices: Array) -> Array:
         return xp.trace(matrices, axis1=1, axis2=2).real
 
-    def solve(part: slice) -> None:
-        full = average(hermitian_part(transform(backend.upload(grid.boson_to_frequency[part]), on_device)))
+    def forward(part: slice) -> None:
+        in_frequency[:, part] = to_frequency @ backend.upload(in_time[:, part])
+
+    def solve(own: slice) -> None:
+        part = slice(mine.start + own.start, mine.start + own.stop)
+        full = average(hermitian_part(spectrum[own, :whole, :whole]))
         inverse, logarithm = invert_positive(xp.eye(size) - full[:, :size, :size], xp)
-        screened[part] = backend.download(inverse - xp.eye(size))
+        spectrum[own] = 0
+        spectrum[own, :size, :size] = inverse - xp.eye(size)
         scalars[0, part] = backend.download(logarithm + trace(full[:, :size, :size]))
         if not np.isfinite(scalars[0, part]).all():
             raise np.linalg.LinAlgError("1 − P₀ is not positive definite")  # NumPy has raised already; CuPy does not
@@ -72,13 +81,16 @@ def screen(bubble: np.ndarray, transfer: Transfer, grid: TimeGrid, backend: Back
             scalars[2, part] = backend.download(trace(full[:, size:, size:])) / transfer.probes
             scalars[1, part] = backend.download(trace(probes)) / transfer.probes
 
-    mine = share_of(count, team)
-    # A few frequencies at a time, so that P₀(τ) is not read again for each.
-    step = min(max(4, backend.batch_size(6 * bubble[0].nbytes)), -(-(mine.stop - mine.start) // backend.lanes))
-    parts = [slice(mine.start + part.start, mine.start + part.stop) for part in batches(mine.stop - mine.start, step)]
-    backend.run(solve, parts)
+    def back(part: slice) -> None:
+        in_time[:, part] = backend.download(to_time @ in_frequency[:, part])
+
+    backend.run(forward, columns)
+    step = min(backend.batch_size(2 * response[0].nbytes), -(-len(spectrum) // backend.lanes))
+    backend.run(solve, batches(len(spectrum), step))
+    backend.run(back, columns)
+    team.sum(response)
     scalars[0] *= 0.5 * grid.boson_sum
-    return Response(transform(grid.boson_to_time, team.sum(screened)), team.sum(scalars), team.sum(clouds))
+    return Response(team.sum(scalars), team.sum(clouds))
 
 
 def along_clouds(clouds: np.ndarray, term: ProbeTerm, grid: TimeGrid) -> tuple[np.ndarray, np.ndarray]:
@@ -88,7 +100,7 @@ def along_clouds(clouds: np.ndarray, term: ProbeTerm, grid: TimeGrid) -> tuple[n
     vectors, values, _ = np.linalg.svd(np.hstack([bare, *clouds]), full_matrices=False)
     basis = vectors[:, values > CLOUD_ACCURACY * values[0]]
     clouds, bare = adjoint(basis) @ clouds, adjoint(basis) @ bare
-    addition = term.screened[:, None, None] * clouds @ adjoint(clouds) - term.bare * bare @ adjoint(bare)
+    addition = term.screened[:, None, None] * clouds @ adjoint(clouds) - term.bare[:, None, None] * bare @ adjoint(bare)
     return basis, transform(grid.boson_to_time, addition / probes)
 
 

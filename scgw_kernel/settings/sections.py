@@ -127,6 +127,7 @@ class Solver(Section):
     thc_accuracy: Annotated[Number, Field(ge=1e-7, le=1e-1)] | None = Field(
         default=None,
         description="The relative residual of the orbital products at which THC stops adding points. "
+        "It also sets the size of the screening's space and the fineness of the quadrature. "
         "Default: 2e-3, or 5e-4 with core electrons, whose exchange energy is large.",
     )
     energy_tolerance: Annotated[Number, Field(ge=1e-11, le=1e-2)] = Field(
@@ -194,7 +195,12 @@ class Runtime(Section):
         default=0.5, description="The most of a GPU's free memory that is taken as workspace."
     )
     memory_gb: Positive | None = Field(
-        default=None, description="The budget for each node. Default: 80% of its memory."
+        default=None,
+        description="The budget for each node. What exceeds it streams from disk. Default: 80% of its memory.",
+    )
+    scratch: str | None = Field(
+        default=None,
+        description="The folder for what exceeds the budget, such as `$TMPDIR`. Default: the output folder.",
     )
     max_seconds: Positive | None = Field(
         default=None, description="Stop cleanly, with a checkpoint, before this much wall time."

@@ -6,21 +6,28 @@ from scgw_kernel.arrays import adjoint, hermitian_part, real_if
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.axes.symmetry import Symmetriser
 from scgw_kernel.problem import Problem, SelfEnergy
+from scgw_kernel.runtime import spill
 
 
 def on_grid(new: TimeGrid, old: TimeGrid, sigma: SelfEnergy) -> SelfEnergy:
-    return SelfEnergy(sigma.static, old.resample(sigma.dynamic, new))
+    shape = sigma.dynamic.shape
+    dynamic = spill.zeros((*shape[:2], len(new.times), *shape[3:]), sigma.dynamic.dtype)
+    for k in range(shape[1]):
+        dynamic[:, k] = old.resample(sigma.dynamic[:, k], new)
+    return SelfEnergy(sigma.static, dynamic)
 
 
 def in_basis_of(new: Problem, symmetrisers: list[Symmetriser], old: Problem, sigma: SelfEnergy) -> SelfEnergy:
     """Σ in the orthonormal basis of other integrals over the same atomic orbitals."""
 
     def convert(matrices: np.ndarray) -> np.ndarray:
-        converted = []
-        for k, average in zip(new.mesh.irreducible, symmetrisers, strict=True):
+        converted = spill.zeros(
+            (len(matrices), len(new.hcore), *matrices.shape[2:-2], *new.hcore.shape[1:]), new.hcore.dtype
+        )
+        for parent, (k, average) in enumerate(zip(new.mesh.irreducible, symmetrisers, strict=True)):
             change = adjoint(old.coefficients[k]) @ new.overlap[k] @ new.coefficients[k]
             moved = hermitian_part(adjoint(change) @ old.mesh.unfold(matrices, k) @ change)
-            converted.append(average(real_if(new.mesh.is_real, moved)))
-        return np.stack(converted, axis=1)
+            converted[:, parent] = average(real_if(new.mesh.is_real, moved))
+        return converted
 
     return SelfEnergy(*map(convert, sigma))

@@ -1,6 +1,8 @@
 """The Dyson equation G(iω)⁻¹ = iω + μ − H₀ − Σ(iω), with the chemical potential that goes with it."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TypeVar
 
 import numpy as np
 
@@ -8,10 +10,16 @@ from scgw_kernel.arrays import adjoint, hermitian_part, real_if
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.errors import DivergedError
 from scgw_kernel.problem import Green, Problem, SelfEnergy
+from scgw_kernel.runtime import spill
+from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.solver.chemical_potential import balance, nearest_root, occupations
 
 # μ follows the electron count once thermal carriers account for this share of the miscount.
 CARRIER_SHARE = 0.1
+# The arrays of the size of G(iω) at one k that a lane has alive.
+TEMPORARIES = 6
+
+Outcome = TypeVar("Outcome")
 
 
 def fill_levels(
@@ -36,15 +44,32 @@ def electron_count(problem: Problem, density: np.ndarray) -> float:
 
 @dataclass(frozen=True)
 class Dyson:
+    """Each k is treated alone, so that no temporary has the size of G."""
+
     problem: Problem
     grid: TimeGrid
     fixed_mu: float | None = None
+    backend: Backend = field(default_factory=Backend)
+
+    def over_k(self, function: Callable[[int], Outcome]) -> list[Outcome]:
+        size = TEMPORARIES * 8 * self.problem.spins * len(self.grid.times) * self.problem.hcore[0].size
+        return list(self.backend.within(size).map(function, range(len(self.problem.hcore))))
+
+    def zeros(self) -> np.ndarray:
+        """For a function of τ: (S, K, T, n, n)."""
+        hcore = self.problem.hcore
+        return spill.zeros((self.problem.spins, len(hcore), len(self.grid.times), *hcore.shape[1:]), hcore.dtype)
 
     def mean_field(self, potential: np.ndarray) -> Green:
         """G of a static potential, in closed form."""
         levels, vectors = self.problem.diagonalise(self.problem.hcore + potential)
         mu = fill_levels(self.problem, levels, self.grid.beta)[0] if self.fixed_mu is None else self.fixed_mu
-        time = vectors[:, :, None] * self.grid.free_propagator(levels - mu)[..., None, :] @ adjoint(vectors)[:, :, None]
+        time, weights = self.zeros(), self.grid.free_propagator(levels - mu)[..., None, :]
+
+        def fill(k: int) -> None:
+            time[:, k] = vectors[:, k, None] * weights[:, k] @ adjoint(vectors[:, k, None])
+
+        self.over_k(fill)
         return Green(mu, time, vectors * occupations(levels - mu, self.grid.beta)[..., None, :] @ adjoint(vectors))
 
     def solve(self, sigma: SelfEnergy, exact_count: bool = False) -> Green:
@@ -54,32 +79,34 @@ class Dyson:
         iteration happened to drift. So μ is held where the quasiparticle carriers balance, until the miscount has
         fallen to their order. With `exact_count`, μ then moves as little as makes the count exact.
         """
-        hamiltonian = self.hamiltonian(sigma)
-        if not np.isfinite(hamiltonian).all():
+        lowest = np.stack(self.over_k(lambda k: self.hamiltonian(sigma, k, slice(1))[:, 0]), axis=1)
+        if not np.isfinite(lowest).all():
             raise DivergedError("the self-energy is no longer finite; restart with solver.damping = 0.5")
         if self.fixed_mu is not None:
-            return self._green(hamiltonian, self.fixed_mu)
-        mu, carriers = self._balanced_mu(hamiltonian[:, :, 0])
-        green = self._green(hamiltonian, mu)
+            return self._green(sigma, self.fixed_mu, self.zeros())
+        mu, carriers = self._balanced_mu(lowest)
+        green = self._green(sigma, mu, self.zeros())
         miscount = abs(electron_count(self.problem, green.density) - self.problem.electrons)
         if not exact_count and carriers < CARRIER_SHARE * max(miscount, 1e-8):
             return green
 
         def excess(mu: float) -> float:
-            traces = np.trace(self.propagator(hamiltonian, mu), axis1=-1, axis2=-2)
-            return self.problem.total(self.grid.frequency_sum(traces)) - self.problem.electrons
+            traces = self.over_k(lambda k: np.trace(self.propagator(sigma, k, mu), axis1=-1, axis2=-2))
+            return self.problem.total(self.grid.frequency_sum(np.stack(traces, axis=1))) - self.problem.electrons
 
         step = min(0.05, 4 * miscount / (1 + self.grid.beta * carriers))
-        return self._green(hamiltonian, nearest_root(excess, mu, step + 1e-14))
+        return self._green(sigma, nearest_root(excess, mu, step + 1e-14), green.time)
 
-    def hamiltonian(self, sigma: SelfEnergy) -> np.ndarray:
-        """H₀ + Σ(iω): (S, K, W, n, n)."""
-        return self.grid.to_frequency(sigma.dynamic) + (self.problem.hcore + sigma.static)[:, :, None]
+    def hamiltonian(self, sigma: SelfEnergy, k: int, frequencies: slice = slice(None)) -> np.ndarray:
+        """H₀ + Σ(iω): (S, W, n, n)."""
+        hamiltonian = self.grid.to_frequency(sigma.dynamic[:, k], frequencies)
+        hamiltonian += (self.problem.hcore[k] + sigma.static[:, k])[:, None]
+        return hamiltonian
 
-    def propagator(self, hamiltonian: np.ndarray, mu: float) -> np.ndarray:
-        """G(iω): (S, K, W, n, n)."""
-        green = np.linalg.inv(self._inverse(hamiltonian, mu))
-        return green if self.problem.present.all() else green * self.problem.present[:, None, None, :]
+    def propagator(self, sigma: SelfEnergy, k: int, mu: float) -> np.ndarray:
+        """G(iω): (S, W, n, n)."""
+        green, present = np.linalg.inv(self._inverse(sigma, k, mu)), self.problem.present[k]
+        return green if present.all() else green * present
 
     def trace_log(self, sigma: SelfEnergy, mu: float) -> float:
         """Tr ln(−G⁻¹). The static part is summed in closed form; the rest, ln det(1 − G_F Σ̃), decays as 1/ω²."""
@@ -87,16 +114,26 @@ class Dyson:
         levels = problem.diagonalise(problem.hcore + sigma.static)[0] - mu
         static = (problem.present * np.logaddexp(0, -grid.beta * levels)).sum(axis=-1) / grid.beta
         free = np.log(np.abs(1j * grid.frequencies[:, None] - levels[:, :, None])).sum(axis=-1)
-        rest = np.linalg.slogdet(self._inverse(self.hamiltonian(sigma), mu))[1] - free
-        return problem.total(static + grid.frequency_sum(rest))
+        whole = np.stack(self.over_k(lambda k: np.linalg.slogdet(self._inverse(sigma, k, mu))[1]), axis=1)
+        return problem.total(static + grid.frequency_sum(whole - free))
 
-    def _inverse(self, hamiltonian: np.ndarray, mu: float) -> np.ndarray:
-        return (1j * self.grid.frequencies + mu)[:, None, None] * np.eye(hamiltonian.shape[-1]) - hamiltonian
+    def trace_of_product(self, first: np.ndarray, second: np.ndarray) -> float:
+        """Per cell, of two functions of τ."""
+        traces = self.over_k(lambda k: self.grid.trace_of_product(first[:, k], second[:, k]))
+        return self.problem.total(np.stack(traces, axis=1))
 
-    def _green(self, hamiltonian: np.ndarray, mu: float) -> Green:
-        time, end = self.grid.to_time(self.propagator(hamiltonian, mu))
-        real = self.problem.mesh.is_real
-        return Green(mu, real_if(real, time), real_if(real, -end))
+    def _inverse(self, sigma: SelfEnergy, k: int, mu: float) -> np.ndarray:
+        inverse = self.hamiltonian(sigma, k)
+        inverse *= -1
+        np.einsum("swii->swi", inverse)[...] += (1j * self.grid.frequencies + mu)[:, None]
+        return inverse
+
+    def _green(self, sigma: SelfEnergy, mu: float, time: np.ndarray) -> Green:
+        def fill(k: int) -> np.ndarray:
+            time[:, k], end = self.grid.to_time(self.propagator(sigma, k, mu), self.problem.mesh.is_real)
+            return -end
+
+        return Green(mu, time, np.stack(self.over_k(fill), axis=1))
 
     def _balanced_mu(self, lowest: np.ndarray) -> tuple[float, float]:
         """From the quasiparticle levels ξ = eig Z^½ (H − μ) Z^½ of H₀ + Σ at the lowest frequency, and their slopes in

@@ -1,19 +1,19 @@
 """The self-consistency loop."""
 
 import time
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from scgw_kernel.axes.imaginary import TimeGrid
+from scgw_kernel.arrays import from_upper_triangle, upper_triangle
 from scgw_kernel.cost import Cost, Sizes
 from scgw_kernel.errors import DivergedError
-from scgw_kernel.problem import Green, Problem, SelfEnergy
+from scgw_kernel.problem import Green, SelfEnergy
 from scgw_kernel.results import Dielectric, Energy, Iteration
+from scgw_kernel.runtime import spill
 from scgw_kernel.selfenergy.functional import Evaluation, Functional
 from scgw_kernel.solver.dyson import Dyson, electron_count
-from scgw_kernel.solver.mixing import Diis, Trial, damped, flatten
+from scgw_kernel.solver.mixing import Diis, Trial, damped
 
 # The limit on the residuals of G, Σ and μ, in units of the energy tolerance.
 RESIDUAL_FACTOR = 100
@@ -22,6 +22,8 @@ LOOSEST_RESIDUAL = 5e-4
 # A residual this many times the first one will not come back.
 RUNAWAY_FACTOR = 100
 TYPICAL_ITERATIONS = 10
+# DIIS judges a residual by these. It is smooth in the frequency, so the others would only take memory.
+MIXING_FREQUENCIES = slice(None, None, 3)
 
 
 @dataclass(frozen=True)
@@ -47,56 +49,71 @@ class State:
     evaluated: tuple[Green, Evaluation] | None = None  # the last G that went in, and what came out
 
 
-def iterate(state: State, functional: Functional, dyson: Dyson, mixer: Diis, damping: float) -> Iterator[State]:
-    """Yield the state after each iteration, for as long as the caller asks."""
-    problem, grid = dyson.problem, dyson.grid
-    while True:
-        began = time.perf_counter()
-        try:
-            proposal = functional(state.green, grid)
-        except np.linalg.LinAlgError:
-            raise DivergedError(
-                "G is no longer causal, so screening fails; restart with solver.damping = 0.5"
-            ) from None
-        # The Dyson residual G⁻¹ − G₀⁻¹ + Σ[G] is the change of Σ.
-        residual = grid.to_frequency(proposal.sigma.dynamic - state.sigma.dynamic)
-        residual += (proposal.sigma.static - state.sigma.static)[:, :, None]
-        step = tuple(damped(old, new, damping) for old, new in zip(state.sigma, proposal.sigma, strict=True))
-        mixer.add(Trial(step, flatten(np.sqrt(problem.weights)[:, None, None, None] * residual)))
-        sigma = SelfEnergy(*mixer.extrapolate())
-        green = dyson.solve(sigma)
-
-        potentials = Potentials(
-            proposal.phi, grand_potential(dyson, state, proposal.phi), state.green.mu, proposal.energy
-        )
-        record = _record(dyson, state, sigma, green, potentials, float(np.abs(residual).max()), began)
-        state = State(
-            sigma,
-            green,
-            (*state.history, record),
-            potentials,
-            proposal.head,
-            proposal.dielectric,
-            (state.green, proposal),
-        )
-        yield state
+def iterate(state: State, functional: Functional, dyson: Dyson, mixer: Diis, damping: float, tolerance: float) -> State:
+    """One iteration. What was evaluated is kept only if the new state has converged to `tolerance`."""
+    began = time.perf_counter()
+    try:
+        proposal = functional(state.green, dyson.grid)
+    except np.linalg.LinAlgError:
+        raise DivergedError("G is no longer causal, so screening fails; restart with solver.damping = 0.5") from None
+    potentials = Potentials(proposal.phi, grand_potential(dyson, state, proposal.phi), state.green.mu, proposal.energy)
+    trial, residual = _trial(dyson, state.sigma, proposal.sigma, damping)
+    head, dielectric = proposal.head, proposal.dielectric
+    evaluated = (state.green, proposal) if residual < _residual_limit(tolerance) else None
+    del proposal
+    mixer.add(trial)
+    sigma = _unpacked(dyson, *mixer.extrapolate())
+    green = dyson.solve(sigma)
+    history = (*state.history, _record(dyson, state, sigma, green, potentials, residual, began))
+    return State(
+        sigma, green, history, potentials, head, dielectric, evaluated if is_converged(history, tolerance) else None
+    )
 
 
-def energy(problem: Problem, grid: TimeGrid, sigma: SelfEnergy, green: Green, potentials: Potentials | None) -> Energy:
+def _trial(dyson: Dyson, old: SelfEnergy, new: SelfEnergy, damping: float) -> tuple[Trial, float]:
+    """The damped step in upper triangles, and the largest Dyson residual G⁻¹ − G₀⁻¹ + Σ[G]: the change of Σ."""
+    static, (spins, count, times, size, _) = upper_triangle(damped(old.static, new.static, damping)), new.dynamic.shape
+    dynamic = spill.zeros((spins, count, times, static.shape[-1]), new.dynamic.dtype)
+    sampled = spill.zeros((spins, count, len(dyson.grid.frequencies[MIXING_FREQUENCIES]), size, size), np.complex64)
+
+    def fill(k: int) -> float:
+        dynamic[:, k] = upper_triangle(damped(old.dynamic[:, k], new.dynamic[:, k], damping))
+        residual = dyson.grid.to_frequency(new.dynamic[:, k] - old.dynamic[:, k])
+        residual += (new.static[:, k] - old.static[:, k])[:, None]
+        sampled[:, k] = np.sqrt(dyson.problem.weights[k]) * residual[:, MIXING_FREQUENCIES]
+        return np.abs(residual).max()
+
+    largest = float(np.max(dyson.over_k(fill)))
+    return Trial((static, dynamic), sampled.reshape(-1).view(np.float32)), largest
+
+
+def _unpacked(dyson: Dyson, static: np.ndarray, dynamic: np.ndarray) -> SelfEnergy:
+    sigma = SelfEnergy(from_upper_triangle(static), dyson.zeros())
+
+    def fill(k: int) -> None:
+        sigma.dynamic[:, k] = from_upper_triangle(dynamic[:, k])
+
+    dyson.over_k(fill)
+    return sigma
+
+
+def energy(dyson: Dyson, sigma: SelfEnergy, green: Green, potentials: Potentials | None) -> Energy:
     """Galitskii-Migdal: E = E_nuclear + Tr H₀γ + ½ Tr ΣG, with the finite-size correction's own term."""
+    problem = dyson.problem
     static = problem.nuclear_energy + problem.expectation(problem.hcore + 0.5 * sigma.static, green.density)
-    correlation = 0.5 * problem.total(grid.trace_of_product(sigma.dynamic, green.time))
-    correlation += potentials.energy if potentials else 0.0
+    correlation = 0.5 * dyson.trace_of_product(sigma.dynamic, green.time) + (potentials.energy if potentials else 0.0)
     return Energy(total=static + correlation, static=static, correlation=correlation)
 
 
 def grand_potential(dyson: Dyson, state: State, phi: float) -> float:
     """Ω = E_nuclear + Φ[G] − Tr ΣG − Tr ln(−G⁻¹)."""
     problem, sigma, green = dyson.problem, state.sigma, state.green
-    coupling = problem.expectation(sigma.static, green.density) + problem.total(
-        dyson.grid.trace_of_product(sigma.dynamic, green.time)
-    )
+    coupling = problem.expectation(sigma.static, green.density) + dyson.trace_of_product(sigma.dynamic, green.time)
     return problem.nuclear_energy + phi - coupling - dyson.trace_log(sigma, green.mu)
+
+
+def _residual_limit(tolerance: float) -> float:
+    return min(RESIDUAL_FACTOR * tolerance, LOOSEST_RESIDUAL)
 
 
 def is_converged(history: tuple[Iteration, ...], tolerance: float) -> bool:
@@ -104,7 +121,7 @@ def is_converged(history: tuple[Iteration, ...], tolerance: float) -> bool:
         return False
     last = history[-1]
     residual = max(last.sigma_residual, last.green_change, abs(last.mu_change))
-    return abs(history[-1].energy_change) < tolerance and residual < min(RESIDUAL_FACTOR * tolerance, LOOSEST_RESIDUAL)
+    return abs(history[-1].energy_change) < tolerance and residual < _residual_limit(tolerance)
 
 
 def _record(
@@ -113,7 +130,7 @@ def _record(
     problem = dyson.problem
     if old.history and residual > RUNAWAY_FACTOR * max(old.history[0].sigma_residual, 0.1):
         raise DivergedError(f"the residual has grown to {residual:.1e} Ha; restart with solver.damping = 0.5")
-    total = energy(problem, dyson.grid, sigma, green, potentials).total
+    total = energy(dyson, sigma, green, potentials).total
     if dyson.fixed_mu is None:
         total -= green.mu * (electron_count(problem, green.density) - problem.electrons)
     return Iteration(
@@ -122,7 +139,7 @@ def _record(
         energy_change=total - old.history[-1].energy if old.history else None,
         mu_change=green.mu - old.green.mu,
         sigma_residual=residual,
-        green_change=float(np.abs(green.time - old.green.time).max()),
+        green_change=float(max(dyson.over_k(lambda k: np.abs(green.time[:, k] - old.green.time[:, k]).max()))),
         seconds=time.perf_counter() - began,
     )
 

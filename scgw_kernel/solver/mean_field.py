@@ -19,7 +19,7 @@ Field = Callable[[np.ndarray], tuple[np.ndarray, float]]
 
 
 def self_consistent_field(
-    problem: Problem, field: Field, guess: np.ndarray, settings: Solver
+    problem: Problem, field: Field, guess: np.ndarray, settings: Solver, tolerance: float
 ) -> tuple[np.ndarray, float]:
     """The potential and the total energy."""
     mixer, potential = Diis(DIIS_SIZE), field(guess)[0]
@@ -27,12 +27,14 @@ def self_consistent_field(
         density = mean_field_density(problem, potential, settings.beta)
         proposal, interaction = field(density)
         change = mean_field_density(problem, proposal, settings.beta) - density
-        if np.abs(change).max() < DENSITY_TOLERANCE:
+        if np.abs(change).max() < tolerance:
             return proposal, problem.nuclear_energy + problem.expectation(problem.hcore, density) + interaction
         # The density's change weighs the states near μ; the potential's keeps the residual informative when levels
         # cross.
         residual = np.sqrt(problem.weights)[:, None, None] * np.array([change, proposal - potential])
-        mixer.add(Trial((damped(potential, proposal, settings.start_damping),), flatten(residual)))
+        mixer.add(
+            Trial((np.ascontiguousarray(damped(potential, proposal, settings.start_damping)),), flatten(residual))
+        )
         (potential,) = mixer.extrapolate()
     raise MeanFieldError(
         f"the {settings.start} start did not converge in {settings.start_iterations} iterations (the density "

@@ -3,14 +3,12 @@
 import numpy as np
 
 from scgw_kernel.arrays import adjoint
-from scgw_kernel.integrals.orbitals import Orbitals
-from scgw_kernel.mean_field.exchange_correlation import ExchangeCorrelation
+from scgw_kernel.mean_field.local_fields import LocalFields
 from scgw_kernel.problem import Problem, Start
-from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.selfenergy.functional import Functional
+from scgw_kernel.settings import Solver
 from scgw_kernel.solver.dyson import fill_levels
-from scgw_kernel.solver.mean_field import self_consistent_field
-from scgw_kernel.system.system import System
+from scgw_kernel.solver.mean_field import DENSITY_TOLERANCE, self_consistent_field
 
 # Ha for each electron of spin density: enough to tell the spins apart in a start that otherwise knows no interaction.
 HCORE_SPLITTING = 0.5
@@ -19,13 +17,17 @@ EMPHASIS_WIDTH = 0.5  # Ha
 
 
 def mean_field_start(
-    system: System, orbitals: Orbitals, functional: Functional, guess: np.ndarray, backend: Backend
+    solver: Solver,
+    functional: Functional,
+    local_fields: LocalFields | None,
+    guess: np.ndarray,
+    tolerance: float = DENSITY_TOLERANCE,
 ) -> tuple[Start, float | None]:
     """The start that `solver.start` names, and its energy, from a guess of γ (S, K, n, n).
 
     Hartree and exchange come from our own integrals, so the start costs no more in Nk than they do.
     """
-    solver, problem = system.settings.solver, functional.problem
+    problem = functional.problem
     if solver.start == "hcore":
         return Start("hcore", -HCORE_SPLITTING * (guess - guess.mean(axis=0))), None
 
@@ -34,13 +36,15 @@ def mean_field_start(
         return potential, 0.5 * problem.expectation(potential, density)
 
     def kohn_sham(density: np.ndarray) -> tuple[np.ndarray, float]:
-        hartree, (potential, energy) = functional.hartree(density), exchange_correlation(density)
+        assert local_fields is not None
+        hartree, (potential, energy) = (
+            functional.hartree(density),
+            local_fields.exchange_correlation(solver.start, density),
+        )
         return hartree + potential, energy + 0.5 * problem.expectation(hartree, density)
 
-    if solver.start != "hf":
-        exchange_correlation = ExchangeCorrelation(solver.start, system, orbitals, backend)
     field = hartree_fock if solver.start == "hf" else kohn_sham
-    potential, energy = self_consistent_field(problem, field, guess, solver)
+    potential, energy = self_consistent_field(problem, field, guess, solver, tolerance)
     return Start(solver.start, potential), energy
 
 

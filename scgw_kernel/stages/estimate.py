@@ -13,7 +13,6 @@ from scgw_kernel.integrals.sizes import sizes_of
 from scgw_kernel.integrals.thc import fit
 from scgw_kernel.runtime.resources import memory_budget
 from scgw_kernel.selfenergy import density_fitted, hypercontracted, screening
-from scgw_kernel.selfenergy.finite_size import zero_transfer
 from scgw_kernel.selfenergy.finite_size.long_range import least_cutoff
 from scgw_kernel.settings import Settings
 from scgw_kernel.solver import loop
@@ -46,8 +45,6 @@ def _estimate(settings: Settings, s: Sizes, method: Literal["df", "thc"]) -> Est
     budget = memory_budget(settings.runtime)
     common = INTERPRETER + one_body.cost(s) + three_centre.hartree_cost(s) + screening.cost(s)
     common += loop.cost(s, settings.solver.diis_size) + path_green.cost(s, settings.spectra.points)
-    if settings.solver.finite_size == "screened" and s.nk > 1:
-        common += zero_transfer.cost(s)
     if method == "df":
         return Estimate(method, common + three_centre.pair_cost(s) + density_fitted.cost(s, budget))
     return Estimate(method, common + fit.cost(s) + hypercontracted.cost(s, budget))

@@ -4,7 +4,7 @@ import contextlib
 import logging
 import math
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from scgw_kernel.errors import InputError, NotConvergedError
 from scgw_kernel.results import FORECAST_FILE, INTEGRALS_FILE, INTEGRALS_REPORT, SOLUTION_FILE, Result, gap_text
-from scgw_kernel.runtime.resources import make_backend, single_threaded_blas
+from scgw_kernel.runtime.resources import make_backend, single_threaded_blas, spill_beyond_budget
 from scgw_kernel.selfenergy.crew import Crew
 from scgw_kernel.settings import Settings
 from scgw_kernel.settings.text import read_text
@@ -49,10 +49,12 @@ class Job:
             system = System.build(self.settings)
             chosen = estimate.choose(system)
             estimate.require_room(system, chosen, self.folder)
-            compute_integrals(system, chosen.method, self.folder, mean_field, list(self.notes))
+            spill_beyond_budget(self.settings.runtime, self.folder)
+            compute_integrals(replace(system, method=chosen.method), self.folder, mean_field, list(self.notes))
 
     def solve(self, integrals: Path | None = None, start_from: Path | None = None) -> Result:
         with single_threaded_blas():
+            spill_beyond_budget(self.settings.runtime, self.folder, self.crew.world.node.size)
             path = integrals or self.folder / INTEGRALS_FILE
             settings = with_first_correction(self.settings, path, self.folder)
             result = solve(settings, path, self.folder, self.crew, start_from, self._deadline())
@@ -63,6 +65,7 @@ class Job:
         from scgw_kernel.stages.spectra import compute_spectra
 
         with single_threaded_blas():
+            spill_beyond_budget(self.settings.runtime, self.folder)
             return compute_spectra(self.settings, solution or self.folder / SOLUTION_FILE, self.folder)
 
     def forecast(self, variants_file: Path) -> None:

@@ -1,15 +1,15 @@
 """Where a solve begins: a checkpoint, an earlier solution, or the mean field."""
 
 import logging
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
-
-import numpy as np
 
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.errors import FileFormatError, MismatchError
 from scgw_kernel.problem import EXTERNAL_START, Problem, SelfEnergy
 from scgw_kernel.results import CHECKPOINT_FOLDER, SOLUTION_FILE, MeanField
+from scgw_kernel.runtime.resources import host_backend
 from scgw_kernel.settings import Settings
 from scgw_kernel.solver.conversion import in_basis_of, on_grid
 from scgw_kernel.solver.dyson import Dyson
@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
 class Beginning(NamedTuple):
     dyson: Dyson
     state: State
-    trials: list[Trial]
+    trials: Iterable[Trial]
     start: MeanField
 
 
@@ -77,7 +77,7 @@ def begin(settings: Settings, integrals: IntegralsFile, folder: Path, start_from
     progress, trials = found
     # A run that has widened its grid keeps it.
     least = progress.product if progress.conditions == conditions_of(settings, problem) else 0
-    dyson = Dyson(problem, _grid(settings, integrals, least), solver.mu)
+    dyson = Dyson(problem, _grid(settings, integrals, least), solver.mu, host_backend(settings.runtime))
     sigma = progress.sigma
     is_same_grid = (dyson.grid.beta, dyson.grid.product) == (progress.conditions.beta, progress.product)
     if not is_same_grid:
@@ -99,11 +99,9 @@ def _from_mean_field(settings: Settings, integrals: IntegralsFile) -> Beginning:
             f"{integrals.path} holds the {start.method} start, and solver.start asks for {settings.solver.start}; "
             "restore that setting, or compute the integrals again in a new folder"
         )
-    dyson = Dyson(integrals.problem, _grid(settings, integrals), settings.solver.mu)
+    dyson = Dyson(integrals.problem, _grid(settings, integrals), settings.solver.mu, host_backend(settings.runtime))
     green = dyson.mean_field(start.potential)
-    return Beginning(
-        dyson, State(SelfEnergy(start.potential, np.zeros_like(green.time)), green), [], integrals.report().start
-    )
+    return Beginning(dyson, State(SelfEnergy(start.potential, dyson.zeros()), green), [], integrals.report().start)
 
 
 def _grid(settings: Settings, integrals: IntegralsFile, least_product: int = 0) -> TimeGrid:
@@ -112,7 +110,7 @@ def _grid(settings: Settings, integrals: IntegralsFile, least_product: int = 0) 
 
 def _latest(
     source: Path, settings: Settings, integrals: IntegralsFile, is_start: bool
-) -> tuple[Progress, list[Trial]] | None:
+) -> tuple[Progress, Iterable[Trial]] | None:
     """From a solution file, or from a run's folder. A checkpoint is never older than the solution beside it."""
     checkpoint = Checkpoint(source / CHECKPOINT_FOLDER).load(settings.solver.damping) if source.is_dir() else None
     if checkpoint is not None and checkpoint[0].conditions.identifier == integrals.problem.identifier:

@@ -6,8 +6,6 @@ import logging
 import time
 from pathlib import Path
 
-import numpy as np
-
 from scgw_kernel.analysis import summary
 from scgw_kernel.analysis.error_budget import thc_error
 from scgw_kernel.analysis.mesh_edges import mesh_edges, mesh_frontiers
@@ -83,12 +81,14 @@ def _solve(
     solver, checkpoint = settings.solver, Checkpoint(folder / CHECKPOINT_FOLDER)
     with contextlib.closing(IntegralsFile(integrals_path)) as integrals:
         check_integrals(integrals_path, integrals.settings, integrals.problem.summary.method, settings)
-        crew.open(integrals.loader, settings.runtime)
+        crew.open(integrals.loader, settings.runtime, folder)
         dyson, state, trials, start = begin(settings, integrals, folder, start_from)
-        run = _Run(settings, folder, integrals, crew, Functional(integrals, crew, solver.finite_size), dyson, start)
+        functional = Functional(integrals, crew, solver.finite_size, dyson.backend)
+        run = _Run(settings, folder, integrals, crew, functional, dyson, start)
         mixer = Diis(solver.diis_size)
-        while trials:
-            mixer.add(trials.pop(0))
+        for trial in trials:
+            mixer.add(trial)
+            del trial
         log.info(
             "Solving with %d times, ω_max = %.1f Ha, on %d rank(s)",
             len(dyson.grid.times),
@@ -96,13 +96,14 @@ def _solve(
             crew.world.size,
         )
 
-        states = iterate(state, run.functional, dyson, mixer, solver.damping)
         try:
             while not run.is_finished(state):
                 with signals.deferred():
-                    began, following = time.monotonic(), next(states)
+                    began = time.monotonic()
+                    following = iterate(state, functional, dyson, mixer, solver.damping, solver.energy_tolerance)
                     require_wide_enough(dyson.grid, following, is_inherited=start.method == "solution")
-                    checkpoint.save(run.progress(following), mixer.trials[-1], solver.damping, solver.diis_size)
+                    assert mixer.last is not None
+                    checkpoint.save(run.progress(following), mixer.last, solver.damping, solver.diis_size)
                     state = following
                     _log_iteration(len(state.history), state.history[-1], time.monotonic() - began)
                 _check_deadline(run, state, deadline, time.monotonic() - began)
@@ -111,7 +112,7 @@ def _solve(
                 with contextlib.suppress(DivergedError, ValueError):
                     _write(run, state, is_complete=False)
             raise
-        del states, mixer
+        del mixer
         result = _write(run, state, is_complete=True)
     if result.converged:
         checkpoint.clear()
@@ -141,11 +142,12 @@ def _write(run: _Run, state: State, is_complete: bool) -> Result:
     frontiers = mesh_frontiers(dyson, state.sigma, state.green.mu)
     screened, thc = None, None
     if is_complete and settings.solver.store_screening:
-        screened = np.array(functional(state.green, dyson.grid, keep_screened=True).screened)
+        screened = functional(state.green, dyson.grid, keep_screened=True).screened
     if is_complete and dyson.problem.summary.method == "thc":
         green, fine = state.evaluated or (state.green, functional(state.green, dyson.grid))
-        run.crew.open(run.integrals.loader, settings.runtime, coarse=True)
-        thc = thc_error(dyson, state, mesh_edges(dyson, frontiers), fine, functional(green, dyson.grid))
+        run.crew.open(run.integrals.loader, settings.runtime, run.folder, coarse=True)
+        coarse = Functional(run.integrals, run.crew, settings.solver.finite_size, dyson.backend, coarse=True)
+        thc = thc_error(dyson, state, mesh_edges(dyson, frontiers), fine, coarse(green, dyson.grid))
     result = summary.summarise(settings, run.integrals.report(), dyson, state, run.start, frontiers, thc)
     hartree = functional.hartree.fit(state.green.density)
     solution = StoredSolution(

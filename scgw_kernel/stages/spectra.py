@@ -25,16 +25,17 @@ def compute_spectra(settings: Settings, solution_path: Path, folder: Path) -> Re
     """Only [spectra] and [runtime] are taken from `settings`; the physics is the solution's."""
     solution = read_solution(solution_path)
     require_same(solution_path, differing_keys(solution.settings, settings), "give the input that it was made with")
-    system, path, on_mesh = System.build(solution.settings), band_path(settings), green_on_mesh(solution)
+    system, backend = System.build(solution.settings, solution.problem.summary.method), host_backend(settings.runtime)
+    path, on_mesh = band_path(settings), green_on_mesh(solution, backend)
     log.info("Spectra%s", f" on a path of {len(path.points)} points" if path else "")
-    interpolated = PathGreen(solution, system, path, host_backend(settings.runtime)) if path else None
+    interpolated = PathGreen(solution, system, path, backend) if path else None
     on_path = interpolated.green() if interpolated else [[] for _ in on_mesh]
     result = with_gaps(solution, path, interpolated, on_mesh, on_path)
 
     labels = [(atom, element_of(name), shell, m) for atom, name, shell, m in system.cell.ao_labels(fmt=False)]
     kinds = [f"{element} {shell[-1]}" for _, element, shell, _ in labels]
     data, by_orbital = spectral_data(
-        solution, settings.spectra, result, path, kinds, on_mesh, on_path if path else on_mesh
+        solution, settings.spectra, result, path, kinds, on_mesh, on_path if path else on_mesh, backend
     )
     write_spectra(
         folder / SPECTRA_FILE, data, by_orbital, [f"{e}{atom + 1} {shell}{m}" for atom, e, shell, m in labels], result

@@ -3,17 +3,19 @@
 import json
 import logging
 import shutil
+from collections.abc import Iterator
 from pathlib import Path
 
 import h5py
 
+from scgw_kernel.arrays import upper_triangle
 from scgw_kernel.errors import FileFormatError
 from scgw_kernel.problem import SelfEnergy
 from scgw_kernel.results import Dielectric, Iteration, MeanField
-from scgw_kernel.solver.loop import Potentials
+from scgw_kernel.solver.loop import MIXING_FREQUENCIES, Potentials
 from scgw_kernel.solver.mixing import Trial
 from scgw_kernel.solver.solution import Conditions, Progress
-from scgw_kernel.storage.files import creating, put, reading, text
+from scgw_kernel.storage.files import creating, put, read_large, reading, text
 
 log = logging.getLogger(__name__)
 
@@ -40,12 +42,25 @@ def read_progress(file: h5py.File) -> Progress:
         Conditions(**values["conditions"]),
         values["product"],
         MeanField(**values["start"]),
-        SelfEnergy(file["sigma/static"][()], file["sigma/tau"][()]),
+        SelfEnergy(file["sigma/static"][()], read_large(file["sigma/tau"])),
         tuple(Iteration(**record) for record in values["history"]),
         values["potentials"] and Potentials(**values["potentials"]),
         file["head"][()] if "head" in file else None,
         values["dielectric"] and Dielectric(**values["dielectric"]),
     )
+
+
+def _read_trial(group: h5py.Group) -> Trial:
+    static, dynamic, residual = (read_large(group[name]) for name in ("static", "tau", "residual"))
+    if static.ndim == 4:  # before format 3: whole matrices, and the residual at every frequency
+        residual = residual.reshape(*static.shape[:2], dynamic.shape[2] // 2, -1)[:, :, MIXING_FREQUENCIES].ravel()
+        static, dynamic = upper_triangle(static), upper_triangle(dynamic)
+    return Trial((static, dynamic), residual)
+
+
+def _trial_in(path: Path) -> Trial:
+    with reading(path, "checkpoint") as file:
+        return _read_trial(file["trial"])
 
 
 class Checkpoint:
@@ -67,18 +82,18 @@ class Checkpoint:
         for stale in files[position:] + files[: max(0, position - max(2, keep))]:
             stale.unlink()
 
-    def load(self, damping: float) -> tuple[Progress, list[Trial]] | None:
-        """The last whole iteration, and the DIIS history that led to it, oldest first.
+    def load(self, damping: float) -> tuple[Progress, Iterator[Trial]] | None:
+        """The last whole iteration, and the DIIS history that led to it, oldest first, which is read as it is drawn.
 
         Steps that were damped otherwise are left out: DIIS would magnify the difference.
         """
         latest = None
-        trials: list[Trial] = []
+        alike: list[Path] = []
         for path in reversed(self.files()):
             try:
                 with reading(path, "checkpoint") as file:
-                    progress, group, is_alike = read_progress(file), file["trial"], file.attrs["damping"] == damping
-                    trial = Trial((group["static"][()], group["tau"][()]), group["residual"][()])
+                    progress, is_alike = read_progress(file), file.attrs["damping"] == damping
+                    _read_trial(file["trial"])
             except FileFormatError as error:
                 if "newer" in str(error):
                     raise
@@ -86,8 +101,8 @@ class Checkpoint:
                 continue
             latest = latest or progress
             if is_alike and progress[:2] == latest[:2] and progress.history == latest.history[: len(progress.history)]:
-                trials.insert(0, trial)
-        return (latest, trials) if latest else None
+                alike.insert(0, path)
+        return (latest, map(_trial_in, alike)) if latest else None
 
     def clear(self) -> None:
         shutil.rmtree(self.folder, ignore_errors=True)

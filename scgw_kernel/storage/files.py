@@ -11,11 +11,13 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
 from pydantic import BaseModel
 
 from scgw_kernel import __version__
 from scgw_kernel.errors import DiskError, FileFormatError, FolderBusyError
 from scgw_kernel.results import FORMAT_VERSION
+from scgw_kernel.runtime import spill
 
 IF_DAMAGED = "copy it again, or move it aside to have it recomputed"
 
@@ -137,6 +139,14 @@ def damage_named(path: Path) -> Iterator[None]:
 def put(group: h5py.Group, **datasets: Any) -> None:
     for name, value in datasets.items():
         group[name] = value
+
+
+def read_large(dataset: h5py.Dataset) -> np.ndarray:
+    """Into memory, or to disk if the budget is spent."""
+    array = spill.zeros(dataset.shape, dataset.dtype)
+    if array.size:
+        dataset.read_direct(array)
+    return array
 
 
 def text(dataset: h5py.Dataset) -> str:

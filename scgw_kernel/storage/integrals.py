@@ -9,9 +9,11 @@ import numpy as np
 
 from scgw_kernel.axes.kmesh import Pair
 from scgw_kernel.axes.symmetry import SiteMap, Symmetriser
-from scgw_kernel.problem import Hypercontraction, Start, Transfer
+from scgw_kernel.problem import Anchor, Hypercontraction, Start, Transfer
 from scgw_kernel.results import IntegralsReport
-from scgw_kernel.storage.files import damage_named, open_checked, put, text
+from scgw_kernel.selfenergy.hartree import Hartree, PointHartree, TensorHartree
+from scgw_kernel.storage import constant_probe
+from scgw_kernel.storage.files import damage_named, open_checked, put, read_large, text
 from scgw_kernel.storage.problem import read_problem, read_settings, read_start
 
 
@@ -20,19 +22,19 @@ def _write_symmetriser(group: h5py.Group, symmetriser: Symmetriser) -> None:
 
 
 def _read_symmetriser(group: h5py.Group) -> Symmetriser:
-    return Symmetriser.of(group["matrices"][()], group["antiunitary"][()], group["levels"][()])
+    return Symmetriser.of(read_large(group["matrices"]), group["antiunitary"][()], group["levels"][()])
 
 
-def write_interaction(
-    file: h5py.File, symmetrisers: list[Symmetriser], transfers: list[Transfer], hartree: np.ndarray
-) -> None:
-    file["hartree"] = hartree
-    for index, (symmetriser, transfer) in enumerate(zip(symmetrisers, transfers, strict=True)):
-        _write_symmetriser(file.create_group(f"k/{index}/symmetry"), symmetriser)
-        group = file.create_group(f"q/{index}")
-        _write_symmetriser(group.create_group("symmetry"), transfer.symmetriser)
-        pairs = np.array(transfer.pairs, int).reshape(-1, 4)
-        put(group, size=transfer.size, probes=transfer.probes, momentum=transfer.momentum, pairs=pairs)
+def write_symmetrisers(file: h5py.File, symmetrisers: list[Symmetriser]) -> None:
+    for k, symmetriser in enumerate(symmetrisers):
+        _write_symmetriser(file.create_group(f"k/{k}/symmetry"), symmetriser)
+
+
+def write_transfer(file: h5py.File, q: int, transfer: Transfer) -> None:
+    group = file.create_group(f"q/{q}")
+    _write_symmetriser(group.create_group("symmetry"), transfer.symmetriser)
+    pairs = np.array(transfer.pairs, int).reshape(-1, 4)
+    put(group, size=transfer.size, probes=transfer.probes, momentum=transfer.momentum, pairs=pairs)
 
 
 def write_blocks(file: h5py.File, blocks: Iterable[tuple[int, int, np.ndarray]]) -> None:
@@ -41,10 +43,19 @@ def write_blocks(file: h5py.File, blocks: Iterable[tuple[int, int, np.ndarray]])
         group.require_dataset("V", (len(group["pairs"]), *block.shape), block.dtype)[index] = block
 
 
-def write_hypercontraction(file: h5py.File, thc: Hypercontraction) -> None:
-    put(file.create_group("thc"), targets=thc.sites.targets, shifts=thc.sites.shifts, X=thc.values)
-    for q, (kernel, coarse) in enumerate(zip(thc.kernels, thc.coarse_kernels, strict=True)):
-        put(file[f"q/{q}"], Z=kernel, Z_coarse=coarse)
+def write_points(file: h5py.File, sites: SiteMap, values: np.ndarray, hartree: list[np.ndarray]) -> None:
+    group = file.create_group("thc")
+    put(group, targets=sites.targets, shifts=sites.shifts, X=values, Z_hartree=hartree[0], Z_hartree_coarse=hartree[1])
+
+
+def write_kernels(file: h5py.File, q: int, fine: np.ndarray, coarse: np.ndarray, coarse_size: int) -> None:
+    put(file[f"q/{q}"], Z=fine, Z_coarse=coarse, size_coarse=coarse_size)
+
+
+def write_anchor(file: h5py.File, anchor: Anchor) -> None:
+    """This replaces an earlier one."""
+    for name, value in anchor._asdict().items():
+        file.require_dataset(f"thc/anchor/{name}", value.shape, value.dtype)[...] = value
 
 
 class IntegralsFile:
@@ -57,6 +68,9 @@ class IntegralsFile:
             indices = range(len(self.problem.mesh.irreducible))
             self.symmetrisers = [_read_symmetriser(self._file[f"k/{k}/symmetry"]) for k in indices]
             self.transfers = [self._transfer(self._file[f"q/{q}"]) for q in indices]
+        self._lacks_constant = len(self.problem.mesh) > 1 and self.transfers[0].probes == 0
+        if self._lacks_constant:
+            self.transfers[0] = constant_probe.in_transfer(self.transfers[0])
 
     @staticmethod
     def _transfer(group: h5py.Group) -> Transfer:
@@ -78,18 +92,38 @@ class IntegralsFile:
         with damage_named(self.path):
             return self._file[name][index]
 
-    def hartree(self) -> np.ndarray:
-        return self._read("hartree")
+    def hartree(self, coarse: bool = False, anchor: Anchor | None = None) -> Hartree:
+        """An `anchor` takes the place of the stored one."""
+        with damage_named(self.path):
+            if "hartree" in self._file:
+                return TensorHartree(self.problem, read_large(self._file["hartree"]))
+            kernel = self._read("thc/Z_hartree_coarse" if coarse else "thc/Z_hartree")
+            anchor = anchor or Anchor(*(self._read(f"thc/anchor/{name}") for name in Anchor._fields))
+            return PointHartree(self.problem, read_large(self._file["thc/X"])[:, : len(kernel)], kernel, anchor)
 
     def block(self, q: int, index: int) -> np.ndarray:
-        return self._read(f"q/{q}/V", index)
+        block = self._read(f"q/{q}/V", index)
+        if q == 0 and self._lacks_constant:
+            return constant_probe.in_block(self.problem, block, self.transfers[0].pairs[index].right)
+        return block
 
-    def hypercontraction(self) -> Hypercontraction:
-        kernels, coarse = (
-            [self._read(f"q/{q}/{name}") for q in range(len(self.transfers))] for name in ("Z", "Z_coarse")
-        )
-        sites = SiteMap(self._read("thc/targets"), self._read("thc/shifts"))
-        return Hypercontraction(sites, self._read("thc/X"), kernels, coarse)
+    def hypercontraction(self, coarse: bool = False) -> Hypercontraction:
+        name, transfers = "Z_coarse" if coarse else "Z", self.transfers
+        with damage_named(self.path):
+            count = len(self._file[f"q/0/{name}"])
+            sites = SiteMap(self._file["thc/targets"][:, :count], self._file["thc/shifts"][:, :count])
+            values = read_large(self._file["thc/X"])[:, :count]
+            if coarse and "size_coarse" in self._file["q/0"]:
+                transfers = [own.leading(int(self._read(f"q/{q}/size_coarse"))) for q, own in enumerate(transfers)]
+
+        def kernel(q: int) -> np.ndarray:
+            stored, size, probes = self._read(f"q/{q}/{name}"), self.transfers[q].size, self.transfers[q].probes
+            if q == 0 and self._lacks_constant:
+                return constant_probe.in_kernel(self.problem, sites, values, stored)
+            kept, whole = transfers[q].size, size + probes
+            return stored if kept == size else stored[:, np.r_[:kept, size:whole, kept:size, whole : stored.shape[1]]]
+
+        return Hypercontraction(sites, values, transfers, kernel)
 
     def start(self) -> Start:
         with damage_named(self.path):

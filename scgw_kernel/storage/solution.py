@@ -9,7 +9,7 @@ from scgw_kernel.problem import Green
 from scgw_kernel.results import Result
 from scgw_kernel.solver.solution import StoredSolution
 from scgw_kernel.storage.checkpoint import read_progress, write_progress
-from scgw_kernel.storage.files import creating, put, reading, text
+from scgw_kernel.storage.files import creating, put, read_large, reading, text
 from scgw_kernel.storage.problem import (
     read_problem,
     read_settings,
@@ -43,7 +43,7 @@ def read_solution(path: Path) -> StoredSolution:
             settings=read_settings(file),
             problem=read_problem(file),
             grid=TimeGrid(**grid),
-            green=Green(float(green["mu"][()]), green["tau"][()], green["density"][()]),
+            green=Green(float(green["mu"][()]), read_large(green["tau"]), green["density"][()]),
             progress=read_progress(file),
             start=read_start(file),
             hartree=file["hartree"][()],

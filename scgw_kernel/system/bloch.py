@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from scgw_kernel.arrays import adjoint, conjugate_if, hermitian_part, real_if
 from scgw_kernel.axes.kmesh import KMesh
 from scgw_kernel.axes.symmetry import SiteMap, Symmetriser, real_gauge, without_phase
+from scgw_kernel.runtime import spill
 from scgw_kernel.system.gaussians import radials, wigner_matrix
 from scgw_kernel.system.system import System
 
@@ -24,12 +26,21 @@ class Representation:
         self._sites = SiteMap.of(self.mesh.group, system.crystal.sites) if system.crystal else None
         self._rotation = functools.lru_cache(maxsize=64)(self._rotation_without_phases)
 
-    def matrix(self, operation: int, point: int) -> np.ndarray:
+    def matrix(self, operation: int, point: int) -> csr_array:
         """D such that coefficients c at the mesh point become D c at its image, or D c* with time reversal."""
         if self._sites is None:
-            return np.eye(self.size)
+            return csr_array(np.eye(self.size))
         phases = self._sites.phases(operation, self.mesh.points[self.mesh.images[operation, point]])
-        return self._rotation(operation % len(self.mesh.group.spatial)) * phases[self._atom_of]
+        rotation = self._rotation(operation % len(self.mesh.group.spatial))
+        entries = rotation.data * phases[self._atom_of[rotation.indices]]
+        return csr_array((entries, rotation.indices, rotation.indptr), shape=rotation.shape)
+
+    def pulled_back(self, operation: int, image: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+        """D† M D for a spatial operation, with M (C, N, N) at the image of any fractional momentum."""
+        assert self._sites is not None
+        transposed, phases = self._rotation(operation).T, self._sites.phases(operation, image)[self._atom_of]
+        rotated = np.array([(transposed @ (transposed @ matrix).T).T for matrix in matrices])
+        return phases.conj()[:, None] * rotated * phases
 
     def image(self, coefficients: np.ndarray, point: int) -> np.ndarray:
         """The functions at any mesh point, given those at its parent."""
@@ -37,7 +48,7 @@ class Representation:
         matrix = self.matrix(mesh.operation[point], mesh.irreducible[mesh.parent[point]])
         return matrix @ conjugate_if(mesh.conjugated[point], coefficients)
 
-    def _rotation_without_phases(self, operation: int) -> np.ndarray:
+    def _rotation_without_phases(self, operation: int) -> csr_array:
         assert self._crystal is not None and self._sites is not None
         rotation = self._crystal.cartesian_rotation(operation)
         wigner = {l: wigner_matrix(l, rotation) for l in {radial.l for radial in self._radials}}
@@ -46,11 +57,11 @@ class Representation:
         for radial in self._radials:
             row = radial.start + offsets[radial.atom]
             matrix[row : row + 2 * radial.l + 1, radial.functions] = wigner[radial.l]
-        return matrix
+        return csr_array(matrix)
 
 
 def little_group_average(
-    mesh: KMesh, point: int, action: Callable[[int], np.ndarray], real: bool = False
+    mesh: KMesh, point: int, action: Callable[[int], np.ndarray], size: int, real: bool
 ) -> Symmetriser:
     """The symmetriser at a mesh point, where action(operation) gives D. With `real`, in a gauge where matrices are
     real.
@@ -59,7 +70,7 @@ def little_group_average(
     operations = [operation for level in chain for operation in level]
     matrices = [without_phase(action(g)) if real else action(g) for g in operations]
     return Symmetriser.of(
-        np.array(matrices).reshape(len(operations), *action(0).shape),
+        np.array(matrices).reshape(len(operations), size, size),
         mesh.group.antiunitary[operations],
         np.repeat(np.arange(len(chain)), [len(level) for level in chain]),
     )
@@ -79,13 +90,16 @@ class OrthonormalBasis:
     def of(cls, metric: np.ndarray, representation: Representation, point: int, threshold: float) -> "OrthonormalBasis":
         mesh = representation.mesh
         # An exactly symmetric metric makes the kept space closed under the little group.
-        metric = hermitian_part(little_group_average(mesh, point, lambda g: representation.matrix(g, point))(metric))
-        gauge = np.eye(len(metric))
+        for level in mesh.coset_chain(point, real=False):
+            moves = ((representation.matrix(g, point), mesh.group.antiunitary[g]) for g in level)
+            images = (move @ conjugate_if(anti, metric) @ move.conj().T for move, anti in moves)
+            metric = sum(images, metric) / (1 + len(level))
+        metric, gauge = hermitian_part(metric), csr_array(np.eye(len(metric)))
         if mesh.conjugation is not None and np.iscomplexobj(metric):
-            gauge = real_gauge(representation.matrix(mesh.conjugation, point))
-        values, vectors = np.linalg.eigh(real_if(mesh.is_real, adjoint(gauge) @ metric @ gauge))
+            gauge = real_gauge(representation.matrix(mesh.conjugation, point).toarray())
+        values, vectors = np.linalg.eigh(real_if(mesh.is_real, gauge.conj().T @ metric @ gauge))
         kept = values > threshold
-        return cls(gauge @ vectors[:, kept], values[kept], float(values[0]), point, representation)
+        return cls(spill.kept(gauge @ vectors[:, kept]), values[kept], float(values[0]), point, representation)
 
     @property
     def coefficients(self) -> np.ndarray:
@@ -95,4 +109,4 @@ class OrthonormalBasis:
     def action(self, operation: int) -> np.ndarray:
         """D of a little-group operation in this basis. It commutes with the metric, so the scaling drops out."""
         moved = conjugate_if(self.representation.mesh.group.antiunitary[operation], self.vectors)
-        return adjoint(self.vectors) @ self.representation.matrix(operation, self.point) @ moved
+        return adjoint(self.vectors) @ (self.representation.matrix(operation, self.point) @ moved)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from pyscf import gto
@@ -27,10 +27,11 @@ class System:
 
     settings: Settings
     species: list[Species]  # one for each atom
+    method: Literal["df", "thc"] = "df"
 
     @classmethod
-    def build(cls, settings: Settings) -> "System":
-        system = cls(settings, species_of(settings))
+    def build(cls, settings: Settings, method: Literal["df", "thc"] = "df") -> "System":
+        system = cls(settings, species_of(settings), method)
         system._check_electrons()
         return system
 

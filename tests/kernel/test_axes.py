@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scgw_kernel.runtime.fourier import over_mesh
 
 from scgw_kernel.axes import ir_tables
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.integrals.fitting import shortest_image
 from scgw_kernel.problem import Transfer
-from scgw_kernel.runtime.fourier import over_mesh
 from scgw_kernel.selfenergy.finite_size.head import HeadFit, logarithmic_slope
 from scgw_kernel.settings import Settings, parse
 from scgw_kernel.solver.chemical_potential import balance, occupations

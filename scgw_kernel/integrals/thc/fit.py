@@ -8,21 +8,24 @@ and the sum over k is a square on the lattice vectors.
 """
 
 import threading
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from scgw_kernel.arrays import adjoint, batches, conjugate_if, hermitian_part
+from scgw_kernel.axes.half_mesh import HalfMesh
 from scgw_kernel.axes.kmesh import KMesh
 from scgw_kernel.axes.symmetry import SiteMap
 from scgw_kernel.cost import Cost, Sizes
 from scgw_kernel.integrals.bloch_values import BlochValues
-from scgw_kernel.integrals.fitting import Fitting, FittingValues
+from scgw_kernel.integrals.fitting import Fitting, primitive_values
 from scgw_kernel.integrals.orbitals import Orbitals
 from scgw_kernel.integrals.quadrature import Patch, crystal_quadrature
 from scgw_kernel.integrals.thc.points import choose_orbits
-from scgw_kernel.problem import Hypercontraction
+from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.backend import Backend
+from scgw_kernel.runtime.progress import progress
 from scgw_kernel.system.gaussians import radials
 from scgw_kernel.system.system import System
 
@@ -30,11 +33,14 @@ from scgw_kernel.system.system import System
 COARSE_SHARE = 0.85
 RIDGE = 1e-13
 REFINEMENTS = 4
-POINTS_PER_CHUNK = 128
+# Of the quadrature, at a time.
+FEWEST_POINTS, MOST_POINTS = 48, 256
+# The arrays of the size of the metric or of Z that one solve has alive.
+SOLVE_ARRAYS = 3
 MOST_KPOINTS_FOR_CHOICE = 64
 
 
-def choose_points(system: System, coefficients: np.ndarray) -> list[np.ndarray]:
+def choose_points(system: System, coefficients: np.ndarray, backend: Backend) -> list[np.ndarray]:
     """Orbits of fractional points for orbitals with coefficients (Nk, N, n)."""
     crystal, mesh = system.crystal, system.mesh
     assert crystal is not None
@@ -51,105 +57,175 @@ def choose_points(system: System, coefficients: np.ndarray) -> list[np.ndarray]:
     return choose_orbits(
         crystal,
         steepest,
-        lambda points: atomic_values(Patch(points @ crystal.lattice, np.ones(len(points)), False)) @ scaled,
+        lambda points: atomic_values(Patch.at(points @ crystal.lattice)) @ scaled,
         system.settings.thc_accuracy,
+        backend,
     )
 
 
-def _products(
-    mesh: KMesh, at_points: np.ndarray, elsewhere: np.ndarray, momenta: np.ndarray, backend: Backend
-) -> np.ndarray:
-    """M^q(μ, r)/Nk at the given q, from values (Nk, M, n) and (Nk, P, n)."""
-    projector = (at_points @ adjoint(elsewhere)).reshape(*mesh.shape, -1)
-    on_cells = backend.fourier(projector, inverse=True)
-    on_cells *= on_cells
-    return backend.fourier(on_cells, inverse=False).reshape(len(mesh), at_points.shape[1], -1)[momenta]
+class Kernels(NamedTuple):
+    """The fit on all points, and on the first of them."""
+
+    sites: SiteMap
+    values: np.ndarray  # (K, M, n): X
+    fine: list[np.ndarray]  # (M, Q + p) at each irreducible q
+    coarse: list[np.ndarray]
+    hartree: list[np.ndarray]  # the fine and the coarse (M, A), for the symmetric fitting functions
+
+
+class _Products:
+    """M^q(μ, r)/Nk on the half mesh, for weighted orbital values (H, M, n) at the THC points."""
+
+    def __init__(self, half: HalfMesh, at_points: np.ndarray, backend: Backend) -> None:
+        self._half, self._at_points, self._backend = half, at_points, backend
+        self._turns = (half.weights[:, None] * np.array([1, -1j]))[:, :, None, None]
+
+    def __call__(self, rows: slice, elsewhere: np.ndarray, members: np.ndarray) -> np.ndarray:
+        """(members, rows, P), from values (H, P, n)."""
+        half, count = self._half, len(elsewhere)
+        left = (self._at_points[:, None, rows] * self._turns).view(float).reshape(count, -1, 2 * elsewhere.shape[2])
+        planes = (left @ elsewhere.view(float).swapaxes(1, 2)).reshape(count, 2, -1)
+        products = np.empty((len(members), planes.shape[2]), complex)
+        for chunk in batches(planes.shape[2], max(64, self._backend.batch_size(64 * count))):
+            on_cells = half.to_cells(planes[:, :, chunk])
+            on_cells *= on_cells
+            products.real[:, chunk], products.imag[:, chunk] = half.to_planes(on_cells)[members].swapaxes(0, 1)
+        return products.reshape(len(members), -1, elsewhere.shape[1])
 
 
 def hypercontract(
     system: System, orbitals: Orbitals, fitting: Fitting, emphasis: np.ndarray, backend: Backend
-) -> Hypercontraction:
+) -> Kernels:
     """`emphasis` (K, n, n) is the square root of the weight that the fit gives to each orbital."""
-    crystal, mesh = system.crystal, system.mesh
+    crystal, mesh, half = system.crystal, system.mesh, HalfMesh.of(system.mesh)
     assert crystal is not None
     weighted = orbitals.coefficients @ np.array([mesh.unfold(emphasis[None], k)[0] for k in range(len(mesh))])
-    orbits = choose_points(system, weighted)
+    orbits = choose_points(system, weighted, backend)
     points, counts = np.concatenate(orbits), np.cumsum([len(orbit) for orbit in orbits])
     coarse = counts[counts <= max(counts[0], COARSE_SHARE * counts[-1])].max()
-    sites = SiteMap.of(mesh.group, points)
+    sites, weighted = SiteMap.of(mesh.group, points), weighted[half.points]
 
-    quadrature = crystal_quadrature(system, reduced=True)
-    atomic_values = BlochValues(system.cell, system.cartesian(mesh.points), quadrature.soft_limit)
-    at_points = atomic_values(Patch(points @ crystal.lattice, np.ones(len(points)), False))
-    values, at_points = (at_points[mesh.irreducible] @ orbitals.coefficients[mesh.irreducible]), at_points @ weighted
+    def at_points(kpoints: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        atomic_values = BlochValues(system.cell, system.cartesian(mesh.points[kpoints]), np.inf)
+        values = spill.zeros((len(kpoints), len(points), coefficients.shape[2]), complex)
 
-    momenta, multiplicities = mesh.half
-    channels = [fitting.at(q) for q in momenta]
-    fitting_values = FittingValues(system, channels, quadrature.soft_limit)
-    partial, lock = [np.zeros((len(points), channel.size), complex) for channel in channels], threading.Lock()
+        def fill(part: slice) -> None:
+            values[:, part] = atomic_values(Patch.at(points[part] @ crystal.lattice)) @ coefficients
+
+        backend.run(fill, batches(len(points), FEWEST_POINTS))
+        return values
+
+    values, on_half = (
+        at_points(mesh.irreducible, orbitals.coefficients[mesh.irreducible]),
+        at_points(half.points, weighted),
+    )
+    products = _Products(half, on_half, backend)
+    right_sides = _right_sides(system, fitting, half, products, weighted, sites, backend)
+    metrics = _metrics(mesh, half, products, on_half, backend)
+    del products, on_half
+    size, hartree = system.auxiliary.nao, []
+
+    def solve(q: int) -> list[np.ndarray]:
+        channel, kernels = fitting.channel(q), []
+        right_side = _average_little_group(mesh, sites, fitting, q, right_sides.pop(q))
+        for count in len(points), coarse:
+            # Rounding leaves Z slightly unsymmetric along the metric's near-null vectors, and the solver, which
+            # computes one row of each orbit, would magnify that to mHa in a core's exchange energy.
+            raw = _average_little_group(mesh, sites, fitting, q, _solve(metrics[q, :count, :count], right_side[:count]))
+            kernels.append(spill.kept(np.hstack([raw[:, :size] @ channel.coefficients, raw[:, size:]])))
+            if q == 0:
+                hartree.append((raw[:, :size] @ fitting.symmetric.coefficients).real)
+        return kernels
+
+    solver = backend.within(SOLVE_ARRAYS * 16 * len(points) * (len(points) + size))
+    solved = list(progress(solver.map(solve, range(len(values))), len(values), "THC fit"))
+    return Kernels(sites, values, [own[0] for own in solved], [own[1] for own in solved], hartree)
+
+
+def _right_sides(
+    system: System,
+    fitting: Fitting,
+    half: HalfMesh,
+    products: _Products,
+    weighted: np.ndarray,
+    sites: SiteMap,
+    backend: Backend,
+) -> dict[int, np.ndarray]:
+    """∫ M^q(μ, r) u(r) dr for the auxiliary functions and the probes, (M, P + p), averaged over each star."""
+    crystal, mesh, quadrature = system.crystal, system.mesh, crystal_quadrature(system, reduced=True)
+    assert crystal is not None
+    members = np.unique(np.minimum(half.points, mesh.opposite[half.points]), return_index=True)[1]
+    momenta, size, count = half.points[members].tolist(), system.auxiliary.nao, sites.targets.shape[1]
+    atomic_values = BlochValues(system.cell, system.cartesian(mesh.points[half.points]), quadrature.soft_limit)
+    primitives, probes = primitive_values(system, momenta, quadrature.soft_limit), list(map(fitting.probes, momenta))
+    partial = [spill.zeros((count, size + len(own.waves)), complex) for own in probes]
+    locks = [threading.Lock() for _ in partial]
+    room, point_bytes = backend.memory / backend.lanes, 16 * len(half.points) * (size + 3 * weighted.shape[1])
+    length = int(np.clip(0.6 * room / point_bytes, FEWEST_POINTS, MOST_POINTS))
+    height = int(np.clip(0.3 * room / (16 * len(half.points) * (2 * length + 2 * weighted.shape[2])), 16, 256))
 
     def integrate(patch: Patch) -> None:
-        functions, elsewhere = fitting_values(patch), atomic_values(patch) @ weighted
-        for rows in batches(len(points), max(32, backend.batch_size(16 * len(mesh) * len(patch.weights)))):
-            terms = [
-                m @ u
-                for m, u in zip(
-                    _products(mesh, at_points[:, rows], elsewhere, momenta, backend), functions, strict=True
-                )
-            ]
-            with lock:
-                for total, term in zip(partial, terms, strict=True):
-                    total[rows] += term
+        elsewhere = atomic_values(patch) @ weighted
+        functions = primitives(patch)
+        functions *= patch.weights[:, None]
+        waves = [patch.weights[:, None] * own.values(crystal, patch.points) for own in probes]
+        for rows in batches(count, height):
+            for m, u, wave, total, lock in zip(
+                products(rows, elsewhere, members), functions, waves, partial, locks, strict=True
+            ):
+                main, extra = m @ u, m @ wave
+                with lock:
+                    total[rows, :size] += main
+                    total[rows, size:] += extra
 
-    backend.run(integrate, quadrature.chunks(POINTS_PER_CHUNK), "THC integrals")
+    backend.run(integrate, quadrature.chunks(length), "THC integrals")
+    terms = dict(zip(momenta, partial, strict=True))
+    partial.clear()
 
-    def metric_rows(rows: slice) -> np.ndarray:
-        return _products(mesh, at_points[:, rows], at_points, mesh.irreducible, backend)
+    def average_star(parent: int) -> np.ndarray:
+        total = None
+        for q in (q for q in momenta if mesh.parent[q] == parent):
+            operation, share = mesh.operation[q], (1 if mesh.opposite[q] == q else 2) / mesh.star_sizes[parent]
+            pulled_back = terms.pop(q)[sites.targets[operation]] @ fitting.to_image(q)
+            pulled_back *= share * sites.phases(operation, mesh.points[q]).conj()[:, None]
+            total = conjugate_if(mesh.conjugated[q], pulled_back) + (0 if total is None else total)
+        assert total is not None
+        return spill.kept(total)
 
-    row_batches = batches(len(points), max(8, backend.batch_size(16 * len(mesh) * len(points))))
-    metrics = np.concatenate(list(backend.map(metric_rows, row_batches)), axis=1)
-
-    def solve(parent: int) -> tuple[np.ndarray, np.ndarray]:
-        star = [
-            (q, count, term)
-            for q, count, term in zip(momenta, multiplicities, partial, strict=True)
-            if mesh.parent[q] == parent
-        ]
-        right_side = _average_little_group(mesh, sites, fitting, parent, _average_star(mesh, sites, star))
-        # Rounding leaves Z slightly unsymmetric along the metric's near-null vectors, and the solver, which computes
-        # one row of each orbit, would magnify that to mHa in a core's exchange energy.
-        fine, rough = (
-            _average_little_group(
-                mesh, sites, fitting, parent, _solve(metrics[parent, :count, :count], right_side[:count])
-            )
-            for count in (len(points), coarse)
-        )
-        return fine, rough
-
-    kernels, coarse_kernels = zip(*backend.map(solve, range(len(mesh.irreducible))), strict=True)
-    return Hypercontraction(sites, values, list(kernels), list(coarse_kernels))
+    return dict(enumerate(backend.within(80 * count * size).map(average_star, range(len(mesh.irreducible)))))
 
 
-def _average_star(mesh: KMesh, sites: SiteMap, star: list[tuple[int, int, np.ndarray]]) -> np.ndarray:
-    """The mean of arrays (M, Q), given as (q, multiplicity, array), each taken back to the parent of q."""
-    total = np.zeros_like(star[0][2])
-    for q, count, term in star:
-        operation = mesh.operation[q]
-        pulled_back = sites.phases(operation, mesh.points[q]).conj()[:, None] * term[sites.targets[operation]]
-        total += conjugate_if(mesh.conjugated[q], pulled_back) * (count / mesh.star_sizes[mesh.parent[q]])
-    return total
+def _metrics(mesh: KMesh, half: HalfMesh, products: _Products, values: np.ndarray, backend: Backend) -> np.ndarray:
+    """M^q(μ, r_ν)/Nk at the irreducible q."""
+    count, direct = values.shape[1], np.isin(mesh.irreducible, half.points)
+    wanted = np.where(direct, mesh.irreducible, mesh.opposite[mesh.irreducible])
+    members, metrics = (
+        (half.points == wanted[:, None]).argmax(axis=1),
+        spill.zeros((len(wanted), count, count), complex),
+    )
+
+    def fill(rows: slice) -> None:
+        block = products(rows, values[:, rows.start :], members)
+        block[~direct] = block[~direct].conj()
+        metrics[:, rows.start :, rows], metrics[:, rows, rows.start :] = adjoint(block), block
+
+    height = np.clip(backend.memory / backend.lanes / (48 * len(values) * count), 4, 48)
+    backend.run(fill, batches(count, int(height)))
+    return metrics
 
 
 def _average_little_group(mesh: KMesh, sites: SiteMap, fitting: Fitting, parent: int, values: np.ndarray) -> np.ndarray:
-    """The symmetric part of an array (M, Q) on the first M points, at an irreducible q."""
+    """The symmetric part of an array (M, P + p) on the first M points, at an irreducible q."""
     point, count = mesh.irreducible[parent], len(values)
     for level in mesh.coset_chain(point, real=False):
         summed = values.copy()
         for operation in level:
-            moved = sites.phases(operation, mesh.points[point])[:count, None] * conjugate_if(
-                mesh.group.antiunitary[operation], values
+            moved = (
+                conjugate_if(mesh.group.antiunitary[operation], values)
+                @ fitting.on_primitives(parent, operation).conj().T
             )
-            summed[sites.targets[operation, :count]] += moved @ adjoint(fitting.actions[parent](operation))
+            moved *= sites.phases(operation, mesh.points[point])[:count, None]
+            summed[sites.targets[operation, :count]] += moved
         values = summed / (1 + len(level))
     return values
 

@@ -14,7 +14,7 @@ from scgw_kernel.results import Dielectric
 from scgw_kernel.selfenergy.finite_size.correction import Corrected
 from scgw_kernel.selfenergy.finite_size.dielectric import describe_unapplied
 from scgw_kernel.selfenergy.finite_size.long_range import LongRange
-from scgw_kernel.selfenergy.finite_size.zero_transfer import ZeroTransfer
+from scgw_kernel.selfenergy.finite_size.zero_transfer import add_constant_term, on_all_times, unscreened_kappa
 from scgw_kernel.selfenergy.interaction import Interaction
 
 # By the power of |q|: (order, number of shells), best first. The first that the mesh allows is used.
@@ -39,16 +39,14 @@ class FittedHead:
             return Corrected(correlation, None)
         dielectric, phi = fit.report(correlation.head), 0.0
         if self._is_applied:
-
-            def head_term(head: np.ndarray) -> np.ndarray:
-                return -self.madelung * on_all_times(head, grid)[:, None, None] * green.time
-
             head = fit.limit(correlation.head)
             # With the slope, F meets the Galitskii-Migdal energy at zero temperature: see docs/method.md.
-            traces = grid.trace_of_product(head_term(head + logarithmic_slope(head, grid)), green.time)
-            phi = 0.5 * self._problem.total(traces)
-            correlation = correlation._replace(sigma=correlation.sigma + head_term(head), phi=correlation.phi + phi)
-        kappa_squared = ZeroTransfer.without_local_fields(self._problem).respond(green.time, grid)[0]
+            factors = -self.madelung * on_all_times(head + logarithmic_slope(head, grid), grid)[:, None, None]
+            traces = [[grid.trace_of_product(factors * own, own) for own in spin] for spin in green.time]
+            phi = 0.5 * self._problem.total(np.array(traces))
+            add_constant_term(correlation.sigma, green.time, self.madelung * head, grid)
+            correlation = correlation._replace(phi=correlation.phi + phi)
+        kappa_squared = unscreened_kappa(self._problem, green.time, grid)
         static = self.madelung * (dielectric.inverse_static if self._is_applied else 1)
         long_range = describe_unapplied(self._model, kappa_squared, correlation, grid, static, phi)
         return Corrected(correlation, dielectric.model_copy(update={"long_range": long_range}))
@@ -144,12 +142,6 @@ def _constant_term(
     weights = np.zeros(len(shell) + 1)
     weights[1:][window] = np.linalg.pinv(design[window] * root[:, None])[0] * root
     return weights, design is not radial
-
-
-def on_all_times(head: np.ndarray, grid: TimeGrid) -> np.ndarray:
-    """A bosonic scalar w(iΩ) at the T fermionic times."""
-    half = grid.boson_to_time @ head
-    return np.concatenate([half, half[::-1]])
 
 
 def logarithmic_slope(head: np.ndarray, grid: TimeGrid) -> np.ndarray:

@@ -9,9 +9,8 @@ from scgw_kernel.problem import Green, Problem, Transfer
 from scgw_kernel.selfenergy.finite_size.correction import Corrected
 from scgw_kernel.selfenergy.finite_size.dielectric import describe
 from scgw_kernel.selfenergy.finite_size.long_range import LongRange, Terms, within_grid
-from scgw_kernel.selfenergy.finite_size.zero_transfer import ZeroTransfer
+from scgw_kernel.selfenergy.finite_size.zero_transfer import add_constant_term, constant_probe, unscreened_kappa
 from scgw_kernel.selfenergy.interaction import Interaction, ProbeTerm
-from scgw_kernel.selfenergy.screening import along_clouds
 
 
 @dataclass(frozen=True)
@@ -20,24 +19,35 @@ class _Dipoles:
 
     model: LongRange
     grid: TimeGrid
-    kappa_squared: np.ndarray
+    unscreened: np.ndarray  # (B,): κ² without local fields
     weights: np.ndarray  # (K,): those of the mesh
 
-    def terms(self, head: np.ndarray) -> Terms:
-        return self.model.terms(self.grid.boson_frequencies, self.kappa_squared, self.model.epsilon(head))
+    def kappa_squared(self, head: np.ndarray, bare_head: np.ndarray) -> np.ndarray:
+        """The constant probe gives the local fields alone, so that THC's error in it stays out of the main term."""
+        return self.unscreened - (head[0] - bare_head[0])
 
-    def __call__(self, head: np.ndarray) -> dict[int, ProbeTerm]:
-        model, bare = self.model, self.model.bare.by_epsilon
-        screened = bare + within_grid(self.terms(head).by_epsilon * model.epsilon(head) ** 2 - bare, self.grid)
-        return {
-            int(q): ProbeTerm(own / self.weights[q], float(limit[0] / self.weights[q]))
+    def terms(self, head: np.ndarray, bare_head: np.ndarray) -> Terms:
+        frequencies = self.grid.boson_frequencies
+        return self.model.terms(frequencies, self.kappa_squared(head, bare_head), self.model.epsilon(head))
+
+    def by_kappa(self, terms: Terms) -> np.ndarray:
+        """Less its static limit."""
+        return within_grid(terms.by_kappa - self.model.bare.by_kappa, self.grid)
+
+    def __call__(self, scalars: np.ndarray) -> dict[int, ProbeTerm]:
+        model, bare, head = self.model, self.model.bare.by_epsilon, scalars[:, 1]
+        terms = self.terms(head, scalars[:, 2])
+        screened = bare + within_grid(terms.by_epsilon * model.epsilon(head) ** 2 - bare, self.grid)
+        constant = (model.bare.by_kappa + self.by_kappa(terms)) / self.weights[0]
+        return {0: ProbeTerm(constant, constant)} | {
+            int(q): ProbeTerm(own / self.weights[q], limit / self.weights[q])
             for q, own, limit in zip(model.dispersion.transfers, screened, bare, strict=True)
         }
 
 
 class Screened:
-    def __init__(self, problem: Problem, transfers: list[Transfer], hartree: np.ndarray) -> None:
-        self._weights, self._zero = problem.mesh.weights, ZeroTransfer(problem, hartree)
+    def __init__(self, problem: Problem, transfers: list[Transfer]) -> None:
+        self._problem, self._weights = problem, problem.mesh.weights
         self._model = model = LongRange.of(problem, transfers)
         near = model.dispersion.transfers
         self.madelung = float(
@@ -48,16 +58,14 @@ class Screened:
         )
 
     def correlation(self, interaction: Interaction, green: Green, grid: TimeGrid, keep_screened: bool) -> Corrected:
-        unscreened, kappa_squared, clouds = self._zero.respond(green.time, grid)
-        model, dipoles = self._model, _Dipoles(self._model, grid, kappa_squared, self._weights)
+        model, unscreened = self._model, unscreened_kappa(self._problem, green.time, grid)
+        dipoles = _Dipoles(model, grid, unscreened, self._weights)
         on_mesh = interaction.correlation(green.time, grid, keep_screened, dipoles)
-        terms, bare = dipoles.terms(on_mesh.head), float(model.bare.by_kappa[0])
-        constant = ProbeTerm(bare + within_grid(terms.by_kappa - bare, grid), bare)
-        sigma = self._zero.self_energy(green.time, *along_clouds(clouds[..., None], constant, grid))
-        sigma += on_mesh.sigma
+        terms = dipoles.terms(on_mesh.head, on_mesh.bare_head)
+        add_constant_term(on_mesh.sigma, green.time, constant_probe(self._problem) ** 2 * dipoles.by_kappa(terms), grid)
         phi = on_mesh.phi + model.missed_phi(terms, unscreened, on_mesh.bare_head, grid)
         return Corrected(
-            on_mesh._replace(sigma=sigma, phi=phi),
-            describe(model, kappa_squared[0], on_mesh.head),
+            on_mesh._replace(phi=phi),
+            describe(model, dipoles.kappa_squared(on_mesh.head, on_mesh.bare_head)[0], on_mesh.head),
             energy=0.5 * float(grid.boson_sum @ terms.by_beta),
         )

@@ -1,0 +1,97 @@
+"""Matrices of local potentials that have the crystal's symmetry, at any k.
+
+The sum over one point of each orbit is taken at every image gk, and then M(k) = mean over g of D_g† M_reduced(gk) D_g.
+A point of high symmetry has few images, and that is the saving.
+"""
+
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from scgw_kernel.arrays import adjoint, batches, conjugate_if
+from scgw_kernel.axes.symmetry import Group
+from scgw_kernel.integrals.bloch_values import BlochValues
+from scgw_kernel.integrals.quadrature import Patch, crystal_quadrature
+from scgw_kernel.runtime import spill
+from scgw_kernel.runtime.backend import Backend
+from scgw_kernel.system.bloch import Representation
+from scgw_kernel.system.system import System
+
+FEWEST_POINTS, MOST_POINTS = 56, 224
+MOST_MOMENTA = 256
+
+# From a patch to the values (C, point) of some potentials.
+LocalPotential = Callable[[Patch], np.ndarray]
+
+
+class _Star(NamedTuple):
+    momenta: np.ndarray  # (m, 3): one of each gk and −gk
+    index: np.ndarray  # for each spatial operation
+    is_opposite: np.ndarray
+
+    @classmethod
+    def of(cls, group: Group, momentum: np.ndarray) -> "_Star":
+        images = group.on_momenta[group.spatial] @ momentum
+        same, opposite = (
+            np.abs(np.sin(np.pi * (images[:, None] + sign * images))).max(axis=2) < 1e-10 for sign in (-1, 1)
+        )
+        first = (same | opposite).argmax(axis=1)
+        distinct, index = np.unique(first, return_inverse=True)
+        return cls(images[distinct], index, ~same[np.arange(len(images)), first])
+
+
+def local_matrices(
+    system: System,
+    cell: Any,
+    momenta: np.ndarray,
+    make_potential: Callable[[float], LocalPotential],
+    backend: Backend,
+    gradients: bool = False,
+) -> np.ndarray:
+    """⟨φ|v|φ⟩ as (K, C, N, N), for the functions of `cell` and the C potentials make_potential(soft limit).
+
+    With `gradients`, ⟨∇φ|v|∇φ⟩ of the first potential follows as one more.
+    """
+    quadrature, size = crystal_quadrature(system, reduced=True, with_nuclei=True), cell.nao
+    stars = [_Star.of(system.mesh.group, momentum) for momentum in momenta]
+    images = sum(len(star.momenta) for star in stars)
+    at_once = int(np.clip(backend.memory / 3 / (32 * size**2), 1, MOST_MOMENTA))
+    point_bytes = 48 * min(at_once, images) * size * (4 if gradients else 1)
+    chunks = quadrature.chunks(int(np.clip(backend.memory / backend.lanes / point_bytes, FEWEST_POINTS, MOST_POINTS)))
+    potential = make_potential(quadrature.soft_limit)
+    chunks = list(backend.map(lambda patch: patch._replace(weights=patch.weights * potential(patch)), chunks))
+    matrices = spill.zeros((len(stars), len(chunks[0].weights) + gradients, size, size), complex)
+    representation = Representation(system, cell)
+    for part in batches(len(stars), at_once * len(stars) // images):
+        own = np.concatenate([star.momenta for star in stars[part]])
+        values = BlochValues(cell, system.cartesian(own), quadrature.soft_limit, gradients)
+        sums = _integrate(values, chunks, (len(own), *matrices.shape[1:]), backend)
+        ends = np.cumsum([len(star.momenta) for star in stars[part]])
+        for total, star, terms in zip(matrices[part], stars[part], np.split(sums, ends[:-1]), strict=True):
+            for operation, (index, is_opposite) in enumerate(zip(star.index, star.is_opposite, strict=True)):
+                image = -star.momenta[index] if is_opposite else star.momenta[index]
+                total += representation.pulled_back(operation, image, conjugate_if(is_opposite, terms[index]))
+            total /= len(star.index)
+    return matrices
+
+
+def _integrate(atomic_values: BlochValues, chunks: list[Patch], shape: tuple[int, ...], backend: Backend) -> np.ndarray:
+    """The weights of each chunk are (C, point), and hold the potentials."""
+    sums, lock, size = spill.zeros(shape, complex), threading.Lock(), shape[-1]
+
+    def add(patch: Patch) -> None:
+        values = atomic_values(patch).reshape(len(sums), -1, len(patch.points), size)
+        for total, own in zip(sums, values, strict=True):
+            terms = list(adjoint(own[0] * patch.weights[:, :, None]) @ own[0])
+            if len(own) > 1:
+                terms.append(
+                    adjoint((own[1:] * patch.weights[0, :, None]).reshape(-1, size)) @ own[1:].reshape(-1, size)
+                )
+            with lock:
+                for matrix, term in zip(total, terms, strict=True):
+                    matrix += term
+
+    backend.run(add, chunks, "one-body integrals")
+    return sums

@@ -1,0 +1,107 @@
+"""The density on the reduced quadrature, and the matrices of its local potentials, at a cost linear in Nk."""
+
+import threading
+from collections.abc import Callable
+
+import numpy as np
+from pyscf import dft
+
+from scgw_kernel.arrays import adjoint
+from scgw_kernel.integrals.bloch_values import BlochValues
+from scgw_kernel.integrals.fitting import Channel, FittingValues
+from scgw_kernel.integrals.orbitals import Orbitals
+from scgw_kernel.integrals.quadrature import Patch, Quadrature, crystal_quadrature
+from scgw_kernel.mean_field.exchange_correlation import exchange_correlation, local_density
+from scgw_kernel.problem import Anchor
+from scgw_kernel.runtime import spill
+from scgw_kernel.runtime.backend import Backend
+from scgw_kernel.system.system import System
+
+MOLECULAR_GRID_LEVEL = 4
+FEWEST_POINTS, MOST_POINTS = 56, 280
+# The orbitals' values are kept from pass to pass, up to this share of the memory that is left.
+KEPT_SHARE = 0.3
+
+
+def _quadrature(system: System) -> Quadrature:
+    if system.crystal:
+        return crystal_quadrature(system, reduced=True)
+    grids = dft.gen_grid.Grids(system.cell)
+    grids.level = MOLECULAR_GRID_LEVEL
+    grids.build()
+    return Quadrature([Patch(grids.coords, grids.weights, False)], np.inf)
+
+
+def weighted_density(system: System, coefficients: np.ndarray, density: np.ndarray) -> np.ndarray:
+    """γ (S, K, n, n) between atomic orbitals on `mesh.half`, with each point's weight."""
+    mesh, (points, counts) = system.mesh, system.mesh.half
+    unfolded = np.stack([mesh.unfold(density, k) for k in points], axis=1)
+    weights = counts * (2 // system.spins) / len(mesh)
+    return weights[:, None, None] * coefficients[points] @ unfolded @ adjoint(coefficients[points])
+
+
+class LocalFields:
+    def __init__(self, system: System, orbitals: Orbitals, gradients: bool, backend: Backend) -> None:
+        self._system, self._orbitals, self._backend = system, orbitals, backend
+        quadrature, self._points = _quadrature(system), system.mesh.half[0]
+        momenta, self._soft_limit = system.cartesian(system.mesh.points[self._points]), quadrature.soft_limit
+        self._atomic_values = BlochValues(system.cell, momenta, quadrature.soft_limit, gradients)
+        point_bytes = 16 * len(momenta) * system.cell.nao * (4 if gradients else 1)
+        length = int(np.clip(backend.memory / backend.lanes / (3 * point_bytes), FEWEST_POINTS, MOST_POINTS))
+        self._chunks, self._kept = quadrature.chunks(length), dict[int, np.ndarray]()
+        self._most_kept = KEPT_SHARE * spill.room() / (length * point_bytes)
+
+    def exchange_correlation(self, name: str, density: np.ndarray) -> tuple[np.ndarray, float]:
+        """The potential (S, K, n, n) and the energy of γ (S, K, n, n)."""
+        weighted, energies = weighted_density(self._system, self._orbitals.coefficients, density), {}
+
+        def potential(index: int, values: np.ndarray) -> np.ndarray:
+            rho = local_density(values if name == "pbe" else values[:, :1], weighted)
+            derivatives, energies[index] = exchange_correlation(name, rho, self._chunks[index].weights)
+            return derivatives
+
+        matrices = self._matrices(potential, len(density), "exchange-correlation")
+        return matrices, sum(energies[index] for index in sorted(energies))
+
+    def anchor(self, symmetric: Channel, density: np.ndarray) -> Anchor:
+        """The Hartree term of γ (S, K, n, n), fitted by the `symmetric` functions."""
+        total, fitting_values = density.sum(axis=0), FittingValues(self._system, [symmetric], self._soft_limit)
+        weighted = weighted_density(self._system, self._orbitals.coefficients, total[None])
+
+        def on_chunk(index: int) -> tuple[np.ndarray, np.ndarray]:
+            functions = fitting_values(self._chunks[index])[0].real.copy()
+            return functions, local_density(self._values(index)[:, :1], weighted)[0, 0] @ functions
+
+        functions, fits = zip(*self._backend.map(on_chunk, range(len(self._chunks))), strict=True)
+        fit = np.sum(fits, axis=0)
+        return Anchor(
+            total, fit, self._matrices(lambda index, _: (functions[index] @ fit)[None, None], 1, "Hartree")[0]
+        )
+
+    def _matrices(self, potential: Callable[[int, np.ndarray], np.ndarray], spins: int, label: str) -> np.ndarray:
+        """`potential` gives a chunk's weighted derivatives (S, c, point) by ρ and by any gradient of it."""
+        coefficients, lock = self._orbitals.coefficients[self._points, None], threading.Lock()
+        totals = np.zeros((len(coefficients), spins, coefficients.shape[2], coefficients.shape[2]), coefficients.dtype)
+
+        def add(index: int) -> None:
+            values = self._values(index)
+            derivatives = potential(index, values)
+            derivatives[:, 1:] *= 2  # the Hermitian part is taken later
+            for total, own in zip(totals, values, strict=True):
+                scaled = np.einsum("scp,cpi->spi", derivatives, own[: derivatives.shape[1]].view(float))
+                term = adjoint(own[0]) @ scaled.view(own.dtype)
+                with lock:
+                    total += term
+
+        self._backend.run(add, range(len(self._chunks)), label)
+        return self._orbitals.average_stars(adjoint(coefficients) @ totals @ coefficients).swapaxes(0, 1)
+
+    def _values(self, index: int) -> np.ndarray:
+        """(k, c, point, N)."""
+        if index in self._kept:
+            return self._kept[index]
+        values = self._atomic_values(self._chunks[index])
+        values = values.reshape(len(values), -1, *values.shape[-2:])
+        if index < self._most_kept:
+            self._kept[index] = values
+        return values

@@ -1,0 +1,71 @@
+"""The Hartree term: J = F† F γ, where F takes a density to its fit ρ_A in the symmetric fitting functions."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from scgw_kernel.arrays import adjoint, real_if
+from scgw_kernel.problem import Anchor, Problem
+
+
+class Hartree(ABC):
+    @abstractmethod
+    def fit(self, density: np.ndarray) -> np.ndarray:
+        """ρ_A from γ (S, K, n, n)."""
+
+    @abstractmethod
+    def potential(self, fit: np.ndarray) -> np.ndarray:
+        """(K, n, n), which is the same for both spins."""
+
+    def __call__(self, density: np.ndarray) -> np.ndarray:
+        return self.potential(self.fit(density))
+
+
+class TensorHartree(Hartree):
+    """From the exact F[k, A, i, j]."""
+
+    def __init__(self, problem: Problem, tensor: np.ndarray) -> None:
+        self._problem, self._tensor = problem, tensor.reshape(*tensor.shape[:2], -1)
+
+    def fit(self, density: np.ndarray) -> np.ndarray:
+        weighted = (self._problem.weights[:, None, None] * density.sum(axis=0)).conj()
+        return (self._tensor @ weighted.reshape(len(weighted), -1, 1)).real.sum(axis=(0, 2))
+
+    def potential(self, fit: np.ndarray) -> np.ndarray:
+        return (fit @ self._tensor).reshape(self._problem.hcore.shape)
+
+
+class PointHartree(Hartree):
+    """F ≈ Σ_μ X[μ, i]* Z[μ, A] X[μ, j], plus the term of rank two that makes F γ and J exact at an anchor.
+
+    THC's error then acts only on the change of the density since the anchor, and J remains the derivative of an energy.
+    """
+
+    def __init__(self, problem: Problem, values: np.ndarray, kernel: np.ndarray, anchor: Anchor) -> None:
+        """From X (K, M, n) and the real Z (M, A)."""
+        self._problem, self._values, self._kernel = problem, values, kernel
+        self._dual_density = anchor.density / self._trace(anchor.density, anchor.density)
+        self._dual_fit = anchor.fit / (anchor.fit @ anchor.fit)
+        self._missed_fit = anchor.fit - self._plain_fit(anchor.density)
+        self._missed_potential = anchor.potential - self._plain_potential(anchor.fit)
+        self._missed_potential -= (anchor.fit @ self._missed_fit) * self._dual_density
+
+    def _trace(self, first: np.ndarray, second: np.ndarray) -> float:
+        return self._problem.expectation(first[None], second[None])
+
+    def _plain_fit(self, density: np.ndarray) -> np.ndarray:
+        at_points = [(x @ own * x.conj()).real.sum(axis=1) for x, own in zip(self._values, density, strict=True)]
+        return self._problem.weights @ at_points @ self._kernel
+
+    def _plain_potential(self, fit: np.ndarray) -> np.ndarray:
+        at_points = self._kernel @ fit
+        return real_if(self._problem.mesh.is_real, np.array([adjoint(x) * at_points @ x for x in self._values]))
+
+    def fit(self, density: np.ndarray) -> np.ndarray:
+        total = density.sum(axis=0)
+        correction = self._trace(self._dual_density, total) * self._missed_fit
+        return self._plain_fit(total) + correction + self._trace(self._missed_potential, total) * self._dual_fit
+
+    def potential(self, fit: np.ndarray) -> np.ndarray:
+        correction = (self._missed_fit @ fit) * self._dual_density + (self._dual_fit @ fit) * self._missed_potential
+        return self._plain_potential(fit) + correction
