@@ -37,12 +37,15 @@ def box_weights(mesh: KMesh) -> Callable[[np.ndarray], np.ndarray]:
 
 def compare(path: Path) -> None:
     solution = read_solution(path)
-    problem, system, frequencies = solution.problem, System.build(solution.settings), solution.grid.frequencies
+    problem, frequencies = solution.problem, solution.grid.frequencies
+    system, dyson = System.build(solution.settings, problem.summary.method), Dyson(problem, solution.grid)
     assert problem.lattice is not None
     threshold = solution.settings.hamiltonian.overlap_threshold
     bases = [LocalBasis.of(overlap, threshold) for overlap in one_body.overlap(system, POINTS)]
     cores = one_body.core_hamiltonian(system, POINTS, host_backend(solution.settings.runtime))
-    sigma = Dyson(problem, solution.grid).hamiltonian(solution.progress.sigma)[0] - problem.hcore[:, None]
+    sigma = np.stack(
+        [dyson.hamiltonian(solution.progress.sigma, k)[0] - core for k, core in enumerate(problem.hcore)], 1
+    )
     atom_of = np.array([label[0] for label in system.cell.ao_labels(fmt=False)])
     nearest = WignerSeitz(problem.mesh, problem.lattice, problem.positions, atom_of, POINTS)
     schemes: dict[str, tuple[Any, float]] = {
@@ -51,8 +54,8 @@ def compare(path: Path) -> None:
         "atomic orbitals, plain Fourier series": (box_weights(problem.mesh), ATOMIC_ORBITALS),
     }
     for name, (weights, shift) in schemes.items():
-        frontiers = []
-        for own, core, basis in zip(Interpolator(problem, weights, bases, shift)(sigma), cores, bases, strict=True):
+        frontiers, on_line = [], zip(*map(Interpolator(problem, weights, bases, shift), sigma), strict=True)
+        for own, core, basis in zip(map(np.array, on_line), cores, bases, strict=True):
             hamiltonian = own + adjoint(basis.coefficients) @ core @ basis.coefficients
             shifted = (1j * frequencies + solution.green.mu)[:, None, None] * np.eye(own.shape[1])
             frontiers.append(Frontier.of(np.linalg.inv(shifted - hamiltonian), frequencies))

@@ -67,7 +67,8 @@ def _steep_moments(shells: list[Radial], limit: float) -> tuple[np.ndarray, np.n
 
 def coulomb_metrics(crystal: Crystal, auxiliary: Any, momenta: np.ndarray, backend: Backend) -> np.ndarray:
     """J[q, P, Q] = (χ^q_P | χ^q_Q) for fractional momenta (K, 3)."""
-    limit = 30 / crystal.volume ** (2 / 3)
+    # Plane waves are paid for at every momentum, the real-space sum only once.
+    limit = max(12.0, 36 / len(momenta) ** (1 / 3)) / crystal.volume ** (2 / 3)
     shells, centres = radials(auxiliary), auxiliary.atom_coords()
     steep = with_primitives(auxiliary, lambda _, a: (a, a > limit))
     capped = with_primitives(auxiliary, lambda l, a: (np.minimum(a, limit), (a > limit) * (limit / a) ** (l + 1.5)))

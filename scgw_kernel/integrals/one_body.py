@@ -6,6 +6,7 @@ attraction, which takes minutes for k off a mesh.
 
 import functools
 import warnings
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -25,11 +26,16 @@ from scgw_kernel.integrals.quadrature import (
     Patch,
 )
 from scgw_kernel.runtime.backend import Backend
+from scgw_kernel.settings.geometry import nearest_atoms
+from scgw_kernel.system.gaussians import with_primitives
 from scgw_kernel.system.system import System
 
 POINT_CHARGE = 1e24  # an exponent, in 1/bohr²
 # The arrays of the size of the uncontracted H₀ that the decoupling has alive at one k.
 X2C_ARRAYS = 40
+# The weight of the fit around a nucleus is exp(−this·r²/d²), for the shortest bond d.
+CORE_WEIGHT = 50.0
+CORE_RIDGE = 1e-9
 
 
 def overlap(system: System, momenta: np.ndarray) -> np.ndarray:
@@ -77,19 +83,28 @@ def nonlocal_part(system: System, momenta: np.ndarray) -> np.ndarray:
 
 
 def atomic_relativity(system: System, momenta: np.ndarray) -> np.ndarray:
-    """(K, N, N): what X2C changes in each free atom, as projectors on that atom's uncontracted functions.
+    """(K, N, N): what X2C changes in each free atom, acting on the fit of an orbital by that atom's primitives.
 
-    It is close to the crystal's own X2C, and needs overlaps alone.
+    It is close to the crystal's own X2C, and needs overlaps alone. The fit is weighted by a Gaussian around the
+    nucleus: one over all space would give a neighbour's smooth tail the wiggles of a core.
     """
-    changes = {}
+    assert system.crystal is not None
+    lattice, changes = system.crystal.lattice, {}
+    exponent = CORE_WEIGHT / nearest_atoms(lattice, system.crystal.sites @ lattice)[0] ** 2
+
+    def weighted(functions: Any) -> Any:
+        return with_primitives(functions, lambda _, exponents: (exponents + exponent, np.ones(len(exponents))))
+
     for kind in set(system.species):
         atom = sfx2c1e.SpinFreeX2CHelper(kind.atom).get_xmol()[0]
         kinetic, nuclear, gradient, metric = (atom.intor(f"int1e_{name}") for name in ("kin", "nuc", "pnucp", "ovlp"))
         change = x2c._x2c1e_get_hcore(kinetic, nuclear, gradient, metric, lib.param.LIGHT_SPEED) - kinetic - nuclear
+        metric = gto.intor_cross("int1e_ovlp", weighted(atom), atom)
+        metric += CORE_RIDGE * np.diag(metric.diagonal())
         changes[kind] = np.linalg.solve(metric, np.linalg.solve(metric, change).T)
     operator = scipy.linalg.block_diag(*(changes[kind] for kind in system.species))
-    uncontracted = periodic_x2c.SpinFreeX2CHelper(system.cell).get_xmol(system.cell)[0]
-    overlaps = periodic_gto.intor_cross("int1e_ovlp", uncontracted, system.cell, kpts=system.cartesian(momenta))
+    duals = weighted(periodic_x2c.SpinFreeX2CHelper(system.cell).get_xmol(system.cell)[0])
+    overlaps = periodic_gto.intor_cross("int1e_ovlp", duals, system.cell, kpts=system.cartesian(momenta))
     return np.array([adjoint(own) @ operator @ own for own in overlaps])
 
 

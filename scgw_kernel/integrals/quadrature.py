@@ -41,8 +41,6 @@ class Fineness(NamedTuple):
 # Steep Gaussians end within spheres that touch.
 EXACT = Fineness(72.0, 0.5, 21.0, 0.18, 9)
 ROUGH = Fineness(*eval(os.environ.get("ROUGH", "40.0, 0.62, 13.0, 0.24, 9")))
-# THC's own error hides that of the rough quadrature down to this accuracy.
-ROUGH_ACCURACY = 1e-3
 # An atom with s functions alone still sits in its neighbours' field, which is not spherical.
 LOWEST_MOMENTUM = 4
 # The peak while the orbits of the points are found.
@@ -74,7 +72,7 @@ class Quadrature:
 
 
 def fineness_of(system: System) -> Fineness:
-    return ROUGH if system.method == "thc" and system.settings.thc_accuracy >= ROUGH_ACCURACY else EXACT
+    return ROUGH if system.is_rough else EXACT
 
 
 def crystal_quadrature(system: System, reduced: bool, with_nuclei: bool = False) -> Quadrature:

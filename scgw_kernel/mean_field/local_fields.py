@@ -19,8 +19,8 @@ from scgw_kernel.system.system import System
 
 MOLECULAR_GRID_LEVEL = 4
 FEWEST_POINTS, MOST_POINTS = 56, 280
-# The orbitals' values are kept from pass to pass, up to this share of the memory that is left.
-KEPT_SHARE = 0.3
+# The orbitals' values are kept from pass to pass, up to this share of the memory that is left, and this many bytes.
+KEPT_SHARE, KEPT_BYTES = 0.3, 1e9
 
 
 def _quadrature(system: System) -> Quadrature:
@@ -49,7 +49,7 @@ class LocalFields:
         point_bytes = 16 * len(momenta) * system.cell.nao * (4 if gradients else 1)
         length = int(np.clip(backend.memory / backend.lanes / (3 * point_bytes), FEWEST_POINTS, MOST_POINTS))
         self._chunks, self._kept = quadrature.chunks(length), dict[int, np.ndarray]()
-        self._most_kept = KEPT_SHARE * spill.room() / (length * point_bytes)
+        self._most_kept = min(KEPT_SHARE * spill.room(), KEPT_BYTES) / (length * point_bytes)
 
     def exchange_correlation(self, name: str, density: np.ndarray) -> tuple[np.ndarray, float]:
         """The potential (S, K, n, n) and the energy of γ (S, K, n, n)."""

@@ -32,6 +32,9 @@ class Crew:
     def close(self) -> None:
         self._call("_close", None)
 
+    def allow_single(self, is_allowed: bool) -> None:
+        self._call("_allow_single", None, is_allowed)
+
     def exchange(self, density: np.ndarray, probe_weights: dict[int, float]) -> np.ndarray:
         return self._call("_exchange", density, probe_weights)
 
@@ -77,6 +80,10 @@ class Crew:
         if self._integrals is not None:
             self._integrals.close()
         self._integrals = self._interaction = None
+
+    def _allow_single(self, is_allowed: bool) -> None:
+        assert self._interaction is not None
+        self._interaction.allow_single(is_allowed)
 
     def _exchange(self, density: np.ndarray, probe_weights: dict[int, float]) -> np.ndarray:
         assert self._interaction is not None

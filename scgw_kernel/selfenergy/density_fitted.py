@@ -72,6 +72,9 @@ class DensityFitted:
         self._room = memory
         self._lock = threading.Lock()
 
+    def allow_single(self, is_allowed: bool) -> None:
+        """The exact path has no use for it."""
+
     def exchange(self, density: np.ndarray, probe_weights: dict[int, float]) -> np.ndarray:
         total = self._world.zeros("exchange", (*density.shape[:2], 1, *density.shape[2:]), density.dtype)
         only = np.zeros((1, 1), int)

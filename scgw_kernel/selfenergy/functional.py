@@ -43,7 +43,9 @@ class Functional:
         exchange = self._symmetrise(self._interaction.exchange(density, self._correction.probe_weights))
         return self.hartree(density) + exchange - self._correction.madelung * density
 
-    def __call__(self, green: Green, grid: TimeGrid, keep_screened: bool = False) -> Evaluation:
+    def __call__(self, green: Green, grid: TimeGrid, keep_screened: bool = False, single: bool = False) -> Evaluation:
+        """With `single`, THC's products are taken in single precision."""
+        self._interaction.allow_single(single)
         static = self.static(green.density)
         correlation, dielectric, energy = self._correction.correlation(self._interaction, green, grid, keep_screened)
         phi = 0.5 * self.problem.expectation(static, green.density) + correlation.phi

@@ -8,9 +8,6 @@ On the points, the sums over k and q become products over lattice vectors R:
 Ranks and lanes share the times and the strips of rows μ; the screening between the two steps is shared by q.
 """
 
-import threading
-from collections.abc import Callable, Iterable
-
 import numpy as np
 
 from scgw_kernel.arrays import Array, adjoint, batches
@@ -27,30 +24,32 @@ from scgw_kernel.selfenergy.point_fields import (
     Layout,
     PointValues,
     Strip,
-    bubble_planes,
     largest_orbits_first,
-    multiply_planes,
     spanned,
 )
+from scgw_kernel.selfenergy.point_products import PointProducts
 from scgw_kernel.selfenergy.screening import along_clouds, screen
-from scgw_kernel.selfenergy.tiles import Tile, Tiling
+from scgw_kernel.selfenergy.tiles import Tile
 
 
 class Hypercontracted:
     def __init__(self, problem: Problem, thc: Hypercontraction, world: World, backend: Backend) -> None:
         self._problem, self._transfers, self._world, self._backend = problem, thc.transfers, world, backend
         thc = largest_orbits_first(thc)
-        self._layout = layout = Layout(thc.sites, problem.mesh, backend)
+        layout = Layout(thc.sites, problem.mesh, backend)
         widths = [transfer.size + transfer.probes for transfer in thc.transfers]
-        self._orbitals = PointValues(layout, thc.values.__getitem__, thc.values.shape[2], world, "orbitals")
-        self._kernels = PointValues(layout, lambda q: thc.kernel(q)[:, : widths[q]], max(widths), world, "kernels")
-        self._tiling = Tiling(layout, 2 * problem.spins, self._orbitals.width, self._kernels.width, world)
+        orbitals = PointValues(layout, thc.values.__getitem__, thc.values.shape[2], world, "orbitals")
+        kernels = PointValues(layout, lambda q: thc.kernel(q)[:, : widths[q]], max(widths), world, "kernels")
+        self._double = PointProducts(problem, layout, orbitals, kernels, world)
         self._bare = self._bare_planes(thc)
-        self._lock = threading.Lock()
+        self._is_single = False
+
+    def allow_single(self, is_allowed: bool) -> None:
+        self._is_single = is_allowed
 
     def _bare_planes(self, thc: Hypercontraction) -> dict[int, np.ndarray]:
         """The Coulomb interaction Z Z†, with all fitting functions, as the planes of each strip, by its start."""
-        layout, world, strips = self._layout, self._world, self._tiling.strips
+        layout, world, strips = self._double.layout, self._world, self._double.tiling.strips
         ends = np.cumsum([layout.elements(strip) for strip in strips])
         planes = world.zeros("bare", (len(layout.half.points), 2, int(ends[-1])), float)
         pieces = dict(zip((strip.start for strip in strips), np.split(planes, ends[:-1], axis=2), strict=True))
@@ -73,33 +72,35 @@ class Hypercontracted:
 
     def exchange(self, density: np.ndarray, probe_weights: dict[int, float]) -> np.ndarray:
         total = self._world.zeros("exchange", (*density.shape[:2], 1, *density.shape[2:]), density.dtype)
+        products, kernels = self._double, self._double.kernels
 
         def between_probes(q: int) -> np.ndarray:
-            transfer, diagonal = self._transfers[q], np.zeros(self._kernels.width)
+            transfer, diagonal = self._transfers[q], np.zeros(kernels.width)
             diagonal[transfer.size :][: transfer.probes] = probe_weights.get(q, 0.0) / max(1, transfer.probes)
             return np.diag(diagonal)[None]
 
         def add(tile: Tile) -> None:
             orbits = spanned(tile.strips)
-            probes = self._kernels.halves(between_probes, orbits) if probe_weights else None
+            probes = kernels.halves(between_probes, orbits) if probe_weights else None
 
             def interaction(strip: Strip) -> Array:
                 bare = self._backend.upload(self._bare[strip.start])
-                return bare if probes is None else bare + self._kernels.expand(probes, orbits, strip)[:, :, 0]
+                return bare if probes is None else bare + kernels.expand(probes, orbits, strip)[:, :, 0]
 
-            self._add_sigma(total, density[:, :, None], np.zeros(1, int), tile.strips, interaction)
+            products.add_exchange(total, density, tile.strips, interaction)
 
-        self._backend.run(add, self._tiling.mine(1), "exchange")
+        self._backend.run(add, products.tiling.mine(1), "exchange")
         return self._world.sum_over_nodes(total)[:, :, 0]
 
     def correlation(
         self, green: np.ndarray, grid: TimeGrid, keep_screened: bool, probe_terms: ProbeTerms | None
     ) -> Correlation:
-        world, transfers, kernels = self._world, self._transfers, self._kernels
-        tiles = self._tiling.mine(grid.half)
+        world, transfers = self._world, self._transfers
+        products = self._double.in_single() if self._is_single else self._double
+        tiles, width = products.tiling.mine(grid.half), products.kernels.width
         # Holds P₀(q, τ), and then P(q, τ) in its place.
-        response = world.zeros("response", (len(transfers), grid.half, kernels.width, kernels.width), green.dtype)
-        self._backend.run(lambda tile: self._add_bubble(response, green, tile), tiles, "polarisation")
+        response = world.zeros("response", (len(transfers), grid.half, width, width), green.dtype)
+        self._backend.run(lambda tile: products.add_bubble(response, green, tile), tiles, "polarisation")
         scalars, clouds = self._screen_in_place(world.sum_over_nodes(response), grid)
         kept = None
         if keep_screened:
@@ -114,57 +115,8 @@ class Hypercontracted:
                     response[q, part, : len(basis), : len(basis)] += basis @ addition[part] @ adjoint(basis)
         self._joined(response, list(clouds))
         sigma = world.zeros("sigma", green.shape, green.dtype)
-
-        def add(tile: Tile) -> None:
-            orbits = spanned(tile.strips)
-            halves = kernels.halves(lambda q: response[q, tile.times], orbits)
-
-            def interaction(strip: Strip) -> Array:
-                return kernels.expand(halves, orbits, strip).reshape(len(halves), 2, -1)
-
-            self._add_sigma(sigma, green, _mirrored(tile.times, green), tile.strips, interaction, mirrors=2)
-
-        self._backend.run(add, tiles, "self-energy")
+        self._backend.run(lambda tile: products.add_correlation(sigma, green, response, tile), tiles, "self-energy")
         return Correlation.of(world.sum_over_nodes(sigma), scalars, kept)
-
-    def _green_halves(self, green: np.ndarray, times: np.ndarray, orbits: slice) -> Array:
-        return self._orbitals.halves(lambda k: green[:, k, times].reshape(-1, *green.shape[-2:]), orbits)
-
-    def _add_bubble(self, response: np.ndarray, green: np.ndarray, tile: Tile) -> None:
-        orbits = spanned(tile.strips)
-        halves = self._green_halves(green, _mirrored(tile.times, green), orbits)
-        sums = self._kernels.empty_halves(tile.times.stop - tile.times.start, orbits)
-        for strip in tile.strips:
-            planes = self._orbitals.expand(halves, orbits, strip).reshape(len(halves), 2, len(green), 2, -1)
-            planes = bubble_planes(self._layout, planes)
-            self._kernels.contract(planes, strip, sums, orbits)
-            del planes
-        self._add_up(response, tile.times, self._kernels.project(sums, orbits, -self._problem.degeneracy))
-
-    def _add_sigma(
-        self,
-        total: np.ndarray,
-        green: np.ndarray,
-        times: np.ndarray,
-        strips: list[Strip],
-        interaction: Callable[[Strip], Array],
-        mirrors: int = 1,
-    ) -> None:
-        """`times` are `mirrors` runs, which all meet the same interaction."""
-        orbits = spanned(strips)
-        halves = self._green_halves(green, times, orbits)
-        for strip in strips:
-            planes = self._orbitals.expand(halves, orbits, strip).reshape(len(halves), 2, len(green) * mirrors, -1)
-            multiply_planes(self._layout, planes, interaction(strip))
-            self._orbitals.contract(planes, strip, halves, orbits)
-            del planes
-        terms = (term.reshape(len(green), -1, *term.shape[1:]) for term in self._orbitals.project(halves, orbits, -1))
-        self._add_up(total.swapaxes(0, 1), (slice(None), times), terms)
-
-    def _add_up(self, totals: np.ndarray, place: slice | tuple[slice, np.ndarray], terms: Iterable[np.ndarray]) -> None:
-        for total, term in zip(totals, terms, strict=True):
-            with self._lock, self._world.exclusive():
-                total[place] += term if np.iscomplexobj(total) else term.real
 
     def _screen_in_place(self, response: np.ndarray, grid: TimeGrid) -> tuple[np.ndarray, dict[int, np.ndarray]]:
         """Returns the scalars of every q, and the clouds of this rank's."""
@@ -182,12 +134,6 @@ class Hypercontracted:
         if self._world.node.rank == 0:
             response[on_this_node == 0] = 0
         return self._world.sum_over_nodes(response)
-
-
-def _mirrored(times: slice, green: np.ndarray) -> np.ndarray:
-    """The indices of some τ, and then those of β − τ."""
-    early = np.arange(times.start, times.stop)
-    return np.concatenate([early, green.shape[2] - 1 - early])
 
 
 def cost(s: Sizes, budget: float) -> Cost:

@@ -56,6 +56,9 @@ class Integrals(Protocol):
 class Interaction(Protocol):
     """All ranks call these together, with the same arguments. Results are not yet averaged over the little groups."""
 
+    def allow_single(self, is_allowed: bool) -> None:
+        """Whether the correlation from now on may have the rounding of single precision."""
+
     def exchange(self, density: np.ndarray, probe_weights: dict[int, float]) -> np.ndarray:
         """K_k = −(1/Nk) Σ_q Σ_Q V[Q] γ_{k−q} V[Q]† for γ (S, K, n, n), plus the weighted mean over the probes."""
 

@@ -4,6 +4,7 @@ Fields are real, so they are computed on a `HalfMesh`. Symmetry leaves one row �
 F(μ, ν + R) = F(ν, μ − R) leaves only the columns ν from that orbit on.
 """
 
+import copy
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -54,12 +55,22 @@ class Layout:
     def __init__(self, sites: SiteMap, mesh: KMesh, backend: Backend) -> None:
         self.mesh, self.backend, self._sites = mesh, backend, sites
         self.half = HalfMesh.of(mesh).moved(backend.upload)
+        self.real: np.dtype = np.dtype(float)  # of the fields
         self.size = sites.targets.shape[1]
         self.rows, self.orbit_sizes = np.unique(sites.targets.min(axis=0), return_counts=True)
         parents = mesh.parent[self.half.points]
         self.stars = [np.flatnonzero(parents == parent) for parent in range(len(mesh.irreducible))]
         # Where time reversal leads to a point, the conjugate is computed, and the imaginary plane changes its sign.
         self.signs = np.where(mesh.conjugated[self.half.points], -1.0, 1.0)
+
+    def in_single(self) -> "Layout":
+        single = copy.copy(self)
+        single.half, single.real = self.half.moved(lambda matrix: matrix.astype(np.float32)), np.dtype(np.float32)
+        return single
+
+    @property
+    def complex(self) -> np.dtype:
+        return np.result_type(self.real, np.complex64)
 
     def strips(self, height: int) -> list[Strip]:
         ends = self.rows + self.orbit_sizes
@@ -76,7 +87,7 @@ class Layout:
 
     def chunks(self, elements: int) -> list[slice]:
         """Parts of a field that stay in cache from one transform to the next."""
-        return batches(elements, max(64, self.backend.batch_size(CHUNKS_ALIVE * 8 * len(self.mesh))))
+        return batches(elements, max(64, self.backend.batch_size(CHUNKS_ALIVE * self.real.itemsize * len(self.mesh))))
 
 
 class PointValues:
@@ -106,15 +117,29 @@ class PointValues:
         turns = np.stack([np.ones(count), 1j * layout.signs], axis=1) * layout.half.weights[:, None]
         self._turns = backend.upload(turns[:, :, None, None, None])
 
+    def in_single(self, layout: Layout, world: World, name: str) -> "PointValues":
+        """A copy for `Layout.in_single`."""
+        single = copy.copy(self)
+        if isinstance(self._images, np.ndarray):
+            single._images = world.zeros(name, self._images.shape, layout.complex)
+            single._images[world.node.rank :: world.node.size] = self._images[world.node.rank :: world.node.size]
+            world.node.barrier()
+        else:
+            single._images = self._images.astype(layout.complex)
+        single._layout, single._turns = layout, self._turns.astype(layout.complex)
+        single._at_rows = [at_rows.astype(layout.complex) for at_rows in self._at_rows]
+        return single
+
     def _columns(self, part: slice, strip: Strip) -> Array:
-        columns = self._images.view(float)[part, strip.start :]
+        columns = self._images.view(self._layout.real)[part, strip.start :]
         return columns if self._is_held else self._backend.upload(columns)
 
     def halves(self, matrices: Callable[[int], np.ndarray], orbits: slice) -> Array:
         """Y[rows] A as (H, t, rows, a), from Hermitian A (t, a, a) at each irreducible point."""
         halves = None
         for parent, (star, at_rows) in enumerate(zip(self._stars, self._at_rows, strict=True)):
-            product = at_rows[:, orbits].reshape(-1, self.width) @ self._backend.upload(matrices(parent))
+            own = self._backend.upload(matrices(parent)).astype(at_rows.dtype, copy=False)
+            product = at_rows[:, orbits].reshape(-1, self.width) @ own
             if halves is None:
                 halves = self.empty_halves(len(product), orbits)
             halves[star] = product.reshape(len(product), len(at_rows), -1, self.width).swapaxes(0, 1)
@@ -122,15 +147,15 @@ class PointValues:
 
     def empty_halves(self, count: int, orbits: slice) -> Array:
         shape = (len(self._layout.half.points), count, orbits.stop - orbits.start, self.width)
-        return self._backend.xp.empty(shape, dtype=complex)
+        return self._backend.xp.empty(shape, dtype=self._layout.complex)
 
     def expand(self, halves: Array, orbits: slice, strip: Strip) -> Array:
         """One strip of Y A Y† as planes (H, 2, t, rows × columns), weighted for `HalfMesh.to_cells`."""
         own = halves[:, :, strip.orbits.start - orbits.start : strip.orbits.stop - orbits.start]
         xp, count = self._backend.xp, len(halves)
         left = xp.ascontiguousarray(own[self._places][:, None] * self._turns.conj())
-        left = left.view(float).reshape(count, -1, 2 * self.width)
-        planes = xp.empty((*left.shape[:2], self._layout.size - strip.start), dtype=float)
+        left = left.view(self._layout.real).reshape(count, -1, 2 * self.width)
+        planes = xp.empty((*left.shape[:2], self._layout.size - strip.start), dtype=left.dtype)
         for part in self._parts:
             xp.matmul(left[part], self._columns(part, strip).swapaxes(1, 2), out=planes[part])
         return planes.reshape(count, 2, halves.shape[1], -1)
@@ -140,10 +165,10 @@ class PointValues:
         xp, count = self._backend.xp, len(planes)
         planes = planes.reshape(count, -1, self._layout.size - strip.start)
         planes[:, :, : strip.stop - strip.start] *= 0.5  # the other columns stand for their mirror images too
-        products = xp.empty((*planes.shape[:2], 2 * self.width), dtype=float)
+        products = xp.empty((*planes.shape[:2], 2 * self.width), dtype=planes.dtype)
         for part in self._parts:
             xp.matmul(planes[part], self._columns(part, strip), out=products[part])
-        products = products.view(complex).reshape(count, 2, -1, strip.height, self.width)
+        products = products.view(halves.dtype).reshape(count, 2, -1, strip.height, self.width)
         products *= self._turns
         own = slice(strip.orbits.start - orbits.start, strip.orbits.stop - orbits.start)
         halves[self._places, :, own] = products[:, 0] + products[:, 1]
@@ -152,7 +177,7 @@ class PointValues:
         """The rows' share of factor·Y† F Y (t, a, a) at each irreducible point, up to its Hermitian part and the
         average over the little group."""
         layout, backend = self._layout, self._backend
-        weights = backend.upload(2.0 * factor * layout.orbit_sizes[orbits, None])
+        weights = backend.upload((2.0 * factor * layout.orbit_sizes[orbits, None]).astype(layout.real))
         for star, at_rows, share in zip(self._stars, self._at_rows, layout.mesh.weights.tolist(), strict=True):
             left = (at_rows[:, orbits].conj() * (weights / share)).reshape(-1, self.width)
             yield backend.download(left.T @ halves[star].swapaxes(0, 1).reshape(halves.shape[1], -1, self.width))
@@ -161,7 +186,7 @@ class PointValues:
 def bubble_planes(layout: Layout, green: Array) -> Array:
     """Σ_spin G(R, τ) G(R, β − τ) as planes (H, 2, e), from those of G: (H, 2, spin, mirror, e)."""
     half = layout.half
-    planes = layout.backend.xp.empty((*green.shape[:2], green.shape[-1]), dtype=float)
+    planes = layout.backend.xp.empty((*green.shape[:2], green.shape[-1]), dtype=green.dtype)
     for chunk in layout.chunks(green.shape[-1]):
         total = None
         for spin in range(green.shape[2]):

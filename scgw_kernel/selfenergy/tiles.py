@@ -10,9 +10,9 @@ from scgw_kernel.selfenergy import schedule
 from scgw_kernel.selfenergy.point_fields import Layout, Strip
 
 # Matrix products with fewer rows, counted over the times, are limited by memory traffic.
-EFFICIENT_ROWS = 24
+EFFICIENT_ROWS = int(__import__("os").environ.get("ROWS", 24))
 # More strips follow the triangle of distinct elements more closely, in smaller products.
-STRIPS = 6
+STRIPS = int(__import__("os").environ.get("STRIPS", 6))
 
 
 class Tile(NamedTuple):
@@ -26,8 +26,9 @@ class Tiling:
         self._layout, self._world, backend = layout, world, layout.backend
         count, self._room = len(layout.half.points), backend.memory / backend.lanes
         # Bytes for one row at one time: while its strip is at work, and for as long as its tile is.
-        self._waiting = 16 * count * (fields * orbitals + functions)
-        self._working = 16 * count * (fields + 1) * layout.size + 3 * self._waiting
+        word = layout.complex.itemsize
+        self._waiting = word * count * (fields * orbitals + functions)
+        self._working = word * count * (fields + 1) * layout.size + 3 * self._waiting
         fitting = max(1, int(self._room / 1.5 / self._working))
         rows = min(fitting, max(EFFICIENT_ROWS, backend.batch_size(self._working)))
         self.strips = layout.strips(min(-(-len(layout.rows) // STRIPS), rows))

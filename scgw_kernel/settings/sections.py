@@ -278,6 +278,11 @@ class Settings(Section):
         has_cores = not all(self.hamiltonian.pseudo_for(label) for label in self.structure.labels)
         return self.solver.thc_accuracy or (5e-4 if has_cores else 2e-3)
 
+    @property
+    def allows_rough(self) -> bool:
+        """Whether THC's own error hides those of the rough quadrature and of single precision."""
+        return self.thc_accuracy >= 1e-3
+
     def understood(self) -> dict[str, Any]:
         """Plain data with the defaults written out, so that it keeps its meaning if a default changes."""
         values = self.model_dump(mode="json", exclude_none=True)

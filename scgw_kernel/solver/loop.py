@@ -22,6 +22,8 @@ LOOSEST_RESIDUAL = 5e-4
 # A residual this many times the first one will not come back.
 RUNAWAY_FACTOR = 100
 TYPICAL_ITERATIONS = 10
+# Single precision ends when the residual is within this factor of its limit, and at this residual at the latest.
+SINGLE_FACTOR, SINGLE_RESIDUAL = 8, 1e-4
 # DIIS judges a residual by these. It is smooth in the frequency, so the others would only take memory.
 MIXING_FREQUENCIES = slice(None, None, 3)
 
@@ -49,11 +51,13 @@ class State:
     evaluated: tuple[Green, Evaluation] | None = None  # the last G that went in, and what came out
 
 
-def iterate(state: State, functional: Functional, dyson: Dyson, mixer: Diis, damping: float, tolerance: float) -> State:
+def iterate(
+    state: State, functional: Functional, dyson: Dyson, mixer: Diis, damping: float, tolerance: float, single: bool
+) -> State:
     """One iteration. What was evaluated is kept only if the new state has converged to `tolerance`."""
     began = time.perf_counter()
     try:
-        proposal = functional(state.green, dyson.grid)
+        proposal = functional(state.green, dyson.grid, single=single)
     except np.linalg.LinAlgError:
         raise DivergedError("G is no longer causal, so screening fails; restart with solver.damping = 0.5") from None
     potentials = Potentials(proposal.phi, grand_potential(dyson, state, proposal.phi), state.green.mu, proposal.energy)
@@ -114,6 +118,12 @@ def grand_potential(dyson: Dyson, state: State, phi: float) -> float:
 
 def _residual_limit(tolerance: float) -> float:
     return min(RESIDUAL_FACTOR * tolerance, LOOSEST_RESIDUAL)
+
+
+def is_far_from_the_end(history: tuple[Iteration, ...], tolerance: float, max_iterations: int) -> bool:
+    """Whether later iterations will wash out the next one's rounding."""
+    near = max(SINGLE_FACTOR * _residual_limit(tolerance), SINGLE_RESIDUAL)
+    return len(history) + 1 < max_iterations and (not history or history[-1].sigma_residual > near)
 
 
 def is_converged(history: tuple[Iteration, ...], tolerance: float) -> bool:

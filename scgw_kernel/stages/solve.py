@@ -24,7 +24,7 @@ from scgw_kernel.selfenergy.crew import Crew
 from scgw_kernel.selfenergy.functional import Functional
 from scgw_kernel.settings import Settings
 from scgw_kernel.solver.dyson import Dyson
-from scgw_kernel.solver.loop import State, is_converged, iterate
+from scgw_kernel.solver.loop import State, is_converged, is_far_from_the_end, iterate
 from scgw_kernel.solver.mixing import Diis
 from scgw_kernel.solver.solution import Progress, StoredSolution
 from scgw_kernel.solver.time_grid import WIDENING, require_wide_enough
@@ -53,6 +53,18 @@ class _Run:
 
     def is_converged(self, state: State) -> bool:
         return is_converged(state.history, self.settings.solver.energy_tolerance)
+
+    @property
+    def allows_single(self) -> bool:
+        return self.dyson.problem.summary.method == "thc" and self.integrals.settings.allows_rough
+
+    def step(self, state: State, mixer: Diis) -> State:
+        solver = self.settings.solver
+        tolerance = solver.energy_tolerance
+        single = self.allows_single and is_far_from_the_end(state.history, tolerance, solver.max_iterations)
+        following = iterate(state, self.functional, self.dyson, mixer, solver.damping, tolerance, single)
+        require_wide_enough(self.dyson.grid, following, self.start.method == "solution", single)
+        return following
 
     def is_finished(self, state: State) -> bool:
         return self.is_converged(state) or len(state.history) >= self.settings.solver.max_iterations
@@ -100,8 +112,7 @@ def _solve(
             while not run.is_finished(state):
                 with signals.deferred():
                     began = time.monotonic()
-                    following = iterate(state, functional, dyson, mixer, solver.damping, solver.energy_tolerance)
-                    require_wide_enough(dyson.grid, following, is_inherited=start.method == "solution")
+                    following = run.step(state, mixer)
                     assert mixer.last is not None
                     checkpoint.save(run.progress(following), mixer.last, solver.damping, solver.diis_size)
                     state = following
@@ -130,6 +141,8 @@ def _log_iteration(number: int, record: Iteration, seconds: float) -> None:
 def _check_deadline(run: _Run, state: State, deadline: float, seconds: float) -> None:
     """There must be time for another iteration and for what follows the last, which for THC is one more evaluation."""
     needed = seconds * (3 if run.dyson.problem.summary.method == "thc" else 2)
+    if run.allows_single:
+        needed += seconds  # the next may be in double precision
     if not run.is_finished(state) and time.monotonic() + needed > deadline:
         raise StoppedError(
             f"stopped after iteration {len(state.history)}, ahead of runtime.max_seconds; run again to resume"
@@ -147,7 +160,9 @@ def _write(run: _Run, state: State, is_complete: bool) -> Result:
         green, fine = state.evaluated or (state.green, functional(state.green, dyson.grid))
         run.crew.open(run.integrals.loader, settings.runtime, run.folder, coarse=True)
         coarse = Functional(run.integrals, run.crew, settings.solver.finite_size, dyson.backend, coarse=True)
-        thc = thc_error(dyson, state, mesh_edges(dyson, frontiers), fine, coarse(green, dyson.grid))
+        thc = thc_error(
+            dyson, state, mesh_edges(dyson, frontiers), fine, coarse(green, dyson.grid, single=run.allows_single)
+        )
     result = summary.summarise(settings, run.integrals.report(), dyson, state, run.start, frontiers, thc)
     hartree = functional.hartree.fit(state.green.density)
     solution = StoredSolution(

@@ -1,4 +1,4 @@
-"""Integrals before format 3 have no probe at q = 0. Its vertex is the identity, so it can be added when they are read."""
+"""Integrals before format 3 have no probe at q = 0. Its vertex is the identity, so it is added when they are read."""
 
 from dataclasses import replace
 

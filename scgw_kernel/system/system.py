@@ -121,6 +121,10 @@ class System:
         return self.symmetry.primitive_cells if self.symmetry else 1
 
     @property
+    def is_rough(self) -> bool:
+        return self.method == "thc" and self.settings.allows_rough
+
+    @property
     def spins(self) -> int:
         return 2 if self.settings.hamiltonian.unrestricted else 1
 

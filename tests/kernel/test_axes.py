@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
-from scgw_kernel.runtime.fourier import over_mesh
 
 from scgw_kernel.axes import ir_tables
+from scgw_kernel.axes.half_mesh import HalfMesh
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.integrals.fitting import shortest_image
 from scgw_kernel.problem import Transfer
@@ -100,11 +100,19 @@ def test_head_fit_recovers_the_direction_average(stretch, kmesh, power, order):
     assert fit.limit(head[:, None] - 0.21) == pytest.approx(-1.0), "a metal's ε⁻¹ stops at zero"
 
 
-@given(shape=st.tuples(*[st.integers(1, 14)] * 3), columns=st.integers(1, 300), inverse=st.booleans())
-def test_the_blocked_transform_equals_the_fft(shape, columns, inverse):
-    fields = np.random.default_rng(columns).normal(size=(*shape, 2 * columns)).view(complex)
-    expected = (np.fft.ifftn if inverse else np.fft.fftn)(fields, axes=(0, 1, 2))
-    assert np.abs(over_mesh(fields, inverse) - expected).max() < 1e-11
+@given(shape=st.tuples(*[st.integers(1, 9)] * 3), seed=st.integers(0, 100))
+@settings(max_examples=25)
+def test_products_on_the_half_mesh_equal_those_by_fft(shape, seed):
+    structure = {"lattice": [[4, 0, 0], [0.3, 5, 0], [0.2, 0.1, 6]], "atoms": [["He", 0, 0, 0]], "kmesh": list(shape)}
+    mesh = System.build(parse(Settings, systems.changed(systems.HELIUM, structure=structure))).mesh
+    half, fields = HalfMesh.of(mesh), np.random.default_rng(seed).normal(size=(2, *shape, 3))
+
+    def planes(field):
+        values = np.fft.fftn(field, axes=(0, 1, 2))[tuple(mesh.addresses[half.points].T)]
+        return np.stack([values.real, values.imag], axis=1)
+
+    first, second = (half.to_cells(half.weights[:, None, None] * planes(field)) for field in fields)
+    assert half.to_planes(first * second) == pytest.approx(planes(fields[0] * fields[1]), abs=1e-10)
 
 
 def test_a_grid_that_is_not_shipped_is_built_cached_and_rebuilt_if_damaged(tmp_path, monkeypatch):

@@ -19,7 +19,7 @@ from scgw_kernel.problem import Transfer
 from scgw_kernel.selfenergy.finite_size.dispersion import OFFSET, Dispersion
 from scgw_kernel.selfenergy.finite_size.lattice_sums import missed_logarithm
 from scgw_kernel.selfenergy.finite_size.long_range import LongRange, plasmon_filter, within_grid
-from scgw_kernel.selfenergy.finite_size.zero_transfer import ZeroTransfer
+from scgw_kernel.selfenergy.finite_size.zero_transfer import unscreened_kappa
 from scgw_kernel.settings import Settings, parse
 from scgw_kernel.solver.dyson import Dyson
 from scgw_kernel.system.system import System
@@ -139,31 +139,31 @@ def test_kappa_equals_the_bubble_from_the_integrals(solved):
     run = solved(changed(systems.HELIUM_NEON, structure={"symmetry": False, "kmesh": [8, 1, 1]}))
     problem, grid, green = run.solution.problem, run.solution.grid, run.solution.green
     with run.functional() as (functional, integrals):
-        bare, screened_kappa, _ = ZeroTransfer(problem, integrals.hartree()).respond(green.time, grid)
         constant = np.sqrt(4 * np.pi / np.linalg.det(problem.lattice)) * np.eye(problem.hcore.shape[-1])[..., None]
         bubble = 0
         for index, pair in enumerate(integrals.transfers[0].pairs):
             v, g = (
-                np.concatenate([integrals.block(0, index), constant], axis=2),
+                np.concatenate([integrals.block(0, index)[:, :, :-1], constant], axis=2),
                 problem.mesh.unfold(green.time, pair.right)[0],
             )
             bubble -= (
                 2 * pair.weight / 8 * np.einsum("ijP,tik,klQ,tlj->tPQ", v.conj(), g[::-1], v, g, optimize=True).real
             )
-        heads = functional._interaction.correlation(green.time, grid, False, None).bare_head
+        correlation = functional._interaction.correlation(green.time, grid, False, None)
+        heads, bare = correlation.bare_head, unscreened_kappa(problem, green.time, grid)
         squares = np.array([transfer.momentum @ transfer.momentum for transfer in integrals.transfers[1:4]])
     bubble = np.tensordot(grid.boson_to_frequency, bubble[: grid.half], 1)
     body = np.eye(bubble.shape[1] - 1) - bubble[:, :-1, :-1]
     local_fields = (bubble[:, -1:, :-1] @ np.linalg.solve(body, bubble[:, :-1, -1:]))[:, 0, 0]
     assert bare == pytest.approx(-bubble[:, -1, -1], abs=1e-12) and local_fields[0] > 1e-3 * bare[0] > 0
-    assert screened_kappa == pytest.approx(bare - local_fields, abs=1e-9)
+    assert correlation.head[0] - heads[0] == pytest.approx(local_fields, abs=1e-9)
     assert np.polyfit(squares, -squares * heads[1:4, 0], 2)[-1] == pytest.approx(bare[0], rel=0.03)
 
 
 def test_a_mean_field_has_no_kappa(solved):
     solution = solved(systems.HELIUM_NEON).solution
     green = Dyson(solution.problem, solution.grid).mean_field(solution.start.potential)
-    kappa_squared = ZeroTransfer.without_local_fields(solution.problem).respond(green.time, solution.grid)[0]
+    kappa_squared = unscreened_kappa(solution.problem, green.time, solution.grid)
     assert np.abs(kappa_squared).max() < 1e-10
 
 

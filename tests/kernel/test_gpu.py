@@ -50,7 +50,7 @@ def recorded_calls(solved, tmp_path_factory):
 
 
 def test_cupy_branch_on_the_stand_in(recorded_calls):
-    assert {"linalg.cholesky", "fft.fftn", "ndarray.__matmul__", "cuda.Stream.synchronize"} <= {
+    assert {"linalg.cholesky", "matmul", "ndarray.__matmul__", "cuda.Stream.synchronize"} <= {
         call[0] for call in recorded_calls
     }
     assert len(strict_cupy.streams_used) > 3 and min(strict_cupy.transfers.values()) > 100
@@ -72,9 +72,9 @@ def test_a_rank_touches_only_its_own_gpu(stand_in):
 def test_a_green_function_that_is_not_causal_is_divergence(solved, tmp_path, stand_in, monkeypatch, device):
     run, evaluate = solved(CASES[1]), Functional.__call__
 
-    def acausal(self, green, grid):
+    def acausal(self, green, grid, **options):
         signs = np.where(np.arange(len(grid.times)) < grid.half, 30, -30)[:, None, None]
-        return evaluate(self, green._replace(time=signs * green.time), grid)
+        return evaluate(self, green._replace(time=signs * green.time), grid, **options)
 
     monkeypatch.setattr(Functional, "__call__", acausal)
     with pytest.raises(DivergedError, match="no longer causal"):

@@ -54,10 +54,10 @@ def test_interpolation_is_exact_on_the_mesh_and_keeps_degeneracies(solved, tmp_p
     off_mesh = np.array([[0.5, 0, 0.5], [0.17, 0, 0.17], [0.5, 0.5, 0.5]])  # X, along Δ, and L
     path = BandPath(np.concatenate([mesh.points, off_mesh]), np.zeros(len(mesh) + 3), {})
     on_path = PathGreen(solution, System.build(solution.settings), path, Backend()).green()[0]
-    on_mesh = green_on_mesh(solution)[0]
+    on_mesh = green_on_mesh(solution, Backend())[0]
     for k, parent in enumerate(mesh.parent):
-        assert on_path[k].levels[0] == pytest.approx(on_mesh[parent].levels[0], abs=1e-9)
-    gamma, x, delta, l = (on_path[index].levels[0] for index in (0, -3, -2, -1))
+        assert on_path[k].levels == pytest.approx(on_mesh[parent].levels, abs=1e-9)
+    gamma, x, delta, l = (on_path[index].levels for index in (0, -3, -2, -1))
     assert np.ptp(gamma[1:4]) < 1e-8 < gamma[1] - gamma[0]
     for pair in x[0:2], x[2:4], x[4:6], delta[2:4], l[2:4]:
         assert np.ptp(pair) < 1e-6

@@ -1,6 +1,7 @@
 """Continuation, band edges, band paths and plots."""
 
 import h5py
+import mpmath
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -43,10 +44,10 @@ def known_spectrum(seed, frequencies):
 @settings(max_examples=15)
 def test_poles_near_the_gap_are_recovered(frequencies, seed):
     edges, green = known_spectrum(seed, frequencies)
-    continuation = Continuation.fit(frequencies, green)
+    continuation = Continuation.fit(frequencies, green[None])
     for edge in edges:
         peak = minimize_scalar(
-            lambda e: -continuation.spectrum(np.array(e), 1e-3),
+            lambda e: -continuation.spectrum(np.array([e]), 1e-3).item(),
             bounds=(edge - 0.01, edge + 0.01),
             options={"xatol": 1e-9},
         )
@@ -60,11 +61,11 @@ def test_spectrum_is_positive_and_normalised_even_from_bad_data(frequencies, see
     green = known_spectrum(seed, frequencies)[1] * (
         1 + noise * np.random.default_rng(seed).normal(size=len(frequencies))
     )
-    continuation = Continuation.fit(frequencies, green)
-    assert len(continuation.frequencies) < len(frequencies), "the Pick criterion leaves some out"
+    continuation = Continuation.fit(frequencies, green[None])
+    assert np.count_nonzero(continuation.nodes >= 0) < len(frequencies), "the Pick criterion leaves some out"
     assert continuation.spectrum(np.linspace(-5, 5, 5001), 1e-4).min() >= 0
     area = quad(
-        lambda angle: continuation.spectrum(np.array(np.tan(angle)), 0.1) / np.cos(angle) ** 2,
+        lambda angle: continuation.spectrum(np.tan([angle]), 0.1).item() / np.cos(angle) ** 2,
         -np.pi / 2,
         np.pi / 2,
         limit=200,
@@ -78,18 +79,49 @@ def test_a_few_exact_poles(frequencies, poles):
         return (1 / (points[:, None] - np.array(poles))).mean(axis=1)
 
     points = np.linspace(-1, 1, 201) + 0.01j
-    assert Continuation.fit(frequencies, green(1j * frequencies)).green(points) == pytest.approx(
+    assert Continuation.fit(frequencies, green(1j * frequencies)[None]).green(points)[0] == pytest.approx(
         green(points), rel=1e-3, abs=1e-3
     )
+
+
+def schur_in_high_precision(frequencies, green, points):
+    """G at the points, from the plain recursion through all the frequencies given, in their order."""
+    with mpmath.workprec(200):
+        nodes = [mpmath.mpc(0, frequency) for frequency in frequencies]
+        values = [1 - 2j / (1 / mpmath.mpc(own) - node + 1j) for own, node in zip(green, nodes, strict=True)]
+        for j, node in enumerate(nodes):
+            for later in range(j + 1, len(nodes)):
+                step = (values[later] - values[j]) / (1 - values[later] * values[j].conjugate())
+                values[later] = step * (nodes[later] + node) / (nodes[later] - node)
+        continued = []
+        for point in map(mpmath.mpc, points):
+            theta = 0
+            for node, phi in zip(nodes[::-1], values[::-1], strict=True):
+                theta *= (point - node) / (point + node)
+                theta = (phi + theta) / (1 + phi.conjugate() * theta)
+            continued.append(complex(1 / (point + 1j * (1 + theta) / (1 - theta))))
+    return np.array(continued)
+
+
+@given(seed=seeds)
+@settings(max_examples=5)
+def test_doubles_are_enough_for_the_recursion(frequencies, seed):
+    green, points = known_spectrum(seed, frequencies)[1], np.linspace(-1, 1, 41) + 0.005j
+    fitted = Continuation.fit(frequencies, green[None])
+    used = fitted.nodes[fitted.nodes >= 0]
+    unclosed = Continuation(frequencies, fitted.nodes, fitted.parameters * (fitted.nodes >= 0))
+    assert len(used) > 8
+    expected = schur_in_high_precision(frequencies[used], green[used], points)
+    assert unclosed.green(points)[0] == pytest.approx(expected, rel=1e-3)
 
 
 def test_only_orbitals_that_are_alike_share_a_continuation(frequencies):
     first, second = (known_spectrum(seed, frequencies)[1] for seed in (1, 2))
     shifted = 1 / (1 / first - 1e-5)  # by 0.3 meV
     diagonals, norms = np.array([first, second, first, shifted, second]), np.array([1, 1, 0.64, 1, 1])
-    green = LocalGreen(frequencies, diagonals.T[:, :, None] * np.eye(5), np.diag(np.sqrt(norms)))
+    green = LocalGreen.of(frequencies, diagonals.T[:, :, None] * np.eye(5), np.diag(np.sqrt(norms)))
     energies = np.linspace(-0.1, 0.1, 401)
-    plain = np.array([Continuation.fit(frequencies, own).spectrum(energies, 1e-3) for own in diagonals])
+    plain = np.array([Continuation.fit(frequencies, own[None]).spectrum(energies, 1e-3)[0] for own in diagonals])
     assert green.spectrum(energies, 1e-3) == pytest.approx(norms[:, None] * plain, rel=1e-4, abs=1e-2)
     assert plain[3] != pytest.approx(plain[0], rel=1e-4, abs=1e-2)
 
@@ -175,7 +207,7 @@ def test_an_edge_just_beyond_mu_keeps_its_own_peak(side):
     # The edge's fitted pole has crossed μ, and both of its neighbours lie within the window that is searched.
     edge, other = side * 0.0005, -side * 0.03
     values = np.eye(3) / (1j * frequencies[:, None, None] - np.array([edge, other, side * 0.02]))
-    green = LocalGreen(frequencies, values, np.eye(3))
+    green = LocalGreen.of(frequencies, values, np.eye(3))
     poles = Quasiparticle(-edge, 1.0), Quasiparticle(other, 1.0)
     vars(green)["frontier"] = Frontier(1, *poles[::-side])
     assert green.edge_peak(poles[0], side) == pytest.approx(edge, abs=1e-5)

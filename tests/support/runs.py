@@ -8,6 +8,7 @@ import pytest
 import tomli_w
 
 from scgw_kernel.api import load_result
+from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.mpi import World
 from scgw_kernel.selfenergy.crew import Crew
 from scgw_kernel.selfenergy.functional import Functional
@@ -64,8 +65,8 @@ class Run:
             contextlib.closing(IntegralsFile(self.integrals_path)) as integrals,
             contextlib.closing(Crew(World())) as crew,
         ):
-            crew.open(integrals.loader, self.settings.runtime)
-            yield Functional(integrals, crew, self.settings.solver.finite_size), integrals
+            crew.open(integrals.loader, self.settings.runtime, self.folder)
+            yield Functional(integrals, crew, self.settings.solver.finite_size, Backend()), integrals
 
 
 def long_except(names, *quick):

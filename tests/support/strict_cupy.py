@@ -176,6 +176,12 @@ def _log(values):
         return np.log(values)
 
 
+def matmul(first, second, *, out):
+    _record("matmul", (first, second), {"out": out})
+    out[...] = first @ second
+    return out
+
+
 float64 = np.float64
 zeros, eye, trace, diagonal, ascontiguousarray = (
     _forward(name, getattr(np, name)) for name in ("zeros", "eye", "trace", "diagonal", "ascontiguousarray")
@@ -185,7 +191,6 @@ empty = _forward("empty", lambda shape, dtype: np.full(shape, np.nan, dtype))
 linalg = types.SimpleNamespace(
     cholesky=_forward("linalg.cholesky", _cholesky), inv=_forward("linalg.inv", np.linalg.inv)
 )
-fft = types.SimpleNamespace(fftn=_forward("fft.fftn", np.fft.fftn), ifftn=_forward("fft.ifftn", np.fft.ifftn))
 cuda = types.SimpleNamespace(
     Stream=Stream,
     Device=Device,

@@ -40,7 +40,7 @@ SOLVE_ARRAYS = 3
 MOST_KPOINTS_FOR_CHOICE = 64
 
 
-def choose_points(system: System, coefficients: np.ndarray, backend: Backend) -> list[np.ndarray]:
+def choose_points(system: System, coefficients: np.ndarray) -> list[np.ndarray]:
     """Orbits of fractional points for orbitals with coefficients (Nk, N, n)."""
     crystal, mesh = system.crystal, system.mesh
     assert crystal is not None
@@ -59,7 +59,6 @@ def choose_points(system: System, coefficients: np.ndarray, backend: Backend) ->
         steepest,
         lambda points: atomic_values(Patch.at(points @ crystal.lattice)) @ scaled,
         system.settings.thc_accuracy,
-        backend,
     )
 
 
@@ -100,7 +99,7 @@ def hypercontract(
     crystal, mesh, half = system.crystal, system.mesh, HalfMesh.of(system.mesh)
     assert crystal is not None
     weighted = orbitals.coefficients @ np.array([mesh.unfold(emphasis[None], k)[0] for k in range(len(mesh))])
-    orbits = choose_points(system, weighted, backend)
+    orbits = choose_points(system, weighted)
     points, counts = np.concatenate(orbits), np.cumsum([len(orbit) for orbit in orbits])
     coarse = counts[counts <= max(counts[0], COARSE_SHARE * counts[-1])].max()
     sites, weighted = SiteMap.of(mesh.group, points), weighted[half.points]
@@ -131,7 +130,8 @@ def hypercontract(
         for count in len(points), coarse:
             # Rounding leaves Z slightly unsymmetric along the metric's near-null vectors, and the solver, which
             # computes one row of each orbit, would magnify that to mHa in a core's exchange energy.
-            raw = _average_little_group(mesh, sites, fitting, q, _solve(metrics[q, :count, :count], right_side[:count]))
+            raw = _solve(metrics[q, :count, :count], right_side[:count], 1 if system.is_rough else REFINEMENTS)
+            raw = _average_little_group(mesh, sites, fitting, q, raw)
             kernels.append(spill.kept(np.hstack([raw[:, :size] @ channel.coefficients, raw[:, size:]])))
             if q == 0:
                 hartree.append((raw[:, :size] @ fitting.symmetric.coefficients).real)
@@ -230,13 +230,13 @@ def _average_little_group(mesh: KMesh, sites: SiteMap, fitting: Fitting, parent:
     return values
 
 
-def _solve(metric: np.ndarray, right_side: np.ndarray) -> np.ndarray:
+def _solve(metric: np.ndarray, right_side: np.ndarray, refinements: int) -> np.ndarray:
     """A small ridge, unlike a cut in the spectrum, keeps the solution smooth. A few refinements take out its bias."""
     scale = np.diag(metric).real
     scale = (scale + 1e-8 * scale.min(where=scale > 1e-12 * scale.max(), initial=np.inf))[:, None] ** -0.5
     factors = scipy.linalg.lu_factor(hermitian_part(scale * metric * scale.T) + RIDGE * np.eye(len(metric)))
     solution = np.zeros_like(right_side)
-    for _ in range(REFINEMENTS):
+    for _ in range(refinements):
         solution = scipy.linalg.lu_solve(factors, scale * right_side + RIDGE * solution)
     return scale * solution
 

@@ -8,7 +8,6 @@ import scipy.linalg
 
 from scgw_kernel.axes.space_group import Crystal
 from scgw_kernel.integrals.quadrature import candidate_points
-from scgw_kernel.runtime.backend import Backend
 
 MOST_CANDIDATES = 4000
 JITTER = 1e-12
@@ -43,7 +42,6 @@ def choose_orbits(
     steepest: np.ndarray,
     values_at: Callable[[np.ndarray], np.ndarray],
     accuracy: float,
-    backend: Backend,
 ) -> list[np.ndarray]:
     """Orbits of fractional points, the most useful first, until the products φ_i^k* φ_j^k are interpolated to
     `accuracy`.
