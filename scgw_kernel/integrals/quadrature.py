@@ -10,7 +10,6 @@ partition of space is needed.
 
 import itertools
 import math
-import os
 from collections import Counter
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -40,7 +39,7 @@ class Fineness(NamedTuple):
 
 # Steep Gaussians end within spheres that touch.
 EXACT = Fineness(72.0, 0.5, 21.0, 0.18, 9)
-ROUGH = Fineness(*eval(os.environ.get("ROUGH", "40.0, 0.62, 13.0, 0.24, 9")))
+ROUGH = Fineness(40.0, 0.62, 13.0, 0.24, 9)
 # An atom with s functions alone still sits in its neighbours' field, which is not spherical.
 LOWEST_MOMENTUM = 4
 # The peak while the orbits of the points are found.

@@ -12,6 +12,7 @@ from scgw_kernel.runtime.resources import make_backend, memory_budget, spill_bey
 from scgw_kernel.selfenergy.density_fitted import DensityFitted
 from scgw_kernel.selfenergy.hypercontracted import Hypercontracted
 from scgw_kernel.selfenergy.interaction import Correlation, Integrals, Interaction, ProbeTerms
+from scgw_kernel.selfenergy.precision import Precision
 from scgw_kernel.settings import Runtime
 
 
@@ -32,8 +33,8 @@ class Crew:
     def close(self) -> None:
         self._call("_close", None)
 
-    def allow_single(self, is_allowed: bool) -> None:
-        self._call("_allow_single", None, is_allowed)
+    def set_precision(self, precision: Precision) -> None:
+        self._call("_set_precision", None, precision)
 
     def exchange(self, density: np.ndarray, probe_weights: dict[int, float]) -> np.ndarray:
         return self._call("_exchange", density, probe_weights)
@@ -81,9 +82,9 @@ class Crew:
             self._integrals.close()
         self._integrals = self._interaction = None
 
-    def _allow_single(self, is_allowed: bool) -> None:
+    def _set_precision(self, precision: Precision) -> None:
         assert self._interaction is not None
-        self._interaction.allow_single(is_allowed)
+        self._interaction.set_precision(precision)
 
     def _exchange(self, density: np.ndarray, probe_weights: dict[int, float]) -> np.ndarray:
         assert self._interaction is not None

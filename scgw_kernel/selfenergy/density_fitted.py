@@ -19,6 +19,7 @@ from scgw_kernel.runtime.mpi import World
 from scgw_kernel.runtime.progress import progress
 from scgw_kernel.selfenergy import schedule
 from scgw_kernel.selfenergy.interaction import Correlation, Integrals, ProbeTerms
+from scgw_kernel.selfenergy.precision import Precision
 from scgw_kernel.selfenergy.screening import along_clouds, screen, share_of
 
 # Eigenvalues of −G(τ) below this are left out of P₀. It is far below the accuracy of the time grid.
@@ -72,7 +73,7 @@ class DensityFitted:
         self._room = memory
         self._lock = threading.Lock()
 
-    def allow_single(self, is_allowed: bool) -> None:
+    def set_precision(self, precision: Precision) -> None:
         """The exact path has no use for it."""
 
     def exchange(self, density: np.ndarray, probe_weights: dict[int, float]) -> np.ndarray:

@@ -14,6 +14,7 @@ from scgw_kernel.selfenergy.finite_size.correction import Correction
 from scgw_kernel.selfenergy.finite_size.head import FittedHead
 from scgw_kernel.selfenergy.finite_size.screened import Screened
 from scgw_kernel.selfenergy.interaction import Integrals, Interaction
+from scgw_kernel.selfenergy.precision import FULL, Precision
 
 
 class Evaluation(NamedTuple):
@@ -43,9 +44,10 @@ class Functional:
         exchange = self._symmetrise(self._interaction.exchange(density, self._correction.probe_weights))
         return self.hartree(density) + exchange - self._correction.madelung * density
 
-    def __call__(self, green: Green, grid: TimeGrid, keep_screened: bool = False, single: bool = False) -> Evaluation:
-        """With `single`, THC's products are taken in single precision."""
-        self._interaction.allow_single(single)
+    def __call__(
+        self, green: Green, grid: TimeGrid, keep_screened: bool = False, precision: Precision = FULL
+    ) -> Evaluation:
+        self._interaction.set_precision(precision)
         static = self.static(green.density)
         correlation, dielectric, energy = self._correction.correlation(self._interaction, green, grid, keep_screened)
         phi = 0.5 * self.problem.expectation(static, green.density) + correlation.phi

@@ -10,8 +10,9 @@ Ranks and lanes share the times and the strips of rows μ; the screening between
 
 import numpy as np
 
-from scgw_kernel.arrays import Array, adjoint, batches
+from scgw_kernel.arrays import Array, adjoint, batches, transform
 from scgw_kernel.axes.imaginary import TimeGrid
+from scgw_kernel.axes.thin_grid import ThinGrid
 from scgw_kernel.cost import Cost, Sizes
 from scgw_kernel.problem import Hypercontraction, Problem
 from scgw_kernel.runtime import spill
@@ -28,6 +29,7 @@ from scgw_kernel.selfenergy.point_fields import (
     spanned,
 )
 from scgw_kernel.selfenergy.point_products import PointProducts
+from scgw_kernel.selfenergy.precision import FULL, Precision
 from scgw_kernel.selfenergy.screening import along_clouds, screen
 from scgw_kernel.selfenergy.tiles import Tile
 
@@ -42,10 +44,10 @@ class Hypercontracted:
         kernels = PointValues(layout, lambda q: thc.kernel(q)[:, : widths[q]], max(widths), world, "kernels")
         self._double = PointProducts(problem, layout, orbitals, kernels, world)
         self._bare = self._bare_planes(thc)
-        self._is_single = False
+        self._precision = FULL
 
-    def allow_single(self, is_allowed: bool) -> None:
-        self._is_single = is_allowed
+    def set_precision(self, precision: Precision) -> None:
+        self._precision = precision
 
     def _bare_planes(self, thc: Hypercontraction) -> dict[int, np.ndarray]:
         """The Coulomb interaction Z Z†, with all fitting functions, as the planes of each strip, by its start."""
@@ -95,13 +97,13 @@ class Hypercontracted:
     def correlation(
         self, green: np.ndarray, grid: TimeGrid, keep_screened: bool, probe_terms: ProbeTerms | None
     ) -> Correlation:
-        world, transfers = self._world, self._transfers
-        products = self._double.in_single() if self._is_single else self._double
-        tiles, width = products.tiling.mine(grid.half), products.kernels.width
+        world, transfers, thin = self._world, self._transfers, ThinGrid.of(grid, self._precision.times)
+        products = self._double.in_single() if self._precision.single else self._double
+        tiles, width = products.tiling.mine(len(thin.early)), products.kernels.width
         # Holds P₀(q, τ), and then P(q, τ) in its place.
-        response = world.zeros("response", (len(transfers), grid.half, width, width), green.dtype)
-        self._backend.run(lambda tile: products.add_bubble(response, green, tile), tiles, "polarisation")
-        scalars, clouds = self._screen_in_place(world.sum_over_nodes(response), grid)
+        response = world.zeros("response", (len(transfers), len(thin.early), width, width), green.dtype)
+        self._backend.run(lambda tile: products.add_bubble(response, green, thin.early, tile), tiles, "polarisation")
+        scalars, clouds = self._screen_in_place(world.sum_over_nodes(response), thin)
         kept = None
         if keep_screened:
             largest = max(transfer.size for transfer in transfers)
@@ -110,15 +112,29 @@ class Hypercontracted:
             world.node.barrier()
         for q, term in (probe_terms(scalars) if probe_terms else {}).items():
             if q in clouds:
-                basis, addition = along_clouds(clouds[q], term, grid)
-                for part in batches(grid.half, self._backend.on_host().batch_size(response[q, 0].nbytes)):
+                basis, addition = along_clouds(clouds[q], term, thin)
+                for part in batches(len(thin.early), self._backend.on_host().batch_size(response[q, 0].nbytes)):
                     response[q, part, : len(basis), : len(basis)] += basis @ addition[part] @ adjoint(basis)
         self._joined(response, list(clouds))
         sigma = world.zeros("sigma", green.shape, green.dtype)
-        self._backend.run(lambda tile: products.add_correlation(sigma, green, response, tile), tiles, "self-energy")
-        return Correlation.of(world.sum_over_nodes(sigma), scalars, kept)
+        self._backend.run(
+            lambda tile: products.add_correlation(sigma, green, response, thin.early, tile), tiles, "self-energy"
+        )
+        return Correlation.of(self._at_all_times(world.sum_over_nodes(sigma), thin), scalars, kept)
 
-    def _screen_in_place(self, response: np.ndarray, grid: TimeGrid) -> tuple[np.ndarray, dict[int, np.ndarray]]:
+    def _at_all_times(self, sigma: np.ndarray, thin: ThinGrid) -> np.ndarray:
+        node, to_all = self._world.node, thin.to_all
+
+        def fill(k: int) -> None:
+            assert to_all is not None
+            sigma[:, k] = transform(to_all, sigma[:, k, thin.chosen])
+
+        if to_all is not None:
+            self._backend.within(2 * sigma[:, 0].nbytes).run(fill, range(node.rank, sigma.shape[1], node.size))
+            node.barrier()
+        return sigma
+
+    def _screen_in_place(self, response: np.ndarray, grid: ThinGrid) -> tuple[np.ndarray, dict[int, np.ndarray]]:
         """Returns the scalars of every q, and the clouds of this rank's."""
         world, transfers = self._world, self._transfers
         scalars, clouds = np.zeros((len(transfers), 3, len(grid.boson_frequencies))), {}

@@ -9,6 +9,7 @@ from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.axes.symmetry import Symmetriser
 from scgw_kernel.problem import Hypercontraction, Problem, Transfer
 from scgw_kernel.selfenergy.hartree import Hartree
+from scgw_kernel.selfenergy.precision import Precision
 
 
 class Correlation(NamedTuple):
@@ -56,8 +57,8 @@ class Integrals(Protocol):
 class Interaction(Protocol):
     """All ranks call these together, with the same arguments. Results are not yet averaged over the little groups."""
 
-    def allow_single(self, is_allowed: bool) -> None:
-        """Whether the correlation from now on may have the rounding of single precision."""
+    def set_precision(self, precision: Precision) -> None:
+        """What is enough for the correlation from now on."""
 
     def exchange(self, density: np.ndarray, probe_weights: dict[int, float]) -> np.ndarray:
         """K_k = −(1/Nk) Σ_q Σ_Q V[Q] γ_{k−q} V[Q]† for γ (S, K, n, n), plus the weighted mean over the probes."""

@@ -13,7 +13,7 @@ from scgw_kernel.selfenergy.tiles import Tile, Tiling
 
 
 class PointProducts:
-    """G and Σ are (S, K, T, n, n), and P is (K, T/2, Q + p, Q + p). The totals are always in double precision."""
+    """G and Σ are (S, K, T, n, n), and P is (K, t, Q + p, Q + p), at the t times `early`."""
 
     def __init__(
         self, problem: Problem, layout: Layout, orbitals: PointValues, kernels: PointValues, world: World
@@ -28,9 +28,9 @@ class PointProducts:
         kernels = self.kernels.in_single(layout, world, "single kernels")
         return PointProducts(self._problem, layout, orbitals, kernels, world)
 
-    def add_bubble(self, response: np.ndarray, green: np.ndarray, tile: Tile) -> None:
+    def add_bubble(self, response: np.ndarray, green: np.ndarray, early: np.ndarray, tile: Tile) -> None:
         orbits = spanned(tile.strips)
-        halves = self._green_halves(green, _mirrored(tile.times, green), orbits)
+        halves = self._green_halves(green, _mirrored(early[tile.times], green), orbits)
         sums = self.kernels.empty_halves(tile.times.stop - tile.times.start, orbits)
         for strip in tile.strips:
             planes = self._orbitals.expand(halves, orbits, strip).reshape(len(halves), 2, len(green), 2, -1)
@@ -39,14 +39,16 @@ class PointProducts:
             del planes
         self._add_up(response, tile.times, self.kernels.project(sums, orbits, -self._problem.degeneracy))
 
-    def add_correlation(self, sigma: np.ndarray, green: np.ndarray, response: np.ndarray, tile: Tile) -> None:
+    def add_correlation(
+        self, sigma: np.ndarray, green: np.ndarray, response: np.ndarray, early: np.ndarray, tile: Tile
+    ) -> None:
         orbits = spanned(tile.strips)
         halves = self.kernels.halves(lambda q: response[q, tile.times], orbits)
 
         def interaction(strip: Strip) -> Array:
             return self.kernels.expand(halves, orbits, strip).reshape(len(halves), 2, -1)
 
-        self._add_sigma(sigma, green, _mirrored(tile.times, green), tile.strips, interaction, mirrors=2)
+        self._add_sigma(sigma, green, _mirrored(early[tile.times], green), tile.strips, interaction, mirrors=2)
 
     def add_exchange(
         self, total: np.ndarray, density: np.ndarray, strips: list[Strip], interaction: Callable[[Strip], Array]
@@ -83,7 +85,6 @@ class PointProducts:
                 total[place] += term if np.iscomplexobj(total) else term.real
 
 
-def _mirrored(times: slice, green: np.ndarray) -> np.ndarray:
+def _mirrored(early: np.ndarray, green: np.ndarray) -> np.ndarray:
     """The indices of some τ, and then those of β − τ."""
-    early = np.arange(times.start, times.stop)
     return np.concatenate([early, green.shape[2] - 1 - early])

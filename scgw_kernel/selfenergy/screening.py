@@ -6,6 +6,7 @@ import numpy as np
 
 from scgw_kernel.arrays import Array, adjoint, as_real_rows, batches, hermitian_part, split, transform
 from scgw_kernel.axes.imaginary import TimeGrid
+from scgw_kernel.axes.thin_grid import ThinGrid
 from scgw_kernel.cost import Cost, Sizes
 from scgw_kernel.problem import Transfer
 from scgw_kernel.runtime.backend import Backend
@@ -43,7 +44,9 @@ def invert_positive(matrices: Array, xp: Any) -> tuple[Array, Array]:
     return inverse, first_logarithm + second_logarithm
 
 
-def screen(response: np.ndarray, transfer: Transfer, grid: TimeGrid, backend: Backend, team: Team) -> Response:
+def screen(
+    response: np.ndarray, transfer: Transfer, grid: TimeGrid | ThinGrid, backend: Backend, team: Team
+) -> Response:
     """Replace P₀(τ), before its average over the little group, by P(τ), with P(iΩ) = (1 − P₀)⁻¹ P₀.
 
     `response` is contiguous, of shape (T/2, Q + p, Q + p) or padded beyond that. The p probes take no part in the
@@ -93,7 +96,7 @@ def screen(response: np.ndarray, transfer: Transfer, grid: TimeGrid, backend: Ba
     return Response(team.sum(scalars), team.sum(clouds))
 
 
-def along_clouds(clouds: np.ndarray, term: ProbeTerm, grid: TimeGrid) -> tuple[np.ndarray, np.ndarray]:
+def along_clouds(clouds: np.ndarray, term: ProbeTerm, grid: TimeGrid | ThinGrid) -> tuple[np.ndarray, np.ndarray]:
     """The addition to P(τ) as U X(τ) U†: U (Q + p, r) spans the clouds (B, Q + p, p), and X is (T/2, r, r)."""
     size, probes = clouds.shape[1:]
     bare = np.eye(size, probes, probes - size)

@@ -4,7 +4,6 @@ At each q they are the leading eigenvectors of B = −∫ P₀(τ) dτ/√τ, fo
 strength a enters B as a/√Δ, and the correlation energy as the square of that. The others count in exchange alone.
 """
 
-import os
 import threading
 from dataclasses import replace
 from typing import NamedTuple
@@ -24,10 +23,10 @@ from scgw_kernel.selfenergy.tiles import Tile, Tiling
 # The model is this warm, in 1/Ha, whatever the run's temperature: it then has the transitions of a metal as well.
 MODEL_BETA = 30.0
 # A dressed G gives each level some weight beyond μ, about this far (Ha), which opens more transitions.
-SATELLITE_WEIGHT, SATELLITE_ENERGY = float(os.environ.get("SAT", 0.01)), 1.0
+SATELLITE_WEIGHT, SATELLITE_ENERGY = 0.01, 1.0
 TIME_RATIO = 4.0
 # The norm of the eigenvalues that are left out, in units of `thc_accuracy` times that of all.
-LEFT_OUT = float(os.environ.get("LEFT", 1.0))
+LEFT_OUT = 1.0
 # The coarse space, which measures the error, has about this share of the functions.
 COARSE_SHARE = 0.85
 DEGENERATE = 1e-4

@@ -10,9 +10,9 @@ from scgw_kernel.selfenergy import schedule
 from scgw_kernel.selfenergy.point_fields import Layout, Strip
 
 # Matrix products with fewer rows, counted over the times, are limited by memory traffic.
-EFFICIENT_ROWS = int(__import__("os").environ.get("ROWS", 24))
+EFFICIENT_ROWS = 24
 # More strips follow the triangle of distinct elements more closely, in smaller products.
-STRIPS = int(__import__("os").environ.get("STRIPS", 6))
+STRIPS = 6
 
 
 class Tile(NamedTuple):

@@ -12,6 +12,7 @@ from scgw_kernel.problem import Green, SelfEnergy
 from scgw_kernel.results import Dielectric, Energy, Iteration
 from scgw_kernel.runtime import spill
 from scgw_kernel.selfenergy.functional import Evaluation, Functional
+from scgw_kernel.selfenergy.precision import DRAFT, Precision
 from scgw_kernel.solver.dyson import Dyson, electron_count
 from scgw_kernel.solver.mixing import Diis, Trial, damped
 
@@ -22,8 +23,10 @@ LOOSEST_RESIDUAL = 5e-4
 # A residual this many times the first one will not come back.
 RUNAWAY_FACTOR = 100
 TYPICAL_ITERATIONS = 10
-# Single precision ends when the residual is within this factor of its limit, and at this residual at the latest.
-SINGLE_FACTOR, SINGLE_RESIDUAL = 8, 1e-4
+# Drafts end when the residual is within this factor of its limit, and at this residual at the latest.
+DRAFT_FACTOR, DRAFT_RESIDUAL = 8, 3e-4
+# The accuracy of the times after that, in units of the energy tolerance, and at the worst.
+TIMES_FACTOR, LOOSEST_TIMES = 0.1, 1e-5
 # DIIS judges a residual by these. It is smooth in the frequency, so the others would only take memory.
 MIXING_FREQUENCIES = slice(None, None, 3)
 
@@ -52,12 +55,18 @@ class State:
 
 
 def iterate(
-    state: State, functional: Functional, dyson: Dyson, mixer: Diis, damping: float, tolerance: float, single: bool
+    state: State,
+    functional: Functional,
+    dyson: Dyson,
+    mixer: Diis,
+    damping: float,
+    tolerance: float,
+    precision: Precision,
 ) -> State:
     """One iteration. What was evaluated is kept only if the new state has converged to `tolerance`."""
     began = time.perf_counter()
     try:
-        proposal = functional(state.green, dyson.grid, single=single)
+        proposal = functional(state.green, dyson.grid, precision=precision)
     except np.linalg.LinAlgError:
         raise DivergedError("G is no longer causal, so screening fails; restart with solver.damping = 0.5") from None
     potentials = Potentials(proposal.phi, grand_potential(dyson, state, proposal.phi), state.green.mu, proposal.energy)
@@ -120,10 +129,12 @@ def _residual_limit(tolerance: float) -> float:
     return min(RESIDUAL_FACTOR * tolerance, LOOSEST_RESIDUAL)
 
 
-def is_far_from_the_end(history: tuple[Iteration, ...], tolerance: float, max_iterations: int) -> bool:
-    """Whether later iterations will wash out the next one's rounding."""
-    near = max(SINGLE_FACTOR * _residual_limit(tolerance), SINGLE_RESIDUAL)
-    return len(history) + 1 < max_iterations and (not history or history[-1].sigma_residual > near)
+def enough_precision(history: tuple[Iteration, ...], tolerance: float, max_iterations: int) -> Precision:
+    """For the next iteration: a draft, as long as later ones will wash out its error."""
+    near = max(DRAFT_FACTOR * _residual_limit(tolerance), DRAFT_RESIDUAL)
+    if len(history) + 1 < max_iterations and (not history or history[-1].sigma_residual > near):
+        return DRAFT
+    return Precision(times=min(TIMES_FACTOR * tolerance, LOOSEST_TIMES))
 
 
 def is_converged(history: tuple[Iteration, ...], tolerance: float) -> bool:

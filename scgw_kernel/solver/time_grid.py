@@ -9,8 +9,6 @@ from scgw_kernel.solver.dyson import fill_levels
 from scgw_kernel.solver.loop import State
 
 TRUNCATION_LIMIT = 1e-7
-# The tail that the rounding of single precision may have.
-SINGLE_TAIL = 2e-5
 # Enough to reach the next standard grid.
 WIDENING = 3.5
 
@@ -28,13 +26,13 @@ def truncation(grid: TimeGrid, state: State) -> float:
     return max(grid.truncation(state.green.time), grid.truncation(state.sigma.dynamic))
 
 
-def require_wide_enough(grid: TimeGrid, state: State, is_inherited: bool, single: bool) -> None:
-    """`is_inherited` says that the run began with another's Σ."""
+def require_wide_enough(grid: TimeGrid, state: State, is_inherited: bool, least_tail: float) -> None:
+    """`is_inherited` says that the run began with another's Σ, and `least_tail` what the evaluation itself leaves."""
     # A Σ that was extrapolated, by DIIS or in temperature, is not quite causal, and has a tail that fades with the
     # residual.
     is_causal = len(state.history) == 1 and not is_inherited
     tail, fading = truncation(grid, state), 0.0 if is_causal else 0.1 * state.history[-1].sigma_residual
-    if tail > max(SINGLE_TAIL if single else TRUNCATION_LIMIT, fading):
+    if tail > max(TRUNCATION_LIMIT, least_tail, fading):
         raise TimeGridError(
             f"the time grid's cutoff of {grid.cutoff:.3g} Ha is too small: the last IR coefficients are {tail:.1e} of "
             f"the first, above {TRUNCATION_LIMIT:.0e}; raise solver.cutoff_scale and run again"

@@ -22,9 +22,10 @@ from scgw_kernel.results import (
 from scgw_kernel.runtime import signals
 from scgw_kernel.selfenergy.crew import Crew
 from scgw_kernel.selfenergy.functional import Functional
+from scgw_kernel.selfenergy.precision import DRAFT, FULL
 from scgw_kernel.settings import Settings
 from scgw_kernel.solver.dyson import Dyson
-from scgw_kernel.solver.loop import State, is_converged, is_far_from_the_end, iterate
+from scgw_kernel.solver.loop import State, enough_precision, is_converged, iterate
 from scgw_kernel.solver.mixing import Diis
 from scgw_kernel.solver.solution import Progress, StoredSolution
 from scgw_kernel.solver.time_grid import WIDENING, require_wide_enough
@@ -55,15 +56,15 @@ class _Run:
         return is_converged(state.history, self.settings.solver.energy_tolerance)
 
     @property
-    def allows_single(self) -> bool:
+    def is_rough(self) -> bool:
         return self.dyson.problem.summary.method == "thc" and self.integrals.settings.allows_rough
 
     def step(self, state: State, mixer: Diis) -> State:
         solver = self.settings.solver
         tolerance = solver.energy_tolerance
-        single = self.allows_single and is_far_from_the_end(state.history, tolerance, solver.max_iterations)
-        following = iterate(state, self.functional, self.dyson, mixer, solver.damping, tolerance, single)
-        require_wide_enough(self.dyson.grid, following, self.start.method == "solution", single)
+        precision = enough_precision(state.history, tolerance, solver.max_iterations) if self.is_rough else FULL
+        following = iterate(state, self.functional, self.dyson, mixer, solver.damping, tolerance, precision)
+        require_wide_enough(self.dyson.grid, following, self.start.method == "solution", precision.times)
         return following
 
     def is_finished(self, state: State) -> bool:
@@ -141,8 +142,8 @@ def _log_iteration(number: int, record: Iteration, seconds: float) -> None:
 def _check_deadline(run: _Run, state: State, deadline: float, seconds: float) -> None:
     """There must be time for another iteration and for what follows the last, which for THC is one more evaluation."""
     needed = seconds * (3 if run.dyson.problem.summary.method == "thc" else 2)
-    if run.allows_single:
-        needed += seconds  # the next may be in double precision
+    if run.is_rough:
+        needed += 2 * seconds  # this one may have been a draft
     if not run.is_finished(state) and time.monotonic() + needed > deadline:
         raise StoppedError(
             f"stopped after iteration {len(state.history)}, ahead of runtime.max_seconds; run again to resume"
@@ -161,7 +162,11 @@ def _write(run: _Run, state: State, is_complete: bool) -> Result:
         run.crew.open(run.integrals.loader, settings.runtime, run.folder, coarse=True)
         coarse = Functional(run.integrals, run.crew, settings.solver.finite_size, dyson.backend, coarse=True)
         thc = thc_error(
-            dyson, state, mesh_edges(dyson, frontiers), fine, coarse(green, dyson.grid, single=run.allows_single)
+            dyson,
+            state,
+            mesh_edges(dyson, frontiers),
+            fine,
+            coarse(green, dyson.grid, precision=DRAFT if run.is_rough else FULL),
         )
     result = summary.summarise(settings, run.integrals.report(), dyson, state, run.start, frontiers, thc)
     hartree = functional.hartree.fit(state.green.density)
