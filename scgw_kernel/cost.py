@@ -4,8 +4,7 @@ Operations are counted at the rate of a matrix product. The factors for what run
 in docs/performance.md.
 """
 
-import math
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
@@ -22,8 +21,11 @@ class Sizes:
     pairs: int  # distinct pairs (k + q, k)
     ways: int  # the same, with those that go two ways counted twice
     grid: int  # points of the quadrature; none in a molecule
+    grid_bytes: int  # while it is built
     is_real: bool
-    thc_accuracy: float
+    atoms: int
+    thc_points: float
+    is_rough: bool
     relativistic_primitives: int  # the uncontracted functions that X2C needs, or none
 
     @property
@@ -39,30 +41,59 @@ class Sizes:
     @property
     def reduced_grid(self) -> float:
         """One point of each orbit. Those on planes and axes have smaller orbits."""
-        return self.grid * min(1.0, 1.3 / self.operations)
+        return min(self.grid, self.grid / self.operations + 0.6 * self.grid ** (2 / 3))
 
     @property
-    def thc_points(self) -> float:
-        return (3.9 * self.n + 55) * -math.log10(self.thc_accuracy)
+    def half(self) -> float:
+        """The points of the half mesh."""
+        return min(self.nk, 0.52 * self.nk + 1)
 
     @property
-    def response_bytes(self) -> float:
-        """Of P(τ) at one q."""
-        return self.times / 2 * self.q**2 * self.word
+    def screening_functions(self) -> float:
+        """Of THC."""
+        return min(self.q, 2.6 * self.n)
+
+    @property
+    def function_bytes(self) -> float:
+        """Of G(τ) or Σ(τ)."""
+        return self.spins * self.k * self.times * self.n**2 * self.word
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Parts add up, except for their temporaries, which are never alive together."""
+
+    flop: float = 0.0  # shared by the cores
+    serial_flop: float = 0.0
+    memory: float = 0.0  # bytes that are taken if there is room, and otherwise stream from disk
+    temporaries: float = 0.0  # the bytes that one lane cannot do without
+
+    def __add__(self, other: "Stage") -> "Stage":
+        flop, serial_flop = self.flop + other.flop, self.serial_flop + other.serial_flop
+        return Stage(flop, serial_flop, self.memory + other.memory, max(self.temporaries, other.temporaries))
 
 
 @dataclass(frozen=True)
 class Cost:
-    integrals_flop: float = 0.0
-    iteration_flop: float = 0.0
-    spectra_flop: float = 0.0
-    least_memory: float = 0.0  # bytes, with the integrals streamed
-    spare_memory: float = 0.0  # what is taken beyond that, to save time
+    integrals: Stage = Stage()
+    iteration: Stage = Stage()
+    spectra: Stage = Stage()
+    resident: float = 0.0  # bytes that stay in memory throughout
     disk: float = 0.0
 
     @property
+    def stages(self) -> tuple[Stage, Stage, Stage]:
+        return self.integrals, self.iteration, self.spectra
+
+    @property
+    def least_memory(self) -> float:
+        return self.resident + max(stage.temporaries for stage in self.stages)
+
+    @property
     def memory(self) -> float:
-        return self.least_memory + self.spare_memory
+        """With nothing on disk that could be in memory."""
+        return self.resident + max(stage.memory + stage.temporaries for stage in self.stages)
 
     def __add__(self, other: "Cost") -> "Cost":
-        return Cost(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+        integrals, iteration, spectra = (a + b for a, b in zip(self.stages, other.stages, strict=True))
+        return Cost(integrals, iteration, spectra, self.resident + other.resident, self.disk + other.disk)

@@ -1,6 +1,5 @@
 """The Green's function of a solution at the mesh points and along the band path."""
 
-import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,7 +10,7 @@ from scgw_kernel.analysis.interpolation import WignerSeitz
 from scgw_kernel.analysis.path_hamiltonian import Interpolator, LocalBasis
 from scgw_kernel.analysis.spectral_function import LocalGreen
 from scgw_kernel.arrays import adjoint, hermitian_part
-from scgw_kernel.cost import Cost, Sizes
+from scgw_kernel.cost import Cost, Sizes, Stage
 from scgw_kernel.integrals import one_body
 from scgw_kernel.mean_field.band_model import band_model
 from scgw_kernel.runtime.backend import Backend
@@ -106,8 +105,17 @@ class PathGreen:
         ]
 
 
-def cost(s: Sizes, points: int) -> Cost:
-    """Of the whole spectra stage: the model on the path, and the continuation at every point."""
-    momenta = s.k + (points if s.grid else 0)
-    model = one_body.cost(dataclasses.replace(s, k=momenta)).integrals_flop
-    return Cost(spectra_flop=model + s.spins * momenta * s.n * (2e8 + 100 * s.times * s.n * (s.n + s.nk / 8)))
+def cost(s: Sizes, points: int, energies: int) -> Cost:
+    """Of the whole spectra stage: the model on the path, the interpolation, and the continuation at every point."""
+    path = points if s.grid else 0
+    momenta, images = s.k + path, s.half + path * (0.5 + 0.9 * s.operations**0.5)
+    model = s.reduced_grid * s.n * (1e5 + images * (500 + 9 * s.spins * s.n)) + 4e5 * path * s.n**2
+    interpolation = s.spins * momenta * s.times * s.n**2 * (4000 + 30 * s.n + 15 * s.nk)
+    fits, spectra = s.spins * momenta * s.n, 4 * s.spins * momenta * s.n * energies
+    stage = Stage(
+        model + interpolation + fits * (9e7 + 1e4 * energies),
+        serial_flop=8e7 * fits,
+        memory=2 * s.function_bytes + spectra + min(6e8, 1e4 * s.reduced_grid * s.n),
+        temporaries=16 * s.n**2 * (1.5 * s.nk + 3.5 * path) + 24 * s.times * fits,
+    )
+    return Cost(spectra=stage, disk=spectra)

@@ -16,6 +16,7 @@ from scgw_kernel.arrays import conjugate_if
 from scgw_kernel.axes.lattice import lattice_points
 from scgw_kernel.axes.space_group import Crystal
 from scgw_kernel.axes.symmetry import Symmetriser, real_gauge
+from scgw_kernel.cost import Cost, Sizes, Stage
 from scgw_kernel.integrals.bloch_values import BlochValues
 from scgw_kernel.integrals.coulomb import Potentials, coulomb_metrics
 from scgw_kernel.integrals.quadrature import Patch
@@ -144,8 +145,8 @@ class Fitting:
     def _symmetric_channel(self, metric: np.ndarray, threshold: float) -> Channel:
         """The real functions at q = 0 that every operation leaves unchanged. The Hartree term needs no others."""
         spatial = self._system.mesh.group.spatial
-        projector = sum(self._representation.matrix(operation, 0).real for operation in spatial) / len(spatial)
-        values, vectors = np.linalg.eigh(projector.toarray())
+        first, *others = (self._representation.matrix(operation, 0).real for operation in spatial)
+        values, vectors = np.linalg.eigh(sum(others, first).toarray() / len(spatial))
         invariant = vectors[:, values > 0.5]
         values, vectors = np.linalg.eigh(invariant.T @ metric @ invariant)
         kept = values > threshold
@@ -190,3 +191,9 @@ class FittingValues:
             * np.hstack([primitive @ channel.coefficients, channel.probes.values(self._crystal, patch.points)])
             for channel, primitive in zip(self._channels, self._primitive(patch), strict=True)
         ]
+
+
+def cost(s: Sizes) -> Cost:
+    """Of the Coulomb metric and its eigenvectors."""
+    flop = s.k * s.q * (50 * s.q**2 + (4e4 * s.q + 1e7 if s.grid else 0))
+    return Cost(Stage(flop, memory=16 * s.k * s.q**2, temporaries=160 * s.q**2))

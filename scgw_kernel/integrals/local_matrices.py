@@ -28,7 +28,7 @@ LocalPotential = Callable[[Patch], np.ndarray]
 
 class _Star(NamedTuple):
     momenta: np.ndarray  # (m, 3): one of each gk and −gk
-    index: np.ndarray  # for each spatial operation
+    image_of: np.ndarray  # for each spatial operation
     is_opposite: np.ndarray
 
     @classmethod
@@ -70,10 +70,10 @@ def local_matrices(
         sums = _integrate(values, chunks, (len(own), *matrices.shape[1:]), backend)
         ends = np.cumsum([len(star.momenta) for star in stars[part]])
         for total, star, terms in zip(matrices[part], stars[part], np.split(sums, ends[:-1]), strict=True):
-            for operation, (index, is_opposite) in enumerate(zip(star.index, star.is_opposite, strict=True)):
+            for operation, (index, is_opposite) in enumerate(zip(star.image_of, star.is_opposite, strict=True)):
                 image = -star.momenta[index] if is_opposite else star.momenta[index]
                 total += representation.pulled_back(operation, image, conjugate_if(is_opposite, terms[index]))
-            total /= len(star.index)
+            total /= len(star.image_of)
     return matrices
 
 

@@ -18,11 +18,10 @@ from pyscf.x2c import sfx2c1e, x2c
 
 from scgw_kernel.arrays import adjoint
 from scgw_kernel.axes.lattice import lattice_points
-from scgw_kernel.cost import Cost, Sizes
+from scgw_kernel.cost import Cost, Sizes, Stage
 from scgw_kernel.integrals.coulomb import Potentials
 from scgw_kernel.integrals.local_matrices import local_matrices
 from scgw_kernel.integrals.quadrature import (
-    BYTES_PER_POINT,
     Patch,
 )
 from scgw_kernel.runtime.backend import Backend
@@ -143,6 +142,8 @@ class NuclearPotential:
 
 def cost(s: Sizes) -> Cost:
     # X2C needs the uncontracted functions, with their gradients.
-    functions, components = (s.relativistic_primitives, 4) if s.relativistic_primitives else (1.5 * s.n, 1)
-    flop = s.grid * components * functions * (1e5 + 24 * s.k * functions)
-    return Cost(integrals_flop=flop, least_memory=s.grid * BYTES_PER_POINT, disk=64 * s.nk * s.n**2)
+    functions, components = (s.relativistic_primitives, 4) if s.relativistic_primitives else (s.n, 1)
+    flop = 1.3 * s.reduced_grid * components * functions * (3e4 + s.half * (500 + 9 * functions))
+    flop += s.k * functions**2 * (4e5 + 100 * components * functions)
+    temporaries = max(s.grid_bytes, 16 * X2C_ARRAYS * s.relativistic_primitives**2)
+    return Cost(Stage(flop, temporaries=temporaries), resident=64 * s.nk * s.n**2, disk=64 * s.nk * s.n**2)

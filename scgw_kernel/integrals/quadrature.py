@@ -4,12 +4,11 @@ Every function has a soft twin, without its steep Gaussians, that equals it outs
 
     ∫ f = ∫_cell soft(f) + Σ_atoms ∫_sphere (f − soft(f)),
 
-with a uniform grid for the first term and radial × Lebedev grids for the rest. Both converge exponentially, as no
-partition of space is needed.
+with a uniform grid, thinned out in open space, for the first term and radial × Lebedev grids for the rest. Both
+converge exponentially, as no sharp partition of space is needed.
 """
 
 import itertools
-import math
 from collections import Counter
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -22,6 +21,7 @@ from scgw_kernel.arrays import batches
 from scgw_kernel.axes.lattice import lattice_points
 from scgw_kernel.axes.space_group import Crystal
 from scgw_kernel.axes.symmetry import Group, SiteMap
+from scgw_kernel.integrals.graded_grid import WINDOW_BYTES, count_graded, graded_grid, uniform_grid
 from scgw_kernel.settings.geometry import nearest_atoms
 from scgw_kernel.system.gaussians import radials
 from scgw_kernel.system.species import Species
@@ -85,8 +85,7 @@ def crystal_quadrature(system: System, reduced: bool, with_nuclei: bool = False)
     fineness = fineness_of(system)
     limit = fineness.steepness / bond**2
     group = crystal.group if reduced else Group.trivial()
-    points = uniform_grid(crystal, _soft_momentum(system, limit))
-    uniform = merge_orbits(points, np.full(len(points), crystal.volume / len(points)), group)
+    uniform = merge_orbits(*graded_grid(crystal, _soft_momentum(system, limit), fineness.decay), group)
 
     spheres = []
     for atom, multiplicity in zip(*distinct_atoms(crystal, group), strict=True):
@@ -107,16 +106,16 @@ def crystal_quadrature(system: System, reduced: bool, with_nuclei: bool = False)
     )
 
 
-def count_points(system: System) -> int:
-    """The size of the whole quadrature, to within the rounding of its uniform grid, without building it."""
+def count_points(system: System) -> tuple[int, int]:
+    """About the size of the whole quadrature, and the bytes that building it takes."""
     structure = system.settings.structure
     lattice = np.array(structure.lattice) / BOHR_ANGSTROM
     bond = nearest_atoms(lattice, structure.positions / BOHR_ANGSTROM)[0]
     fineness = fineness_of(system)
     momentum = _soft_momentum(system, fineness.steepness / bond**2)
-    counts = _grid_counts(minkowski_reduce(lattice)[0], momentum, np.ones(3, int))
+    finest, kept = count_graded(lattice, structure.positions / BOHR_ANGSTROM, momentum, fineness.decay)
     spheres = (count * len(_sphere(kind, bond, fineness, False)[1]) for kind, count in Counter(system.species).items())
-    return math.prod(counts.tolist()) + 2 * sum(spheres)
+    return kept + 2 * sum(spheres), max(BYTES_PER_POINT * kept, WINDOW_BYTES * finest)
 
 
 def _soft_momentum(system: System, limit: float) -> float:
@@ -130,32 +129,6 @@ def _soft_momentum(system: System, limit: float) -> float:
 def distinct_atoms(crystal: Crystal, group: Group) -> tuple[np.ndarray, np.ndarray]:
     """One atom of each orbit, and the orbit's size."""
     return np.unique(SiteMap.of(group, crystal.sites).targets.min(axis=0), return_counts=True)
-
-
-def uniform_grid(crystal: Crystal, momentum: float) -> np.ndarray:
-    """Fractional points that integrate every plane wave below `momentum` exactly, and that the group maps to each other
-    where the lattice allows it."""
-    lattice, to_reduced = minkowski_reduce(crystal.lattice)
-    shifts = (crystal.group.move(crystal.origin[None])[:, 0] - crystal.origin) @ np.linalg.inv(to_reduced)
-    steps = np.array(
-        [
-            next((n for n in (1, 2, 3, 4, 6) if np.abs(np.sin(np.pi * n * column)).max() < 1e-2), 1)
-            for column in shifts.T
-        ]
-    )
-    counts = _grid_counts(lattice, momentum, steps)
-    return crystal.origin + (np.indices(counts.tolist()).reshape(3, -1).T / counts) @ to_reduced
-
-
-def _grid_counts(lattice: np.ndarray, momentum: float, steps: np.ndarray) -> np.ndarray:
-    """The points along each vector of a reduced lattice, in multiples of `steps`."""
-    reciprocal = 2 * np.pi * np.linalg.inv(lattice).T
-    neighbours = np.array([m for m in itertools.product(range(-2, 3), repeat=3) if any(m)])
-    for scale in itertools.count(1.0, 0.02):
-        counts = steps * np.ceil(np.round(scale * momentum / np.linalg.norm(reciprocal, axis=1) / steps, 6)).astype(int)
-        if np.linalg.norm((neighbours * counts) @ reciprocal, axis=1).min() >= momentum * (1 - 1e-5):
-            break
-    return counts
 
 
 def _sphere(species: Species, bond: float, fineness: Fineness, with_nucleus: bool) -> tuple[np.ndarray, np.ndarray]:

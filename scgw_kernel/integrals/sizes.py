@@ -16,6 +16,7 @@ def sizes_of(system: System, least_cutoff: float) -> Sizes:
     lowest = min(-1.0 if kind.pseudo else -(kind.charge**2) / 2 for kind in kinds)
     product = product_for(settings.solver.beta, np.array([lowest, highest]), settings.solver.cutoff_scale, least_cutoff)
     pairs, ways = mesh.count_pairs()
+    grid, grid_bytes = count_points(system) if system.symmetry else (0, 0)
     is_relativistic = settings.hamiltonian.relativistic == "sfx2c"
     return Sizes(
         n=system.orbital_count,
@@ -27,8 +28,11 @@ def sizes_of(system: System, least_cutoff: float) -> Sizes:
         operations=len(mesh.group.spatial) * (system.primitive_cells if settings.structure.symmetry else 1),
         pairs=pairs,
         ways=ways,
-        grid=count_points(system) if system.symmetry else 0,
+        grid=grid,
+        grid_bytes=grid_bytes,
         is_real=mesh.is_real,
-        thc_accuracy=settings.thc_accuracy,
+        atoms=len(system.species),
+        thc_points=-np.log10(settings.thc_accuracy) * sum(14 * int(kind.atom.nao) ** 0.69 for kind in system.species),
+        is_rough=system.is_rough,
         relativistic_primitives=sum(int(kind.atom.npgto_nr()) for kind in system.species) if is_relativistic else 0,
     )

@@ -8,7 +8,7 @@ from pyscf.df import incore
 
 from scgw_kernel.arrays import batches
 from scgw_kernel.axes.kmesh import Pair
-from scgw_kernel.cost import Cost, Sizes
+from scgw_kernel.cost import Cost, Sizes, Stage
 from scgw_kernel.integrals.bloch_values import BlochValues
 from scgw_kernel.integrals.fitting import Channel, Fitting, FittingValues
 from scgw_kernel.integrals.orbitals import Orbitals
@@ -105,10 +105,9 @@ def hartree_tensor(system: System, orbitals: Orbitals, fitting: Fitting, backend
     return orbitals.average_stars(total.reshape(len(points), size, size, -1).transpose(0, 3, 1, 2))
 
 
-def pair_cost(s: Sizes) -> Cost:
-    flop = s.grid * (s.pairs * s.n**2 * (s.q * s.word / 2 + 200) + (3000 * s.k + 4e4) * s.q)
-    return Cost(integrals_flop=flop, disk=s.pairs * s.n**2 * s.q * s.word)
-
-
-def hartree_cost(s: Sizes) -> Cost:
-    return Cost(integrals_flop=500 * s.reduced_grid * s.nk * s.n**2 if s.grid else 1e3 * s.n**2 * s.q)
+def cost(s: Sizes) -> Cost:
+    pairs = s.grid * (s.pairs * s.n**2 * (s.q * s.word / 2 + 200) + (3000 * s.k + 4e4) * s.q)
+    hartree = 500 * s.reduced_grid * s.nk * s.n**2 if s.grid else 1e3 * s.n**2 * s.q
+    block = s.n**2 * s.q * s.word
+    temporaries = 3 * block + 32 * s.n**2 * POINTS_PER_CHUNK * bool(s.grid)
+    return Cost(Stage(pairs + hartree, memory=s.pairs * block, temporaries=temporaries), disk=s.pairs * block)

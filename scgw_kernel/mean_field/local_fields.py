@@ -7,6 +7,7 @@ import numpy as np
 from pyscf import dft
 
 from scgw_kernel.arrays import adjoint
+from scgw_kernel.cost import Cost, Sizes, Stage
 from scgw_kernel.integrals.bloch_values import BlochValues
 from scgw_kernel.integrals.fitting import Channel, FittingValues
 from scgw_kernel.integrals.orbitals import Orbitals
@@ -105,3 +106,8 @@ class LocalFields:
         if index < self._most_kept:
             self._kept[index] = values
         return values
+
+
+def cost(s: Sizes) -> Cost:
+    """Of all passes up to a converged density functional."""
+    return Cost(Stage(s.reduced_grid * s.half * s.n * (3e4 + 500 * s.spins * s.n)))

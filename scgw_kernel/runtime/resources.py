@@ -82,9 +82,14 @@ def workspace(runtime: Runtime, ranks_on_node: int = 1) -> float:
     return min(memory_budget(runtime) / 4 / ranks_on_node, LANE_BYTES * thread_count(runtime, ranks_on_node))
 
 
-def spill_beyond_budget(runtime: Runtime, folder: Path, ranks_on_node: int = 1) -> None:
-    """The first rank of a node takes all large arrays, so it has the budget that the others and the lanes leave."""
-    others = ranks_on_node * workspace(runtime, ranks_on_node) + (ranks_on_node - 1) * INTERPRETER_BYTES
+def spill_beyond_budget(runtime: Runtime, folder: Path, ranks_on_node: int = 1, temporaries: float = 0.0) -> None:
+    """The first rank of a node takes all large arrays, so it has the budget that the others and the lanes leave.
+
+    `temporaries` are the bytes that a step needs however small the workspace is.
+    """
+    others = (
+        ranks_on_node * max(workspace(runtime, ranks_on_node), temporaries) + (ranks_on_node - 1) * INTERPRETER_BYTES
+    )
     spill.configure(memory_budget(runtime) - others - PAGING_BYTES, scratch_folder(runtime, folder))
 
 

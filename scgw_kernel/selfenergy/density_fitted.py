@@ -12,7 +12,7 @@ import numpy as np
 from scgw_kernel.arrays import Array, batches
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.axes.kmesh import Pair
-from scgw_kernel.cost import Cost, Sizes
+from scgw_kernel.cost import Cost, Sizes, Stage
 from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.mpi import World
@@ -240,9 +240,7 @@ class DensityFitted:
 
 
 def cost(s: Sizes, budget: float) -> Cost:
-    block = s.n**2 * s.q * s.word
-    return Cost(
-        iteration_flop=s.times * s.flop * s.n**2 * s.q * (s.pairs * s.q + s.spins * s.ways * (s.q / 4 + 5 * s.n)),
-        least_memory=12 * block,
-        spare_memory=min(s.pairs * block, budget / 2),
-    )
+    block, response = s.n**2 * s.q * s.word, s.times / 2 * s.q**2 * s.word
+    flop = s.times * s.flop * s.n**2 * s.q * (s.pairs * s.q + s.spins * s.ways * (s.q / 4 + 5 * s.n))
+    memory = s.function_bytes + min(s.pairs * block, budget / 4)
+    return Cost(iteration=Stage(flop, memory=memory, temporaries=12 * block + 4 * response))

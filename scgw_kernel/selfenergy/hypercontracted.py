@@ -13,7 +13,7 @@ import numpy as np
 from scgw_kernel.arrays import Array, adjoint, batches, transform
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.axes.thin_grid import ThinGrid
-from scgw_kernel.cost import Cost, Sizes
+from scgw_kernel.cost import Cost, Sizes, Stage
 from scgw_kernel.problem import Hypercontraction, Problem
 from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.backend import Backend
@@ -60,7 +60,7 @@ class Hypercontracted:
             transfer = thc.transfers[q]
             kernel = np.delete(thc.kernel(q), np.s_[transfer.size : transfer.size + transfer.probes], axis=1)
             conjugate = adjoint(kernel)
-            for member in layout.stars[q]:
+            for member in layout.stars[q].tolist():
                 sources, phases = layout.image(member)
                 rows = layout.half.weights[member] * phases[layout.rows, None] * kernel[sources[layout.rows]]
                 field = (rows @ conjugate)[:, sources] * phases.conj()
@@ -152,5 +152,21 @@ class Hypercontracted:
         return self._world.sum_over_nodes(response)
 
 
-def cost(s: Sizes, budget: float) -> Cost:
-    return Cost()
+def cost(s: Sizes, tolerance: float) -> Cost:
+    """Of the mean iteration, between the drafts and the last ones."""
+    m, functions = s.thc_points, s.screening_functions
+    rows = m / s.operations * min(2.6, 1 + 0.033 * s.operations)
+    elements = m**2 / s.operations / 2 * min(2.1, 1.15 + 0.02 * s.operations)
+    widths, squares = (6 * s.spins * s.n**power + 2 * functions**power for power in (1, 2))
+    at_one_time = 14 * s.half * (elements * widths + rows * squares) + 1600 * s.spins * s.nk * elements
+    # The share of the times that the last iterations take. Six in ten are drafts, at a quarter of the cost.
+    last = float(np.clip(0.22 - 0.09 * np.log10(tolerance), 0.58, 1)) if s.is_rough else 1.0
+    mean = 0.15 + 0.4 * last if s.is_rough else 1.0
+    fields = 16 * s.half * ((m + rows) * (s.n + functions) * (1.5 if s.is_rough else 1) + elements)
+    response = s.k * last * s.times / 2 * functions**2 * s.word
+    stage = Stage(
+        at_one_time * (1 + mean * s.times / 2),
+        memory=fields + response + min(4e8, 2500 * s.spins * s.half * m),
+        temporaries=16 * m * (3 * s.q + 3 * rows),
+    )
+    return Cost(iteration=stage)

@@ -102,7 +102,7 @@ class PointValues:
         images = world.zeros(name, (count, layout.size, width), complex)
         for parent in range(world.node.rank, len(layout.stars), world.node.size):
             own = values(parent)
-            for member in layout.stars[parent]:
+            for member in layout.stars[parent].tolist():
                 sources, phases = layout.image(member)
                 images[member, :, : own.shape[1]] = phases[:, None] * own[sources]
         world.node.barrier()

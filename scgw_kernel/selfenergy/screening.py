@@ -7,7 +7,7 @@ import numpy as np
 from scgw_kernel.arrays import Array, adjoint, as_real_rows, batches, hermitian_part, split, transform
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.axes.thin_grid import ThinGrid
-from scgw_kernel.cost import Cost, Sizes
+from scgw_kernel.cost import Cost, Sizes, Stage
 from scgw_kernel.problem import Transfer
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.mpi import Team
@@ -107,5 +107,7 @@ def along_clouds(clouds: np.ndarray, term: ProbeTerm, grid: TimeGrid | ThinGrid)
     return basis, transform(grid.boson_to_time, addition / probes)
 
 
-def cost(s: Sizes) -> Cost:
-    return Cost(iteration_flop=6 * s.k * s.times * s.flop * s.q**3, least_memory=5 * s.response_bytes)
+def cost(s: Sizes, functions: float) -> Cost:
+    at_one_q = s.times / 2 * functions**2 * s.word
+    flop = s.k * at_one_q * (functions + 180)
+    return Cost(iteration=Stage(flop, memory=at_one_q, temporaries=10 * functions**2 * s.word))

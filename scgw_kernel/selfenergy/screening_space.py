@@ -13,6 +13,7 @@ import scipy.linalg
 
 from scgw_kernel.arrays import adjoint, conjugate_if, hermitian_part
 from scgw_kernel.axes.symmetry import Symmetriser
+from scgw_kernel.cost import Cost, Sizes, Stage
 from scgw_kernel.problem import Hypercontraction, Problem, Transfer
 from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.backend import Backend
@@ -30,6 +31,8 @@ LEFT_OUT = 1.0
 # The coarse space, which measures the error, has about this share of the functions.
 COARSE_SHARE = 0.85
 DEGENERATE = 1e-4
+# The arrays of the size of one q's bubble that its compression has alive.
+COMPRESSION_ARRAYS = 14
 
 
 class Space(NamedTuple):
@@ -94,5 +97,9 @@ def leading_space(bubble: np.ndarray, transfer: Transfer, accuracy: float) -> Sp
         adjoint(kept) @ d @ conjugate_if(anti, kept) for d, anti in zip(old.matrices, old.antiunitary, strict=True)
     ]
     symmetriser = Symmetriser.of(np.reshape(matrices, (-1, kept.shape[1], kept.shape[1])), old.antiunitary, old.levels)
-    coarse = int(cuts[max(0, np.searchsorted(cuts, COARSE_SHARE * rank, "right") - 1)])
+    coarse = int(cuts[max(0, int(np.searchsorted(cuts, COARSE_SHARE * rank, "right")) - 1)])
     return Space(replace(transfer, size=rank, symmetriser=symmetriser), coarse, rotation)
+
+
+def cost(s: Sizes) -> Cost:
+    return Cost(Stage(180 * s.k * s.q**3, temporaries=16 * COMPRESSION_ARRAYS * s.q**2))

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from scgw_kernel.arrays import from_upper_triangle, upper_triangle
-from scgw_kernel.cost import Cost, Sizes
+from scgw_kernel.cost import Cost, Sizes, Stage
 from scgw_kernel.errors import DivergedError
 from scgw_kernel.problem import Green, SelfEnergy
 from scgw_kernel.results import Dielectric, Energy, Iteration
 from scgw_kernel.runtime import spill
 from scgw_kernel.selfenergy.functional import Evaluation, Functional
 from scgw_kernel.selfenergy.precision import DRAFT, Precision
-from scgw_kernel.solver.dyson import Dyson, electron_count
+from scgw_kernel.solver.dyson import TEMPORARIES, Dyson, electron_count
 from scgw_kernel.solver.mixing import Diis, Trial, damped
 
 # The limit on the residuals of G, Σ and μ, in units of the energy tolerance.
@@ -22,7 +22,6 @@ RESIDUAL_FACTOR = 100
 LOOSEST_RESIDUAL = 5e-4
 # A residual this many times the first one will not come back.
 RUNAWAY_FACTOR = 100
-TYPICAL_ITERATIONS = 10
 # Drafts end when the residual is within this factor of its limit, and at this residual at the latest.
 DRAFT_FACTOR, DRAFT_RESIDUAL = 8, 3e-4
 # The accuracy of the times after that, in units of the energy tolerance, and at the worst.
@@ -165,11 +164,17 @@ def _record(
     )
 
 
+def typical_iterations(tolerance: float) -> int:
+    return round(5 - 0.8 * np.log10(tolerance))
+
+
 def cost(s: Sizes, diis_size: int) -> Cost:
     """Of the Dyson equation, the mixing and its checkpoints."""
-    function = s.spins * s.k * s.times * s.n**2 * s.word
-    return Cost(
-        iteration_flop=200 * s.k * s.times * s.spins * s.n**3 + 2e9,
-        least_memory=(2 * diis_size + 12) * function,
-        disk=(2.5 * diis_size + 2) * function,
+    flop, function = s.function_bytes * (500 + 80 * s.n / s.word), s.function_bytes
+    stage = Stage(
+        flop,
+        serial_flop=150 * function + 1e9,
+        memory=(4 + 0.4 * diis_size) * function,
+        temporaries=8 * TEMPORARIES * s.spins * s.times * s.n**2,
     )
+    return Cost(iteration=stage, disk=(1.7 * (max(2, diis_size) + 1) + 2) * function)

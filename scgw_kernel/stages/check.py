@@ -10,7 +10,6 @@ from scgw_kernel.runtime.rate import zgemm_rate
 from scgw_kernel.runtime.resources import single_threaded_blas, thread_advice, thread_count
 from scgw_kernel.settings import Settings, parse
 from scgw_kernel.settings.overrides import Overrides, merged
-from scgw_kernel.solver.loop import TYPICAL_ITERATIONS
 from scgw_kernel.stages import estimate
 from scgw_kernel.system.system import System
 
@@ -39,11 +38,19 @@ def describe_job(settings: Settings, folder: Path) -> list[str]:
         f"Method: {chosen.method}",
         f"Predicted time on {threads} core(s) of this machine: "
         f"{integrals:.1f} s for the integrals, "
-        f"{iteration:.2f} s for each of about {TYPICAL_ITERATIONS} iterations, {spectra:.0f} s for the spectra",
-        f"Predicted memory: {cost.memory / 1e9:.2f} GB",
-        f"Predicted disk: {cost.disk / 1e9:.3f} GB",
-        *(f"Note: {note}" for note in system.advice() + thread_advice(settings.runtime)),
+        f"{iteration:.2f} s for each of about {chosen.iterations} iterations, {spectra:.0f} s for the spectra",
+        f"Predicted memory: {chosen.memory / 1e9:.2f} GB",
+        f"Predicted disk: {(cost.disk + chosen.spilled) / 1e9:.3f} GB",
+        *(f"Note: {note}" for note in system.advice() + _streaming_advice(chosen) + thread_advice(settings.runtime)),
     ]
+
+
+def _streaming_advice(chosen: estimate.Estimate) -> list[str]:
+    note = (
+        f"About {chosen.spilled / 1e9:.2f} GB will stream from disk, which is slower. "
+        f"Without a limit, the job would take {chosen.cost.memory / 1e9:.2f} GB of memory."
+    )
+    return [note] if chosen.spilled else []
 
 
 def forecast(settings: Settings, variants: Mapping[str, Overrides], folder: Path) -> Forecast:
@@ -58,8 +65,7 @@ def forecast(settings: Settings, variants: Mapping[str, Overrides], folder: Path
                 estimate.require_room(system, chosen, folder)
             except ScgwError as error:
                 return Prediction(refusal=str(error))
-            integrals, iteration, spectra = chosen.seconds(core_rate, threads)
-            seconds = integrals + TYPICAL_ITERATIONS * iteration + spectra
-            return Prediction(seconds=seconds, memory_gb=chosen.cost.memory / 1e9, orbitals=system.orbital_count)
+            seconds = chosen.total_seconds(core_rate, threads)
+            return Prediction(seconds=seconds, memory_gb=chosen.memory / 1e9, orbitals=system.orbital_count)
 
         return Forecast(predictions={name: predict(changes) for name, changes in variants.items()}, threads=threads)

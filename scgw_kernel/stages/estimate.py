@@ -1,82 +1,117 @@
 """What a job will cost, before anything is computed: the sum of what its parts state."""
 
 import shutil
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
 from scgw_kernel.analysis import path_green
-from scgw_kernel.cost import Cost, Sizes
+from scgw_kernel.cost import Cost, Stage
 from scgw_kernel.errors import DiskError, OutOfMemoryError
-from scgw_kernel.integrals import one_body, three_centre
+from scgw_kernel.integrals import fitting, one_body, three_centre
 from scgw_kernel.integrals.sizes import sizes_of
 from scgw_kernel.integrals.thc import fit
-from scgw_kernel.runtime.resources import memory_budget
-from scgw_kernel.selfenergy import density_fitted, hypercontracted, screening
+from scgw_kernel.mean_field import local_fields
+from scgw_kernel.runtime.resources import memory_budget, scratch_folder
+from scgw_kernel.selfenergy import density_fitted, hypercontracted, screening, screening_space
 from scgw_kernel.selfenergy.finite_size.long_range import least_cutoff
-from scgw_kernel.settings import Settings
 from scgw_kernel.solver import loop
 from scgw_kernel.system.system import System
 
-INTERPRETER = Cost(integrals_flop=1.5e11, spectra_flop=1e11, least_memory=0.25e9)
-# The share of the cores' summed rate that the integrals reach; part of that stage is serial.
-INTEGRALS_EFFICIENCY = 0.7
+# Imports, the cell and the plots.
+INTERPRETER = Cost(Stage(serial_flop=1.2e11), spectra=Stage(serial_flop=1e11), resident=0.22e9)
+# How much longer a stage takes with all of its large arrays on a local disk.
+STREAMING_DELAY = 1.0
+# Up to this, about a minute on one core, the exact path is taken whatever THC would cost.
+QUICK_FLOP = 2e12
 
 
 @dataclass(frozen=True)
 class Estimate:
     method: Literal["df", "thc"]
     cost: Cost
+    iterations: int
+    budget: float  # bytes
 
-    def seconds(self, core_rate: float, threads: int) -> tuple[float, float, float]:
-        """For the integrals, an iteration and the spectra, which are mostly serial. `core_rate` is in FLOP/s."""
-        cost, rate = self.cost, core_rate * threads
-        return (
-            cost.integrals_flop / rate / INTEGRALS_EFFICIENCY,
-            cost.iteration_flop / rate,
-            cost.spectra_flop / core_rate,
+    @property
+    def memory(self) -> float:
+        return min(self.cost.memory, self.budget)
+
+    @property
+    def spilled(self) -> float:
+        """The bytes that stream from disk."""
+        return max(stage.memory * self._spilled_share(stage) for stage in self.cost.stages)
+
+    def _spilled_share(self, stage: Stage) -> float:
+        excess = self.cost.resident + stage.temporaries + stage.memory - self.budget
+        return min(1, (excess + 0.2 * self.budget) / stage.memory) if excess > 0 and stage.memory else 0.0
+
+    def seconds(self, core_rate: float, threads: int) -> tuple[float, ...]:
+        """For the integrals, an iteration and the spectra. `core_rate` is in FLOP/s."""
+        return tuple(
+            (stage.flop / threads + stage.serial_flop) / core_rate * (1 + STREAMING_DELAY * self._spilled_share(stage))
+            for stage in self.cost.stages
         )
 
-    def total_flop(self, iterations: int) -> float:
-        return self.cost.integrals_flop + min(iterations, loop.TYPICAL_ITERATIONS) * self.cost.iteration_flop
+    def total_seconds(self, core_rate: float, threads: int) -> float:
+        """THC's estimate of its error costs about half an iteration."""
+        integrals, iteration, spectra = self.seconds(core_rate, threads)
+        return integrals + (self.iterations + 0.5 * (self.method == "thc")) * iteration + spectra
+
+    @property
+    def flop_to_solution(self) -> float:
+        integrals, iteration = (stage.flop + stage.serial_flop for stage in self.cost.stages[:2])
+        return integrals + self.iterations * iteration
 
 
-def _estimate(settings: Settings, s: Sizes, method: Literal["df", "thc"]) -> Estimate:
-    budget = memory_budget(settings.runtime)
-    common = INTERPRETER + one_body.cost(s) + three_centre.hartree_cost(s) + screening.cost(s)
-    common += loop.cost(s, settings.solver.diis_size) + path_green.cost(s, settings.spectra.points)
+def _estimate(system: System, method: Literal["df", "thc"]) -> Estimate:
+    settings, solver, budget = system.settings, system.settings.solver, memory_budget(system.settings.runtime)
+    s = sizes_of(replace(system, method=method), least_cutoff(solver.finite_size, len(system.rough_mesh)))
+    cost = INTERPRETER + one_body.cost(s) + fitting.cost(s) + loop.cost(s, solver.diis_size)
+    cost += path_green.cost(s, settings.spectra.points, settings.spectra.energies)
+    if method == "thc" or solver.start in ("lda", "pbe"):
+        cost += local_fields.cost(s)
     if method == "df":
-        return Estimate(method, common + three_centre.pair_cost(s) + density_fitted.cost(s, budget))
-    return Estimate(method, common + fit.cost(s) + hypercontracted.cost(s, budget))
+        cost += three_centre.cost(s) + screening.cost(s, s.q) + density_fitted.cost(s, budget)
+    else:
+        cost += fit.cost(s) + screening_space.cost(s) + screening.cost(s, s.screening_functions)
+        cost += hypercontracted.cost(s, solver.energy_tolerance)
+    return Estimate(method, cost, min(solver.max_iterations, loop.typical_iterations(solver.energy_tolerance)), budget)
 
 
 def choose(system: System) -> Estimate:
     """The estimate for the method asked for. `auto` gives up the exact path only if that saves real time, or memory."""
-    settings, solver = system.settings, system.settings.solver
-    sizes = sizes_of(system, least_cutoff(solver.finite_size, len(system.rough_mesh)))
-    if solver.method != "auto":
-        return _estimate(settings, sizes, solver.method)
-    exact = _estimate(settings, sizes, "df")
-    if settings.structure.lattice is None:
+    if system.settings.solver.method != "auto":
+        return _estimate(system, system.settings.solver.method)
+    exact = _estimate(system, "df")
+    if system.settings.structure.lattice is None:
         return exact
-    thc = _estimate(settings, sizes, "thc")
-    is_quick = exact.total_flop(solver.max_iterations) < max(1e12, 1.5 * thc.total_flop(solver.max_iterations))
-    fits = exact.cost.least_memory <= max(thc.cost.least_memory, memory_budget(settings.runtime))
-    return exact if is_quick and fits else thc
+    thc = _estimate(system, "thc")
+    is_quick = exact.flop_to_solution < max(QUICK_FLOP, 1.5 * thc.flop_to_solution)
+    return exact if is_quick and exact.cost.least_memory <= max(thc.cost.least_memory, exact.budget) else thc
 
 
 def require_room(system: System, estimate: Estimate, folder: Path) -> None:
-    cost, budget = estimate.cost, memory_budget(system.settings.runtime)
-    if cost.least_memory > budget:
+    cost = estimate.cost
+    if cost.least_memory > estimate.budget:
         raise OutOfMemoryError(
-            f"this job needs about {cost.least_memory / 1e9:.1f} GB of memory, and the budget is "
-            f"{budget / 1e9:.1f} GB; "
-            "raise runtime.memory_gb or use a larger node, or lower solver.diis_size, the mesh or the basis. "
+            f"this job needs about {cost.least_memory / 1e9:.2f} GB of memory, even with its large arrays on disk, "
+            f"and the budget is {estimate.budget / 1e9:.2f} GB; "
+            "raise runtime.memory_gb or use a larger node, or lower the mesh or the basis. "
             "For an isolated molecule, leave out the lattice"
         )
-    free = shutil.disk_usage(next(place for place in (folder, *folder.resolve().parents) if place.exists())).free
-    if cost.disk > free:
-        raise DiskError(
-            f"this job needs about {cost.disk / 1e9:.2f} GB on disk, and {folder} has {free / 1e9:.2f} GB free; "
-            "choose another folder" + (", or method = 'thc'" if estimate.method == "df" and system.symmetry else "")
-        )
+    out, scratch = map(_nearest_existing, (folder, scratch_folder(system.settings.runtime, folder)))
+    is_one_disk = out.stat().st_dev == scratch.stat().st_dev
+    for place, size in (out, cost.disk + is_one_disk * estimate.spilled), (scratch, estimate.spilled):
+        if size > (free := shutil.disk_usage(place).free):
+            remedies = ["choose another folder"]
+            remedies += ["point runtime.scratch at another disk, or raise runtime.memory_gb"] * bool(estimate.spilled)
+            remedies += ["method = 'thc'"] * bool(estimate.method == "df" and system.symmetry)
+            raise DiskError(
+                f"this job needs about {size / 1e9:.2f} GB on disk, and {place} has {free / 1e9:.2f} GB free; "
+                + ", or ".join(remedies)
+            )
+
+
+def _nearest_existing(folder: Path) -> Path:
+    return next(place for place in (folder, *folder.resolve().parents) if place.exists())

@@ -21,7 +21,7 @@ from scgw_kernel.results import INTEGRALS_FILE, INTEGRALS_REPORT, IntegralsRepor
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.resources import host_backend, openmp_threads
 from scgw_kernel.runtime.versions import versions
-from scgw_kernel.selfenergy.screening_space import MODEL_BETA, Space, leading_space, model_bubbles
+from scgw_kernel.selfenergy.screening_space import COMPRESSION_ARRAYS, MODEL_BETA, Space, leading_space, model_bubbles
 from scgw_kernel.solver.dyson import fill_levels
 from scgw_kernel.solver.start import orbital_emphasis
 from scgw_kernel.stages.start import find_start
@@ -36,9 +36,6 @@ from scgw_kernel.storage.integrals import (
 )
 from scgw_kernel.storage.problem import write_problem, write_settings, write_start
 from scgw_kernel.system.system import System
-
-# The arrays of the size of one q's bubble that its compression has alive.
-COMPRESSION_ARRAYS = 20
 
 log = logging.getLogger(__name__)
 

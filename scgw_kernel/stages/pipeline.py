@@ -49,7 +49,7 @@ class Job:
             system = System.build(self.settings)
             chosen = estimate.choose(system)
             estimate.require_room(system, chosen, self.folder)
-            spill_beyond_budget(self.settings.runtime, self.folder)
+            spill_beyond_budget(self.settings.runtime, self.folder, temporaries=chosen.cost.integrals.temporaries)
             compute_integrals(replace(system, method=chosen.method), self.folder, mean_field, list(self.notes))
 
     def solve(self, integrals: Path | None = None, start_from: Path | None = None) -> Result:

@@ -25,7 +25,7 @@ from tests.support.systems import changed
 
 SUPERCELL = ase.build.bulk("Al", cubic=True).repeat(5)
 HUGE = {
-    "a molecule in a box": {"lattice": (30.0 * np.eye(3)).tolist(), "atoms": [["H", 0, 0, 0], ["H", 0, 0, 0.74]]},
+    "a molecule in a box": {"lattice": (60.0 * np.eye(3)).tolist(), "atoms": [["H", 0, 0, 0], ["H", 0, 0, 0.74]]},
     "500 atoms": {"lattice": SUPERCELL.cell.tolist(), "atoms": [["Al", *xyz] for xyz in SUPERCELL.positions.tolist()]},
     "the finest mesh, without symmetry": systems.SILICON["structure"] | {"kmesh": 32, "symmetry": False},
 }

@@ -17,12 +17,12 @@ from scgw_kernel.arrays import adjoint, batches, conjugate_if, hermitian_part
 from scgw_kernel.axes.half_mesh import HalfMesh
 from scgw_kernel.axes.kmesh import KMesh
 from scgw_kernel.axes.symmetry import SiteMap
-from scgw_kernel.cost import Cost, Sizes
+from scgw_kernel.cost import Cost, Sizes, Stage
 from scgw_kernel.integrals.bloch_values import BlochValues
 from scgw_kernel.integrals.fitting import Fitting, primitive_values
 from scgw_kernel.integrals.orbitals import Orbitals
 from scgw_kernel.integrals.quadrature import Patch, crystal_quadrature
-from scgw_kernel.integrals.thc.points import choose_orbits
+from scgw_kernel.integrals.thc.points import MOST_CANDIDATES, choose_orbits
 from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.progress import progress
@@ -242,10 +242,16 @@ def _solve(metric: np.ndarray, right_side: np.ndarray, refinements: int) -> np.n
 
 
 def cost(s: Sizes) -> Cost:
-    rank = s.thc_points
-    fit = s.reduced_grid * s.nk * (rank * (8 * s.n + 4 * s.q + 1000) + 1500 * s.q) + s.nk * rank**2 * (8 * s.n + 1000)
-    return Cost(
-        integrals_flop=1.5e11 + 3 * fit,
-        least_memory=s.nk * rank * (s.q / 2 + 3 * s.n) * 16,
-        disk=2 * s.k * rank * s.q * 16,
+    m, candidates = s.thc_points, min(MOST_CANDIDATES, 1.2e4 * s.atoms / s.operations)
+    for_choice = candidates * min(s.half, MOST_KPOINTS_FOR_CHOICE)
+    right_sides = s.reduced_grid * (s.half * (m * (10 * s.q + 12 * s.n + 1000) + 6000 * s.q) + 7e4 * s.q)
+    solves = s.k * m * (m * (6 * m + 20 * s.q) + s.q * (20 * s.q + 1e4)) + s.half * m**2 * (5 * s.n + 900)
+    integrating = 16 * s.half * ((m + 400) * s.q + m * s.n) + min(6e8, 8e3 * s.half * (s.q + 3 * s.n + 500))
+    solving = 16 * s.k * m * (m + 3 * s.q) + 16 * SOLVE_ARRAYS * m * (m + s.q)
+    stage = Stage(
+        right_sides + solves,
+        serial_flop=60 * m * for_choice * (s.n + 30),
+        memory=max(integrating, solving),
+        temporaries=max(16 * SOLVE_ARRAYS * m * (m + s.q), 32 * for_choice * s.n + 16 * candidates * m),
     )
+    return Cost(stage, disk=1.85 * s.k * m * s.q * 16)
