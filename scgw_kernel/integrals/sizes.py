@@ -1,20 +1,20 @@
 """The sizes of a job, from formulas alone: nothing here grows with the cell's volume or with pairs of k-points."""
 
 import numpy as np
+import scipy.linalg
 
 from scgw_kernel.axes.imaginary import product_for
 from scgw_kernel.axes.ir_tables import estimated_size
 from scgw_kernel.cost import Sizes
 from scgw_kernel.integrals.quadrature import count_points
+from scgw_kernel.system.species import Species
 from scgw_kernel.system.system import System
 
 
 def sizes_of(system: System, least_cutoff: float) -> Sizes:
     settings, mesh, kinds = system.settings, system.rough_mesh, set(system.species)
-    # The highest level is about twice the kinetic energy of the steepest function, and the lowest about −Z²/2.
-    highest = 2 * max(float(kind.atom.intor("int1e_kin").diagonal().max()) for kind in kinds)
-    lowest = min(-1.0 if kind.pseudo else -(kind.charge**2) / 2 for kind in kinds)
-    product = product_for(settings.solver.beta, np.array([lowest, highest]), settings.solver.cutoff_scale, least_cutoff)
+    levels = np.ravel([_extreme_levels(kind) for kind in kinds])
+    product = product_for(settings.solver.beta, levels, settings.solver.cutoff_scale, least_cutoff)
     pairs, ways = mesh.count_pairs()
     grid, grid_bytes = count_points(system) if system.symmetry else (0, 0)
     is_relativistic = settings.hamiltonian.relativistic == "sfx2c"
@@ -36,3 +36,12 @@ def sizes_of(system: System, least_cutoff: float) -> Sizes:
         is_rough=system.is_rough,
         relativistic_primitives=sum(int(kind.atom.npgto_nr()) for kind in system.species) if is_relativistic else 0,
     )
+
+
+def _extreme_levels(kind: Species) -> tuple[float, float]:
+    """Roughly the lowest and the highest level that an atom's basis has, in Ha."""
+    kinetic = kind.atom.intor("int1e_kin")
+    if kind.pseudo:
+        return -1.0, float(kinetic.diagonal().max()) + 1
+    bare = scipy.linalg.eigvalsh(kinetic + kind.atom.intor("int1e_nuc"), kind.atom.intor("int1e_ovlp"))
+    return -0.4 * kind.charge**2, float(bare[-1]) + kind.charge

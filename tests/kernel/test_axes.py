@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scgw_kernel.axes import ir_tables
 from scgw_kernel.axes.half_mesh import HalfMesh
 from scgw_kernel.axes.imaginary import TimeGrid
+from scgw_kernel.axes.thin_grid import ThinGrid
 from scgw_kernel.integrals.fitting import shortest_image
 from scgw_kernel.problem import Transfer
 from scgw_kernel.selfenergy.finite_size.head import HeadFit, logarithmic_slope
@@ -51,6 +52,17 @@ def test_bosonic_sum_and_slope(grid, energy):
     assert grid.boson_sum @ values == pytest.approx(0.5 / np.tanh(grid.beta * energy / 2), abs=1e-7)
     slope = -2 * values**2 * grid.boson_frequencies**2 / energy
     assert logarithmic_slope(values, grid) == pytest.approx(slope, abs=5e-3 * np.abs(slope).max())
+
+
+@given(level=st.floats(-9, 9).filter(lambda level: abs(level) > 0.05), accuracy=st.sampled_from([1e-4, 1e-6]))
+def test_a_few_times_give_a_pole_at_all(grid, level, accuracy):
+    thin, pole = ThinGrid.of(grid, accuracy), level * in_time(grid, level)
+    assert len(thin.early) < 0.8 * grid.half
+    rebuilt = grid.to_frequency(np.tensordot(thin.to_all, pole[thin.chosen], 1)).ravel()
+    assert rebuilt == pytest.approx(level / (1j * grid.frequencies - level), abs=20 * accuracy)
+    bosonic = -(pole + pole[::-1])[thin.early, 0, 0]
+    expected = 2 * level**2 * np.tanh(grid.beta * level / 2) / (grid.boson_frequencies**2 + level**2)
+    assert thin.boson_to_frequency @ bosonic == pytest.approx(expected, abs=40 * accuracy)
 
 
 def test_truncation_sees_a_pole_beyond_the_cutoff(grid):

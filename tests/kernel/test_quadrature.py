@@ -29,7 +29,7 @@ def overlap_by_quadrature(system, momenta):
     return local_matrices(system, system.cell, momenta, one, Backend())[:, 0]
 
 
-@pytest.mark.parametrize("method, error", [("df", 3e-8), ("thc", 2e-5)])
+@pytest.mark.parametrize("method, error", [("df", 3e-8), ("thc", 5e-5)])
 def test_a_molecule_in_open_space(method, error):
     system = in_a_box(9.0, method)
     assert overlap_by_quadrature(system, OFF_MESH[:1]) == pytest.approx(

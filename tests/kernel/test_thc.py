@@ -1,8 +1,11 @@
 """Tensor hypercontraction against the exact path."""
 
 import h5py
+import numpy as np
 import pytest
 
+from scgw_kernel.arrays import adjoint
+from scgw_kernel.selfenergy.precision import DRAFT, Precision
 from scgw_kernel.settings import Settings, parse
 from scgw_kernel.stages import estimate
 from scgw_kernel.system.system import System
@@ -41,6 +44,42 @@ def test_a_tighter_setting_gets_closer_and_the_estimate_follows(solved):
     loose_error, tight_error = (abs(result.energy.total - solved(values).energy) for result in (loose, tight))
     assert tight_error < min(loose_error / 20, 1e-5)
     assert tight.thc_error.energy < loose_error < 3 * loose.thc_error.energy
+
+
+@pytest.mark.parametrize("name", long_except(MATERIALS, "diamond", "magnetic"))
+def test_the_stated_errors_cover_the_true_ones(solved, name):
+    exact, thc = solved(MATERIALS[name]).result, solved(with_thc(MATERIALS[name])).result
+    assert abs(thc.energy.total - exact.energy.total) < thc.thc_error.energy
+    assert abs(thc.mesh_gap_ev - exact.mesh_gap_ev) < thc.thc_error.gap_ev
+
+
+def test_the_screening_is_solved_in_a_smaller_space(solved):
+    system = solved(with_thc(MATERIALS["diamond"])).result.system
+    assert system.orbitals < system.screening_functions < 0.7 * system.auxiliary_functions
+
+
+@pytest.mark.parametrize("values", [systems.HELIUM_NEON, systems.HYDROGEN_CHAIN], ids=["restricted", "unrestricted"])
+@pytest.mark.parametrize("precision, error", [(DRAFT, 3e-5), (Precision(times=1e-6), 3e-7), (Precision(True), 1e-6)])
+def test_lower_precision_against_the_full_one(solved, values, precision, error):
+    run = solved(with_thc(values))
+    green, grid = run.solution.green, run.solution.grid
+    with run.functional() as (functional, _):
+        full, lower = functional(green, grid), functional(green, grid, precision=precision)
+    assert 1e-12 < np.abs(grid.to_frequency(lower.sigma.dynamic - full.sigma.dynamic)).max() < error
+    assert lower.phi == pytest.approx(full.phi, abs=error)
+
+
+def test_hartree_on_the_points_against_the_exact_tensor(solved):
+    """Each run has its own orbitals, so the two meet in the energy of the same density between atomic orbitals."""
+    exact, thc = solved(MATERIALS["diamond"]), solved(with_thc(MATERIALS["diamond"]))
+    problem, density = exact.solution.problem, exact.solution.green.density
+    points = problem.mesh.irreducible
+    change = adjoint(thc.solution.problem.coefficients[points]) @ (problem.overlap @ problem.coefficients)[points]
+    energies = []
+    for run, own in (exact, density), (thc, (change @ density @ adjoint(change)).real):
+        with run.functional() as (functional, _):
+            energies.append(0.5 * problem.expectation(functional.hartree(own)[None], own))
+    assert energies[0] > 0.1 and energies[1] == pytest.approx(energies[0], abs=2e-5)
 
 
 def test_no_table_over_pairs_is_stored(solved):
