@@ -25,9 +25,14 @@ class Measurement:
     output: str
 
     @property
+    def iterations(self) -> list[float]:
+        """The seconds of each whole iteration, checkpoint included."""
+        return list(map(float, re.findall(r"(?m)^iteration.* ([\d.]+) s$", self.output)))
+
+    @property
     def iteration_seconds(self) -> float:
-        """The median of the whole iterations, checkpoints included."""
-        return statistics.median(map(float, re.findall(r"(?m)^iteration.* ([\d.]+) s$", self.output)))
+        """The mean, since drafts are quicker than the last iterations."""
+        return statistics.mean(self.iterations)
 
     def __add__(self, other: "Measurement") -> "Measurement":
         return Measurement(
@@ -35,9 +40,9 @@ class Measurement:
         )
 
 
-def measure(*arguments: object, ranks: int = 1, threads: int = 1) -> Measurement:
+def measure(*arguments: object, ranks: int = 1, threads: int = 1, python: Path | str = sys.executable) -> Measurement:
     launcher = [str(MPIEXEC), "-n", str(ranks)] if ranks > 1 else []
-    command = [*launcher, sys.executable, "-m", "scgw_kernel", *map(str, arguments)]
+    command = [*launcher, str(python), "-P", "-m", "scgw_kernel", *map(str, arguments)]
     with tempfile.TemporaryFile("w+") as log:
         began, peak = time.perf_counter(), 0
         process = subprocess.Popen(command, stdout=log, stderr=log, env=os.environ | {"OMP_NUM_THREADS": str(threads)})
@@ -49,7 +54,7 @@ def measure(*arguments: object, ranks: int = 1, threads: int = 1) -> Measurement
                 # This must be cheap, since with two ranks it takes its time from one of them.
                 sizes = [member.memory_info() for member in family]
                 peak = max(peak, sum(size.rss - size.shared for size in sizes) + max(size.shared for size in sizes))
-            time.sleep(0.1)
+            time.sleep(0.1 if ranks > 1 else 0.02)
         seconds = time.perf_counter() - began
         log.seek(0)
         output = log.read()

@@ -1,5 +1,6 @@
 """Choosing the time grid of a run, and telling when it is too small."""
 
+from scgw_kernel.selfenergy.precision import FULL, Precision
 from scgw_kernel.axes.imaginary import TimeGrid, product_for
 from scgw_kernel.errors import TimeGridError
 from scgw_kernel.problem import Problem, Start
@@ -26,13 +27,15 @@ def truncation(grid: TimeGrid, state: State) -> float:
     return max(grid.truncation(state.green.time), grid.truncation(state.sigma.dynamic))
 
 
-def require_wide_enough(grid: TimeGrid, state: State, is_inherited: bool, least_tail: float) -> None:
-    """`is_inherited` says that the run began with another's Σ, and `least_tail` what the evaluation itself leaves."""
+def require_wide_enough(grid: TimeGrid, state: State, is_inherited: bool, precision: Precision) -> None:
+    """`is_inherited` says that the run began with another's Σ, and `precision` is that of its last iteration."""
     # A Σ that was extrapolated, by DIIS or in temperature, is not quite causal, and has a tail that fades with the
     # residual.
     is_causal = len(state.history) == 1 and not is_inherited
     tail, fading = truncation(grid, state), 0.0 if is_causal else 0.1 * state.history[-1].sigma_residual
-    if tail > max(TRUNCATION_LIMIT, least_tail, fading):
+    if precision != FULL:  # that leaves a tail of its own, and so did the drafts
+        fading = 10 * (fading + precision.times)
+    if tail > max(TRUNCATION_LIMIT, fading):
         raise TimeGridError(
             f"the time grid's cutoff of {grid.cutoff:.3g} Ha is too small: the last IR coefficients are {tail:.1e} of "
             f"the first, above {TRUNCATION_LIMIT:.0e}; raise solver.cutoff_scale and run again"

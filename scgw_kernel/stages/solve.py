@@ -57,14 +57,15 @@ class _Run:
 
     @property
     def is_rough(self) -> bool:
-        return self.dyson.problem.summary.method == "thc" and self.integrals.settings.allows_rough
+        """Only THC compresses the screening, and files from before it did have a Z too large for single precision."""
+        return self.dyson.problem.summary.screening_functions is not None and self.integrals.settings.allows_rough
 
     def step(self, state: State, mixer: Diis) -> State:
         solver = self.settings.solver
         tolerance = solver.energy_tolerance
         precision = enough_precision(state.history, tolerance, solver.max_iterations) if self.is_rough else FULL
         following = iterate(state, self.functional, self.dyson, mixer, solver.damping, tolerance, precision)
-        require_wide_enough(self.dyson.grid, following, self.start.method == "solution", precision.times)
+        require_wide_enough(self.dyson.grid, following, self.start.method == "solution", precision)
         return following
 
     def is_finished(self, state: State) -> bool:

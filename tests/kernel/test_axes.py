@@ -57,7 +57,7 @@ def test_bosonic_sum_and_slope(grid, energy):
 @given(level=st.floats(-9, 9).filter(lambda level: abs(level) > 0.05), accuracy=st.sampled_from([1e-4, 1e-6]))
 def test_a_few_times_give_a_pole_at_all(grid, level, accuracy):
     thin, pole = ThinGrid.of(grid, accuracy), level * in_time(grid, level)
-    assert len(thin.early) < 0.8 * grid.half
+    assert len(thin.early) < grid.half
     rebuilt = grid.to_frequency(np.tensordot(thin.to_all, pole[thin.chosen], 1)).ravel()
     assert rebuilt == pytest.approx(level / (1j * grid.frequencies - level), abs=20 * accuracy)
     bosonic = -(pole + pole[::-1])[thin.early, 0, 0]

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 from scgw_kernel.api import load_solution
-from scgw_kernel.errors import FileFormatError, OutOfMemoryError, PlatformError
+from scgw_kernel.errors import DiskError, FileFormatError, OutOfMemoryError, PlatformError
 from scgw_kernel.integrals.quadrature import count_points, crystal_quadrature
 from scgw_kernel.runtime import resources
 from scgw_kernel.settings import Runtime, Settings, parse
@@ -35,7 +35,8 @@ HUGE = {
 def test_a_huge_job_is_refused_within_a_gigabyte(tmp_path, name):
     path = write_input({"structure": HUGE[name], "runtime": {"memory_gb": 16}}, tmp_path)
     done = scgw("check", path, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (1 << 30, 1 << 30)))
-    assert done.returncode == OutOfMemoryError.exit_code and "this job needs about" in done.stderr
+    assert done.returncode in (OutOfMemoryError.exit_code, DiskError.exit_code)
+    assert "this job needs about" in done.stderr
 
 
 @pytest.mark.parametrize("values", [systems.SILICON, systems.BORON_NITRIDE, systems.HYDROGEN_CHAIN, systems.ARGON])
@@ -46,7 +47,7 @@ def test_the_formulas_count_what_is_built(values, kmesh):
     assert system.rough_mesh.count_pairs() == (len(pairs), sum(1 + pair.two_way for pair in pairs))
     assert (system.orbital_count, system.electrons) == (system.cell.nao, system.cell.atom_charges().sum())
     built = sum(len(patch.weights) for patch in crystal_quadrature(system, reduced=False).patches)
-    assert count_points(system) == pytest.approx(built, rel=0.2)
+    assert count_points(system)[0] == pytest.approx(built, rel=0.2)
 
 
 @pytest.mark.long

@@ -210,8 +210,8 @@ def test_too_small_a_time_grid_is_an_error(solved, tmp_path):
 def test_divergence_has_its_own_error_and_keeps_the_last_good_result(solved, tmp_path, monkeypatch, factor):
     run, evaluate, calls = solved(systems.HYDROGEN), Functional.__call__, []
 
-    def diverging(self, green, grid):
-        evaluation = evaluate(self, green, grid)
+    def diverging(self, green, grid, **options):
+        evaluation = evaluate(self, green, grid, **options)
         calls.append(None)
         return (
             evaluation._replace(sigma=evaluation.sigma._replace(static=evaluation.sigma.static * factor))

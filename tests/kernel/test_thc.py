@@ -59,7 +59,7 @@ def test_the_screening_is_solved_in_a_smaller_space(solved):
 
 
 @pytest.mark.parametrize("values", [systems.HELIUM_NEON, systems.HYDROGEN_CHAIN], ids=["restricted", "unrestricted"])
-@pytest.mark.parametrize("precision, error", [(DRAFT, 3e-5), (Precision(times=1e-6), 3e-7), (Precision(True), 1e-6)])
+@pytest.mark.parametrize("precision, error", [(DRAFT, 3e-5), (Precision(times=1e-6), 3e-7), (Precision(True), 1e-5)])
 def test_lower_precision_against_the_full_one(solved, values, precision, error):
     run = solved(with_thc(values))
     green, grid = run.solution.green, run.solution.grid

@@ -66,41 +66,51 @@ class Device:
 
 
 class _Memory:
-    """An allocation, which views share, and the stream that last wrote it."""
+    """An allocation, which views share, and the parts of it that some stream may still be writing."""
 
     def __init__(self):
-        self.written()
+        self._writes, self._guard = [], threading.Lock()
 
-    def written(self):
-        self.stream, self.epoch = _current(), _current().finished
-        streams_used.add(self.stream)
+    def written(self, part):
+        with self._guard:
+            self._writes = [*self._unfinished(), (part, _current(), _current().finished)]
+        streams_used.add(_current())
         contexts.add(getattr(_local, "device", 0))
 
-    def check(self):
-        if self.stream is not _current() and self.stream.finished == self.epoch:
+    def _unfinished(self):
+        return [(part, stream, epoch) for part, stream, epoch in self._writes if stream.finished == epoch]
+
+    def check(self, part):
+        if any(stream is not _current() and np.shares_memory(part, own) for own, stream, _ in self._unfinished()):
             raise RuntimeError("a device array was used before the stream that writes it was synchronised")
 
 
-def _unwrap(value):
+def _unwrap(value, is_read=True):
     if isinstance(value, np.ndarray):
         raise TypeError("a host array was mixed with device arrays")
     if isinstance(value, tuple | list):
-        return type(value)(map(_unwrap, value))
+        return type(value)(_unwrap(own, is_read) for own in value)
     if isinstance(value, ndarray):
-        value._memory.check()
+        if is_read:
+            value._memory.check(value._data)
         return value._data
     return value
 
 
-def _wrap(result, source=None):
-    is_view = isinstance(source, ndarray) and np.may_share_memory(result, source._data)
-    return ndarray(np.asarray(result), source._memory if is_view else _Memory())
+def _wrap(result):
+    array = ndarray(np.asarray(result), _Memory())
+    array._memory.written(array._data)
+    return array
 
 
 def _forward(name, function):
     def forwarded(*arguments, **keywords):
         _record(name, arguments[1:] if name.startswith("ndarray.") else arguments, keywords)
-        return _wrap(function(*_unwrap(arguments), **keywords), arguments[0])
+        result, source = function(*_unwrap(arguments, is_read=False), **keywords), arguments[0]
+        if isinstance(source, ndarray) and np.may_share_memory(result, source._data):
+            return ndarray(result, source._memory)  # a view reads nothing
+        _unwrap(arguments)
+        return _wrap(result)
 
     return forwarded
 
@@ -121,13 +131,15 @@ class ndarray:
         return len(self._data)
 
     def __setitem__(self, key, value):
+        part = self._data[_unwrap(key)]
+        part = part if np.may_share_memory(part, self._data) else self._data
+        self._memory.check(part)
         self._data[_unwrap(key)] = _unwrap(value)
-        self._memory.check()
-        self._memory.written()
+        self._memory.written(part)
 
     def _in_place(self, function, other):
         function(_unwrap(self), _unwrap(other))
-        self._memory.written()
+        self._memory.written(self._data)
         return self
 
     def __iadd__(self, other):

@@ -31,8 +31,8 @@ from scgw_kernel.system.system import System
 
 # The coarse fit, which measures the error, keeps at most this share of the points.
 COARSE_SHARE = 0.85
-RIDGE = 1e-13
-REFINEMENTS = 4
+# The ridge on the scaled metric, and the number of solves. The rough one keeps Z small enough for single precision.
+EXACT_RIDGE, ROUGH_RIDGE = (1e-13, 4), (1e-9, 1)
 # Of the quadrature, at a time.
 FEWEST_POINTS, MOST_POINTS = 48, 256
 # The arrays of the size of the metric or of Z that one solve has alive.
@@ -130,7 +130,9 @@ def hypercontract(
         for count in len(points), coarse:
             # Rounding leaves Z slightly unsymmetric along the metric's near-null vectors, and the solver, which
             # computes one row of each orbit, would magnify that to mHa in a core's exchange energy.
-            raw = _solve(metrics[q, :count, :count], right_side[:count], 1 if system.is_rough else REFINEMENTS)
+            raw = _solve(
+                metrics[q, :count, :count], right_side[:count], *(ROUGH_RIDGE if system.is_rough else EXACT_RIDGE)
+            )
             raw = _average_little_group(mesh, sites, fitting, q, raw)
             kernels.append(spill.kept(np.hstack([raw[:, :size] @ channel.coefficients, raw[:, size:]])))
             if q == 0:
@@ -230,14 +232,14 @@ def _average_little_group(mesh: KMesh, sites: SiteMap, fitting: Fitting, parent:
     return values
 
 
-def _solve(metric: np.ndarray, right_side: np.ndarray, refinements: int) -> np.ndarray:
+def _solve(metric: np.ndarray, right_side: np.ndarray, ridge: float, refinements: int) -> np.ndarray:
     """A small ridge, unlike a cut in the spectrum, keeps the solution smooth. A few refinements take out its bias."""
     scale = np.diag(metric).real
     scale = (scale + 1e-8 * scale.min(where=scale > 1e-12 * scale.max(), initial=np.inf))[:, None] ** -0.5
-    factors = scipy.linalg.lu_factor(hermitian_part(scale * metric * scale.T) + RIDGE * np.eye(len(metric)))
+    factors = scipy.linalg.lu_factor(hermitian_part(scale * metric * scale.T) + ridge * np.eye(len(metric)))
     solution = np.zeros_like(right_side)
     for _ in range(refinements):
-        solution = scipy.linalg.lu_solve(factors, scale * right_side + RIDGE * solution)
+        solution = scipy.linalg.lu_solve(factors, scale * right_side + ridge * solution)
     return scale * solution
 
 
