@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 MATERIAL ?= si
+RELEASE ?= e2216b1
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 
@@ -54,8 +55,13 @@ test-floors: $(VENV)/installed
 		tests/kernel/test_mpi.py::test_the_whole_run_works_under_mpiexec_and_shares_its_exit_code \
 		tests/plugin/test_sharing.py tests/project/test_formats.py
 
-benchmark: $(VENV)/installed-dev
-	"$(BIN)/python" benchmarks/run.py
+.venv-release/installed:
+	$(PYTHON) -m venv .venv-release
+	.venv-release/bin/python -m pip install --quiet "git+file://$(CURDIR)@$(RELEASE)"
+	touch $@
+
+benchmark: $(VENV)/installed-dev .venv-release/installed
+	AIIDA_PATH="$(abspath $(VENV))" "$(BIN)/python" benchmarks/run.py $(PARTS)
 
 docs: $(VENV)/installed-dev
 	AIIDA_PATH="$(abspath $(VENV))" "$(BIN)/python" tools/write_reference.py

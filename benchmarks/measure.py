@@ -12,8 +12,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import psutil
+from threadpoolctl import threadpool_limits
 
 from scgw_kernel.errors import NotConvergedError
+from scgw_kernel.runtime.rate import zgemm_rate
 
 MPIEXEC = Path(__file__).resolve().parents[1] / "tests" / "support" / "mpiexec.py"
 
@@ -65,3 +67,9 @@ def measure(*arguments: object, ranks: int = 1, threads: int = 1, python: Path |
 
 def disk_bytes(folder: Path) -> int:
     return sum(file.stat().st_size for file in folder.rglob("*") if file.is_file())
+
+
+def rate() -> float:
+    """The zgemm rate of one core, in GFLOP/s."""
+    with threadpool_limits(1):
+        return zgemm_rate() / 1e9

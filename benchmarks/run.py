@@ -14,11 +14,11 @@ from pathlib import Path
 from typing import Any
 
 import tomli_w
-from measure import Measurement, disk_bytes, measure
+from materials import budget, materials, oxides, predictions, release_iteration, release_paper
+from measure import Measurement, disk_bytes, measure, rate
 from threadpoolctl import threadpool_limits
 
 from scgw_kernel.api import load_result
-from scgw_kernel.runtime.rate import zgemm_rate
 from scgw_kernel.settings.input_file import load_input
 
 # Seconds for one self-energy of green-mbpt 62dc93e on one core, times that core's zgemm rate, by mesh.
@@ -61,11 +61,6 @@ class Case:
         )
         ratios = zip(("integrals", "iteration", "memory", "disk"), predicted, measured, strict=True)
         print(f"{self.name}  predicted/measured: " + ", ".join(f"{name} {a / b:.2f}" for name, a, b in ratios))
-
-
-def rate() -> float:
-    with threadpool_limits(1):
-        return zgemm_rate() / 1e9
 
 
 def small(scratch: Path) -> None:
@@ -168,11 +163,12 @@ def pyscf(scratch: Path) -> None:
     print(f"PySCF      integrals and start {middle - began:.1f} s; krgw_ac {time.perf_counter() - middle:.1f} s")
 
 
-PARTS = {part.__name__: part for part in (small, large, whole, scaling, pyscf)}
+ON_MATERIALS = release_iteration, release_paper, budget, predictions, oxides, materials
+PARTS = {part.__name__: part for part in (small, large, whole, scaling, pyscf, *ON_MATERIALS)}
 
 if __name__ == "__main__":
     if set(sys.argv[1:]) - PARTS.keys():
         raise SystemExit(f"the parts are {', '.join(PARTS)}")
-    with tempfile.TemporaryDirectory() as folder:
-        for name in sys.argv[1:] or PARTS:
+    for name in sys.argv[1:] or PARTS:
+        with tempfile.TemporaryDirectory() as folder:
             PARTS[name](Path(folder))

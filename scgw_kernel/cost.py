@@ -51,7 +51,7 @@ class Sizes:
     @property
     def screening_functions(self) -> float:
         """Of THC."""
-        return min(self.q, 2.6 * self.n)
+        return min(self.q, 1.5 * self.n + 0.16 * self.q)
 
     @property
     def function_bytes(self) -> float:

@@ -155,7 +155,7 @@ class Potentials:
             amplitudes = _coulomb_kernel(waves, crystal.volume)[:, None] * _fourier(
                 shells, self._centres, waves, self._limit
             )
-            self._expansions.append((inside, amplitudes))
+            self._expansions.append((inside, spill.kept(amplitudes)))
 
     def __call__(self, patch: Patch) -> np.ndarray:
         """(q, point, P), for points inside the cell."""

@@ -43,12 +43,13 @@ def weighted_density(system: System, coefficients: np.ndarray, density: np.ndarr
 
 class LocalFields:
     def __init__(self, system: System, orbitals: Orbitals, gradients: bool, backend: Backend) -> None:
-        self._system, self._orbitals, self._backend = system, orbitals, backend
+        self._system, self._orbitals = system, orbitals
         quadrature, self._points = _quadrature(system), system.mesh.half[0]
         momenta, self._soft_limit = system.cartesian(system.mesh.points[self._points]), quadrature.soft_limit
         self._atomic_values = BlochValues(system.cell, momenta, quadrature.soft_limit, gradients)
         point_bytes = 16 * len(momenta) * system.cell.nao * (4 if gradients else 1)
         length = int(np.clip(backend.memory / backend.lanes / (3 * point_bytes), FEWEST_POINTS, MOST_POINTS))
+        self._backend = backend.within(3 * length * point_bytes)
         self._chunks, self._kept = quadrature.chunks(length), dict[int, np.ndarray]()
         self._most_kept = min(KEPT_SHARE * spill.room(), KEPT_BYTES) / (length * point_bytes)
 

@@ -41,6 +41,10 @@ class Backend:
         """Zeros that may exceed the workspace."""
         return spill.zeros(shape, dtype)
 
+    def kept(self, array: Array) -> Array:
+        """An array that stays for long."""
+        return spill.kept(array)
+
     def can_hold(self, size: float) -> bool:
         """Whether an array of this many bytes may be uploaded once and for all."""
         return True
@@ -131,6 +135,9 @@ class CudaBackend(Backend):
 
     def large(self, shape: tuple[int, ...], dtype: Any) -> Array:
         return self.xp.zeros(shape, dtype=dtype)
+
+    def kept(self, array: Array) -> Array:
+        return array
 
     def can_hold(self, size: float) -> bool:
         return size <= self.memory / 3

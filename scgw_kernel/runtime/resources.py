@@ -21,7 +21,7 @@ CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 LANE_BYTES = 4e8
 INTERPRETER_BYTES = 1.5e8
 # The pages of spilled arrays that are in use at a time.
-PAGING_BYTES = 8e7
+PAGING_BYTES = 1.2e8
 
 
 def thread_count(runtime: Runtime, ranks_on_node: int = 1) -> int:
@@ -79,7 +79,8 @@ def _slurm_limits() -> list[int]:
 
 def workspace(runtime: Runtime, ranks_on_node: int = 1) -> float:
     """Bytes for the temporaries of one rank's lanes."""
-    return min(memory_budget(runtime) / 4 / ranks_on_node, LANE_BYTES * thread_count(runtime, ranks_on_node))
+    budget = memory_budget(runtime) / ranks_on_node
+    return min(max(budget / 4 - INTERPRETER_BYTES / 3, budget / 8), LANE_BYTES * thread_count(runtime, ranks_on_node))
 
 
 def spill_beyond_budget(runtime: Runtime, folder: Path, ranks_on_node: int = 1, temporaries: float = 0.0) -> None:

@@ -5,10 +5,13 @@ those in use count against the process. Code that treats such an array must work
 whole size would be in memory again.
 """
 
+import contextlib
+import ctypes
 import logging
 import math
 import mmap
 import os
+import resource
 import tempfile
 import threading
 import time
@@ -22,8 +25,10 @@ import psutil
 
 from scgw_kernel.errors import DiskError
 
-SMALLEST_BYTES = 2e6
-RELEASE_SECONDS = 0.005
+SMALLEST_BYTES = 5e5
+RELEASE_SECONDS = 0.004
+# glibc's M_TRIM_THRESHOLD and M_MMAP_THRESHOLD. By default it holds on to up to 64 MB of freed memory for each thread.
+THRIFTY_MALLOC = {-1: 8 << 20, -3: 4 << 20}
 
 log = logging.getLogger(__name__)
 
@@ -39,6 +44,7 @@ class _Policy:
 _policy = _Policy()
 _mapped: weakref.WeakSet[mmap.mmap] = weakref.WeakSet()
 _guard = threading.Lock()
+_libc = ctypes.CDLL(None)
 
 
 def configure(limit: float, folder: Path | None) -> None:
@@ -50,6 +56,8 @@ def configure(limit: float, folder: Path | None) -> None:
 def room() -> float:
     """The bytes that may still be taken."""
     _release()
+    if _policy.limit < 2 * psutil.Process().memory_info().rss and hasattr(_libc, "malloc_trim"):
+        _libc.malloc_trim(0)
     return _policy.limit - psutil.Process().memory_info().rss
 
 
@@ -81,8 +89,7 @@ def kept(array: np.ndarray) -> np.ndarray:
 def new_file(size: int, shared: bool = False) -> IO[bytes]:
     """A file of zeros that ends with its last mapping. A shared one has a name until it is closed."""
     if not _policy.has_spilled:
-        _policy.has_spilled = True
-        log.info("The memory budget is spent: the largest arrays now stream from disk, in %s", _policy.folder)
+        _begin_spilling()
     try:
         file = (tempfile.NamedTemporaryFile if shared else tempfile.TemporaryFile)(prefix=".spill-", dir=_policy.folder)
         # Space that is not reserved would run out inside a memory access, which ends the process without a word.
@@ -95,6 +102,16 @@ def new_file(size: int, shared: bool = False) -> IO[bytes]:
             "raise runtime.memory_gb, free some space, or point runtime.scratch at another disk"
         ) from None
     return file
+
+
+def _begin_spilling() -> None:
+    _policy.has_spilled = True
+    log.info("The memory budget is spent: the largest arrays now stream from disk, in %s", _policy.folder)
+    if hasattr(_libc, "mallopt"):
+        for option, value in THRIFTY_MALLOC.items():
+            _libc.mallopt(option, value)
+    with contextlib.suppress(ValueError, OSError):  # each mapping keeps its file open
+        resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
 
 
 def map_file(file: IO[bytes], shape: tuple[int, ...], dtype: Any) -> np.ndarray:

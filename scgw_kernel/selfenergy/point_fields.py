@@ -17,7 +17,6 @@ from scgw_kernel.axes.half_mesh import HalfMesh
 from scgw_kernel.axes.kmesh import KMesh
 from scgw_kernel.axes.symmetry import SiteMap
 from scgw_kernel.problem import Hypercontraction
-from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.mpi import World
 
@@ -109,7 +108,7 @@ class PointValues:
         self._is_held = backend.can_hold(images.nbytes)
         self._images = backend.upload(images) if self._is_held else images
         self._parts = batches(count, count if self._is_held else backend.batch_size(4 * images[0].nbytes))
-        self._at_rows = [backend.upload(spill.kept(images[star[:, None], layout.rows])) for star in layout.stars]
+        self._at_rows = [backend.kept(backend.upload(images[star[:, None], layout.rows])) for star in layout.stars]
         # Products with the rows are ordered by star.
         self._places = backend.upload(np.argsort(np.concatenate(layout.stars)))
         ends = np.cumsum([0, *map(len, layout.stars)]).tolist()
@@ -127,7 +126,7 @@ class PointValues:
         else:
             single._images = self._images.astype(layout.complex)
         single._layout, single._turns = layout, self._turns.astype(layout.complex)
-        single._at_rows = [at_rows.astype(layout.complex) for at_rows in self._at_rows]
+        single._at_rows = [self._backend.kept(at_rows.astype(layout.complex)) for at_rows in self._at_rows]
         return single
 
     def _columns(self, part: slice, strip: Strip) -> Array:

@@ -1,10 +1,10 @@
 """Choosing the time grid of a run, and telling when it is too small."""
 
-from scgw_kernel.selfenergy.precision import FULL, Precision
 from scgw_kernel.axes.imaginary import TimeGrid, product_for
 from scgw_kernel.errors import TimeGridError
 from scgw_kernel.problem import Problem, Start
 from scgw_kernel.selfenergy.finite_size.long_range import least_cutoff
+from scgw_kernel.selfenergy.precision import FULL, Precision
 from scgw_kernel.settings import Solver
 from scgw_kernel.solver.dyson import fill_levels
 from scgw_kernel.solver.loop import State

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from scgw_kernel.arrays import adjoint, batches, conjugate_if, hermitian_part
+from scgw_kernel.arrays import adjoint, batches, conjugate_if
 from scgw_kernel.axes.half_mesh import HalfMesh
 from scgw_kernel.axes.kmesh import KMesh
 from scgw_kernel.axes.symmetry import SiteMap
@@ -40,7 +40,7 @@ SOLVE_ARRAYS = 3
 MOST_KPOINTS_FOR_CHOICE = 64
 
 
-def choose_points(system: System, coefficients: np.ndarray) -> list[np.ndarray]:
+def choose_points(system: System, coefficients: np.ndarray, backend: Backend) -> list[np.ndarray]:
     """Orbits of fractional points for orbitals with coefficients (Nk, N, n)."""
     crystal, mesh = system.crystal, system.mesh
     assert crystal is not None
@@ -57,9 +57,23 @@ def choose_points(system: System, coefficients: np.ndarray) -> list[np.ndarray]:
     return choose_orbits(
         crystal,
         steepest,
-        lambda points: atomic_values(Patch.at(points @ crystal.lattice)) @ scaled,
+        lambda points: _values_at(points @ crystal.lattice, atomic_values, scaled, backend),
         system.settings.thc_accuracy,
+        backend,
     )
+
+
+def _values_at(
+    points: np.ndarray, atomic_values: BlochValues, coefficients: np.ndarray, backend: Backend
+) -> np.ndarray:
+    """(k, point, n) at Cartesian points."""
+    values = spill.zeros((len(coefficients), len(points), coefficients.shape[2]), complex)
+
+    def fill(part: slice) -> None:
+        values[:, part] = atomic_values(Patch.at(points[part])) @ coefficients
+
+    backend.run(fill, batches(len(points), FEWEST_POINTS))
+    return values
 
 
 class Kernels(NamedTuple):
@@ -98,21 +112,17 @@ def hypercontract(
     """`emphasis` (K, n, n) is the square root of the weight that the fit gives to each orbital."""
     crystal, mesh, half = system.crystal, system.mesh, HalfMesh.of(system.mesh)
     assert crystal is not None
-    weighted = orbitals.coefficients @ np.array([mesh.unfold(emphasis[None], k)[0] for k in range(len(mesh))])
-    orbits = choose_points(system, weighted)
+    weighted = spill.zeros_like(orbitals.coefficients)
+    for k, coefficients in enumerate(orbitals.coefficients):
+        weighted[k] = coefficients @ mesh.unfold(emphasis[None], k)[0]
+    orbits = choose_points(system, weighted, backend)
     points, counts = np.concatenate(orbits), np.cumsum([len(orbit) for orbit in orbits])
     coarse = counts[counts <= max(counts[0], COARSE_SHARE * counts[-1])].max()
     sites, weighted = SiteMap.of(mesh.group, points), weighted[half.points]
 
     def at_points(kpoints: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         atomic_values = BlochValues(system.cell, system.cartesian(mesh.points[kpoints]), np.inf)
-        values = spill.zeros((len(kpoints), len(points), coefficients.shape[2]), complex)
-
-        def fill(part: slice) -> None:
-            values[:, part] = atomic_values(Patch.at(points[part] @ crystal.lattice)) @ coefficients
-
-        backend.run(fill, batches(len(points), FEWEST_POINTS))
-        return values
+        return _values_at(points @ crystal.lattice, atomic_values, coefficients, backend)
 
     values, on_half = (
         at_points(mesh.irreducible, orbitals.coefficients[mesh.irreducible]),
@@ -198,7 +208,7 @@ def _right_sides(
 
 
 def _metrics(mesh: KMesh, half: HalfMesh, products: _Products, values: np.ndarray, backend: Backend) -> np.ndarray:
-    """M^q(μ, r_ν)/Nk at the irreducible q."""
+    """M^q(μ, r_ν)/Nk at the irreducible q, for ν ≥ μ."""
     count, direct = values.shape[1], np.isin(mesh.irreducible, half.points)
     wanted = np.where(direct, mesh.irreducible, mesh.opposite[mesh.irreducible])
     members, metrics = (
@@ -209,7 +219,7 @@ def _metrics(mesh: KMesh, half: HalfMesh, products: _Products, values: np.ndarra
     def fill(rows: slice) -> None:
         block = products(rows, values[:, rows.start :], members)
         block[~direct] = block[~direct].conj()
-        metrics[:, rows.start :, rows], metrics[:, rows, rows.start :] = adjoint(block), block
+        metrics[:, rows, rows.start :] = block
 
     height = np.clip(backend.memory / backend.lanes / (48 * len(values) * count), 4, 48)
     backend.run(fill, batches(count, int(height)))
@@ -236,7 +246,12 @@ def _solve(metric: np.ndarray, right_side: np.ndarray, ridge: float, refinements
     """A small ridge, unlike a cut in the spectrum, keeps the solution smooth. A few refinements take out its bias."""
     scale = np.diag(metric).real
     scale = (scale + 1e-8 * scale.min(where=scale > 1e-12 * scale.max(), initial=np.inf))[:, None] ** -0.5
-    factors = scipy.linalg.lu_factor(hermitian_part(scale * metric * scale.T) + ridge * np.eye(len(metric)))
+    scaled = np.triu(metric, 1)
+    scaled += adjoint(scaled)
+    np.fill_diagonal(scaled, np.diag(metric).real + ridge / scale[:, 0] ** 2)
+    scaled *= scale
+    scaled *= scale.T
+    factors = scipy.linalg.lu_factor(scaled, overwrite_a=True)
     solution = np.zeros_like(right_side)
     for _ in range(refinements):
         solution = scipy.linalg.lu_solve(factors, scale * right_side + ridge * solution)
@@ -251,9 +266,9 @@ def cost(s: Sizes) -> Cost:
     integrating = 16 * s.half * ((m + 400) * s.q + m * s.n) + min(6e8, 8e3 * s.half * (s.q + 3 * s.n + 500))
     solving = 16 * s.k * m * (m + 3 * s.q) + 16 * SOLVE_ARRAYS * m * (m + s.q)
     stage = Stage(
-        right_sides + solves,
-        serial_flop=60 * m * for_choice * (s.n + 30),
+        right_sides + solves + 35 * m * for_choice * (s.n + 30),
+        serial_flop=25 * m * for_choice * (s.n + 30),
         memory=max(integrating, solving),
-        temporaries=max(16 * SOLVE_ARRAYS * m * (m + s.q), 32 * for_choice * s.n + 16 * candidates * m),
+        temporaries=max(16 * SOLVE_ARRAYS * m * (m + s.q), 16 * m * (candidates + MOST_KPOINTS_FOR_CHOICE * s.n)),
     )
     return Cost(stage, disk=1.85 * s.k * m * s.q * 16)

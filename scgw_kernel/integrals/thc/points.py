@@ -1,15 +1,18 @@
 """Choosing the THC points: a pivoted Cholesky decomposition of the orbital products, a whole orbit at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
+from scgw_kernel.arrays import batches
 from scgw_kernel.axes.space_group import Crystal
 from scgw_kernel.integrals.quadrature import candidate_points
+from scgw_kernel.runtime.backend import Backend
 
 MOST_CANDIDATES = 4000
+CANDIDATES_AT_ONCE = 400
 JITTER = 1e-12
 
 
@@ -28,9 +31,9 @@ def _orbit(crystal: Crystal, point: np.ndarray) -> np.ndarray:
     return images[~repeated] - np.floor(images[~repeated] + 1e-9)
 
 
-def _kernel(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def _kernel(first: Sequence[np.ndarray] | np.ndarray, second: np.ndarray) -> np.ndarray:
     """Σ_k |Σ_i φ_i^k(r) φ_i^k(r')*|², the overlap of the products at two sets of points, from values (k, point, n)."""
-    total = np.zeros((first.shape[1], second.shape[1]))
+    total = np.zeros((len(first[0]), second.shape[1]))
     for a, b in zip(first, second, strict=True):
         projector = a @ b.conj().T
         total += projector.real**2 + projector.imag**2
@@ -42,6 +45,7 @@ def choose_orbits(
     steepest: np.ndarray,
     values_at: Callable[[np.ndarray], np.ndarray],
     accuracy: float,
+    backend: Backend,
 ) -> list[np.ndarray]:
     """Orbits of fractional points, the most useful first, until the products φ_i^k* φ_j^k are interpolated to
     `accuracy`.
@@ -54,7 +58,7 @@ def choose_orbits(
         kept = np.sort(np.random.default_rng(0).choice(len(candidates), MOST_CANDIDATES, replace=False))
         candidates, volumes = candidates[kept], volumes[kept]
     values = values_at(candidates)
-    densities = (np.abs(values) ** 2).sum(axis=2)
+    densities = np.array([(np.abs(own) ** 2).sum(axis=1) for own in values])
     lengths = densities.mean(axis=0).clip(min=0.1 * values.shape[2] / crystal.volume) ** (-1 / 3)
     measure, residual = volumes * lengths**2, (densities**2).sum(axis=0)
     target = accuracy**2 * measure @ residual
@@ -62,14 +66,15 @@ def choose_orbits(
     stabilisers = (np.abs(moved - np.rint(moved)).max(axis=2) < 1e-8).sum(axis=0)
 
     orbits: list[np.ndarray] = []
-    chosen, factor, columns = values[:, :0], np.zeros((0, 0)), np.zeros((len(candidates), 0))
+    chosen, factor, columns = list(values[:, :0]), np.zeros((0, 0)), np.zeros((len(candidates), 0))
     known: dict[int, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
 
     def try_out(index: int) -> _Trial:
         if index not in known:
             points = _orbit(crystal, candidates[index])
             own = values[:, [index]] if len(points) == 1 else values_at(points)
-            known[index] = points, own, _kernel(values, own)
+            parts = batches(len(candidates), CANDIDATES_AT_ONCE)
+            known[index] = points, own, np.vstack(list(backend.map(lambda part: _kernel(values[:, part], own), parts)))
         points, own, with_candidates = known[index]
         block = _kernel(own, own)
         explained = scipy.linalg.solve_triangular(factor, _kernel(chosen, own), lower=True, check_finite=False).T
@@ -88,9 +93,12 @@ def choose_orbits(
         index = max(trials, key=lambda index: trials[index].gain)
         best = trials[index]
         orbits.append(best.points)
-        chosen, columns = np.concatenate([chosen, best.values], axis=1), np.hstack([columns, best.columns])
+        for k, own in enumerate(best.values):
+            chosen[k] = np.vstack([chosen[k], own])
+        columns = np.hstack([columns, best.columns])
         factor = np.vstack([np.pad(factor, ((0, 0), (0, len(best.points)))), best.rows])
         residual = (residual - (best.columns**2).sum(axis=1)).clip(0)
         residual[index] = 0
-        del known[index]
+        for old in known.keys() - trials.keys() | {index}:
+            del known[old]
     return orbits
