@@ -174,7 +174,7 @@ def cost(s: Sizes, diis_size: int) -> Cost:
     stage = Stage(
         flop,
         serial_flop=150 * function + 1e9,
-        memory=(4 + 0.4 * diis_size) * function,
+        memory=(3.5 + 0.35 * diis_size) * function,
         temporaries=8 * TEMPORARIES * s.spins * s.times * s.n**2,
     )
     return Cost(iteration=stage, disk=(1.7 * (max(2, diis_size) + 1) + 2) * function)

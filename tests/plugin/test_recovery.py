@@ -33,9 +33,9 @@ if fault == "die_at_once":
     os.kill(os.getpid(), signal.SIGKILL)
 evaluate, calls = Functional.__call__, []
 
-def faulty(self, green, grid):
+def faulty(self, green, grid, **options):
     calls.append(None)
-    evaluation = evaluate(self, green, grid)
+    evaluation = evaluate(self, green, grid, **options)
     if len(calls) == 3 and fault == "kill":
         os.kill(os.getpid(), signal.SIGKILL)
     if len(calls) == 2 and fault == "memory":
