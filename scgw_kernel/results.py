@@ -111,7 +111,9 @@ class Dielectric(Record):
 
 
 class ThcError(Record):
-    energy: float = Field(description="From the change of Φ with fewer points, screening functions and times, in Ha per cell.")
+    energy: float = Field(
+        description="From the change of Φ with fewer points, screening functions and times, in Ha per cell."
+    )
     gap_ev: float | None = Field(description="The same for the mesh gap.")
 
 

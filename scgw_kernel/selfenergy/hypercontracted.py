@@ -160,7 +160,7 @@ def cost(s: Sizes, tolerance: float) -> Cost:
     widths, squares = (6 * s.spins * s.n**power + 2 * functions**power for power in (1, 2))
     at_one_time = 14 * s.half * (elements * widths + rows * squares) + 1600 * s.spins * s.nk * elements
     # The share of the times that the last iterations take. Six in ten are drafts, at a quarter of the cost.
-    last = float(np.clip(0.22 - 0.09 * np.log10(tolerance), 0.58, 1)) if s.is_rough else 1.0
+    last = float(np.clip(0.04 - 0.09 * np.log10(tolerance), 0.58, 1)) if s.is_rough else 1.0
     mean = 0.15 + 0.4 * last if s.is_rough else 1.0
     fields = 16 * s.half * ((m + rows) * (s.n + functions) * (1.5 if s.is_rough else 1) + elements)
     response = s.k * last * s.times / 2 * functions**2 * s.word

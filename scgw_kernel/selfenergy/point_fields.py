@@ -20,8 +20,8 @@ from scgw_kernel.problem import Hypercontraction
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.mpi import World
 
-# The arrays of about one chunk's size that are alive while fields are multiplied.
-CHUNKS_ALIVE = 5
+# A chunk's share of a batch: the few that are alive while fields are multiplied then stay in the second-level cache.
+CHUNKS_IN_BATCH = 20
 
 
 class Strip(NamedTuple):
@@ -86,7 +86,9 @@ class Layout:
 
     def chunks(self, elements: int) -> list[slice]:
         """Parts of a field that stay in cache from one transform to the next."""
-        return batches(elements, max(64, self.backend.batch_size(CHUNKS_ALIVE * self.real.itemsize * len(self.mesh))))
+        return batches(
+            elements, max(64, self.backend.batch_size(CHUNKS_IN_BATCH * self.real.itemsize * len(self.mesh)))
+        )
 
 
 class PointValues:

@@ -25,7 +25,7 @@ RUNAWAY_FACTOR = 100
 # Drafts end when the residual is within this factor of its limit, and at this residual at the latest.
 DRAFT_FACTOR, DRAFT_RESIDUAL = 8, 3e-4
 # The accuracy of the times after that, in units of the energy tolerance, and at the worst.
-TIMES_FACTOR, LOOSEST_TIMES = 0.1, 1e-5
+TIMES_FACTOR, LOOSEST_TIMES = 10, 1e-5
 # DIIS judges a residual by these. It is smooth in the frequency, so the others would only take memory.
 MIXING_FREQUENCIES = slice(None, None, 3)
 

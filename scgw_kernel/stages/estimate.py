@@ -21,7 +21,7 @@ from scgw_kernel.system.system import System
 # Imports, the cell and the plots.
 INTERPRETER = Cost(Stage(serial_flop=1.2e11), spectra=Stage(serial_flop=1e11), resident=0.22e9)
 # How much longer a stage takes with all of its large arrays on a local disk.
-STREAMING_DELAY = 1.0
+STREAMING_DELAY = 0.6
 # Up to this, about a minute on one core, the exact path is taken whatever THC would cost.
 QUICK_FLOP = 2e12
 

@@ -56,6 +56,10 @@ def _gaussian_sums(cell: np.ndarray, exponents: np.ndarray) -> tuple[np.ndarray,
     """Σ exp(−a x²) and Σ a x xᵀ exp(−a x²) over the lattice points x ≠ 0, for each a ≥ π."""
     combinations = lattice_points(cell, np.sqrt(DECAY / np.pi))
     points = combinations[combinations.any(axis=1)] @ cell
-    terms = np.exp(-np.minimum(exponents[:, None] * (points**2).sum(axis=1), 700))
-    moments = exponents[:, None] * terms @ (points[:, :, None] * points[:, None]).reshape(-1, 9)
-    return terms.sum(axis=1), moments.reshape(-1, 3, 3)
+    squares, sums = (points**2).sum(axis=1), np.zeros((len(exponents), 10))
+    counts = exponents * squares.min(initial=np.inf) < 2 * DECAY
+    terms = np.exp(-np.minimum(exponents[counts, None] * squares, 700))
+    sums[counts] = terms @ np.column_stack(
+        [np.ones(len(points)), (points[:, :, None] * points[:, None]).reshape(-1, 9)]
+    )
+    return sums[:, 0], (exponents[:, None] * sums[:, 1:]).reshape(-1, 3, 3)
