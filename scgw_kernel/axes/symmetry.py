@@ -156,11 +156,12 @@ def real_gauge(conjugation: np.ndarray) -> csr_array:
     that has U U* = 1."""
     own = np.arange(len(conjugation))
     partners = np.abs(conjugation).argmax(axis=0) if len(own) else own
-    # Column j is c + U c*, for c = e_j in the first of a pair and i e_j in the second.
-    phases = conjugation[partners, own].astype(complex)
-    factors = np.where(partners == own, np.sqrt(phases) / 2, np.where(own < partners, 1, 1j) / np.sqrt(2))
+    # The two columns of a pair are c + U c*, for c = e and c = i e on the first of the pair.
+    first, second = np.minimum(own, partners), np.maximum(own, partners)
+    phases = conjugation[second, first].astype(complex)
+    factors = np.where(partners == own, np.sqrt(phases) / 2, np.where(own == first, 1, 1j) / np.sqrt(2))
     entries = np.concatenate([factors, phases * factors.conj()])
-    return csr_array((entries, (np.concatenate([own, partners]), np.tile(own, 2))), shape=conjugation.shape)
+    return csr_array((entries, (np.concatenate([first, second]), np.tile(own, 2))), shape=conjugation.shape)
 
 
 def without_phase(matrix: np.ndarray) -> np.ndarray:

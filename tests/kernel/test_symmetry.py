@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
+from scgw_kernel.integrals.orbitals import Orbitals
 from scgw_kernel.settings import Settings, parse
 from scgw_kernel.system.system import System
 from tests.support import systems
@@ -48,6 +49,7 @@ CRYSTALS = {
     "zinc blende, uneven mesh": (cheap(fcc(4.6, ("Ne", 0), ("He", 0.25), kmesh=[3, 1, 1])), 6),
     "rock salt": (cheap(fcc(4.08, ("Ne", 0), ("He", 0.5), kmesh=2)), 48),
     "wurtzite": (cheap(hexagonal(3.25, 5.36, WURTZITE, [1, 1, 2])), 12),
+    "fluorite": (cheap(fcc(5.2, ("Ne", 0), ("He", 0.25), ("He", 0.75), kmesh=[3, 1, 1])), 12),
     "antiferromagnet": (systems.HYDROGEN_CHAIN, 8),
     "shifted origin": (moved(DIAMOND, np.eye(3), np.array([-2.31, 0.77, 5.4])), 48),
     "puckered layer, five digits": (cheap(hexagonal(3.86, 5.0, PUCKERED, [2, 2, 1], digits=5)), 12),
@@ -99,3 +101,18 @@ def test_distinct_pairs_cover_every_pair_once(mesh, name):
                 assert len(orbit) == pair.weight * star
                 covered[tuple(np.array(list(orbit)).T)] += 1
     assert (covered == 1).all()
+
+
+@pytest.mark.parametrize("name", ["diamond", "fluorite", "wurtzite", "puckered layer, five digits"])
+@given(mesh=st.tuples(*[st.integers(3, 5)] * 3), seed=st.integers(1, 10**6))
+@settings(max_examples=3)
+def test_orbitals_are_orthonormal_in_whichever_cell_the_atoms_lie(name, mesh, seed):
+    structure, generator = CRYSTALS[name][0]["structure"], np.random.default_rng(seed)
+    shifts = generator.integers(-1, 2, (len(structure["atoms"]), 3)) @ np.array(structure["lattice"])
+    atoms = [
+        [symbol, *(site + shift).tolist()] for (symbol, *site), shift in zip(structure["atoms"], shifts, strict=True)
+    ]
+    values = changed(CRYSTALS[name][0], structure={"atoms": atoms, "kmesh": mesh})
+    orbitals = Orbitals.build(System.build(parse(Settings, values)))
+    metric = orbitals.coefficients.conj().swapaxes(1, 2) @ orbitals.overlap @ orbitals.coefficients
+    assert np.abs(metric - np.eye(metric.shape[-1])).max() < 1e-8
