@@ -41,7 +41,8 @@ class Interpolator:
         self._from_mesh = spill.zeros(problem.coefficients.shape, complex)
         for side, overlap, coefficients in zip(self._from_mesh, problem.overlap, problem.coefficients, strict=True):
             values, vectors = np.linalg.eigh(overlap)
-            side[...] = vectors * (values / np.sqrt(values.clip(0) + shift)) @ adjoint(vectors) @ coefficients
+            values = values.clip(np.finfo(float).tiny)  # those of a dependent basis round to either sign
+            side[...] = vectors * (values / np.sqrt(values + shift)) @ adjoint(vectors) @ coefficients
 
     def __call__(self, remainder: np.ndarray) -> Iterator[np.ndarray]:
         """From (K, n, n) in the mesh's orthonormal basis to (n_k, n_k) in that of each path point."""

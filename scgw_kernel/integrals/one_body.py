@@ -16,14 +16,12 @@ from pyscf.pbc.gto.pseudo import pp_int
 from pyscf.pbc.x2c import sfx2c1e as periodic_x2c
 from pyscf.x2c import sfx2c1e, x2c
 
-from scgw_kernel.arrays import adjoint
+from scgw_kernel.arrays import adjoint, hermitian_part
 from scgw_kernel.axes.lattice import lattice_points
 from scgw_kernel.cost import Cost, Sizes, Stage
 from scgw_kernel.integrals.coulomb import Potentials
 from scgw_kernel.integrals.local_matrices import local_matrices
-from scgw_kernel.integrals.quadrature import (
-    Patch,
-)
+from scgw_kernel.integrals.quadrature import Patch
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.settings.geometry import nearest_atoms
 from scgw_kernel.system.gaussians import with_primitives
@@ -32,6 +30,8 @@ from scgw_kernel.system.system import System
 POINT_CHARGE = 1e24  # an exponent, in 1/bohr²
 # The arrays of the size of the uncontracted H₀ that the decoupling has alive at one k.
 X2C_ARRAYS = 40
+# Of the overlap between primitives: a hundred times below the lowest `overlap_threshold`.
+X2C_THRESHOLD = 1e-11
 # The weight of the fit around a nucleus is exp(−this·r²/d²), for the shortest bond d.
 CORE_WEIGHT = 50.0
 CORE_RIDGE = 1e-9
@@ -68,10 +68,22 @@ def _periodic_hamiltonian(system: System, momenta: np.ndarray, backend: Backend)
     )
 
     def decouple(k: int) -> np.ndarray:
-        whole = x2c._x2c1e_get_hcore(kinetic[k], *nuclear[k], overlaps[k], lib.param.LIGHT_SPEED)
-        return contraction.T @ whole @ contraction
+        return contraction.T @ _decoupled(kinetic[k], nuclear[k, 0], nuclear[k, 1], overlaps[k]) @ contraction
 
     return np.array(list(backend.within(X2C_ARRAYS * kinetic[0].nbytes).map(decouple, range(len(momenta)))))
+
+
+def _decoupled(kinetic: np.ndarray, nuclear: np.ndarray, gradient: np.ndarray, metric: np.ndarray) -> np.ndarray:
+    """The spin-free X2C Hamiltonian, from T, V, ⟨∇|V|∇⟩ and S between primitives.
+
+    Nearly dependent combinations keep T + V. PySCF gives them no energy at all, and so false bands in the gap.
+    """
+    values, vectors = np.linalg.eigh(metric)
+    basis = vectors[:, values > X2C_THRESHOLD] / np.sqrt(values[values > X2C_THRESHOLD])
+    t, v, w, s = (hermitian_part(adjoint(basis) @ matrix @ basis) for matrix in (kinetic, nuclear, gradient, metric))
+    duals = metric @ basis
+    change = x2c._x2c1e_get_hcore(t, v, w, s, lib.param.LIGHT_SPEED) - t - v
+    return kinetic + nuclear + duals @ change @ adjoint(duals)
 
 
 def nonlocal_part(system: System, momenta: np.ndarray) -> np.ndarray:

@@ -8,6 +8,8 @@ import pytest
 from pyscf import df, gto, scf
 
 from scgw_kernel.errors import InputError, MismatchError
+from scgw_kernel.integrals import one_body
+from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.settings import Settings, parse
 from scgw_kernel.settings.input_file import load_input
 from scgw_kernel.system.system import System
@@ -143,6 +145,34 @@ def test_the_kept_rank_may_differ_between_k_points(solved, method):
         abs=1e-7 if method == "df" else 1e-4,
     )
     assert run.spectra().result.gap_ev <= run.result.mesh_gap_ev + 1e-9
+
+
+def test_relativity_in_a_singular_basis_is_close_to_that_of_the_free_atoms():
+    """Lithium's diffuse functions are dependent to rounding in Li₂O."""
+    structure = systems.fcc(4.619, ("O", 0), ("Li", 0.25), ("Li", 0.75), kmesh=1)
+    momenta, matrices = np.array([[0, 1 / 6, 1 / 6]]), {}
+    for kind in "none", "sfx2c":
+        values = {"structure": structure, "hamiltonian": {"basis": "x2c-TZVPall", "relativistic": kind}}
+        system = System.build(parse(Settings, values), "thc")
+        matrices[kind] = one_body.core_hamiltonian(system, momenta, Backend())[0]
+    weights, vectors = np.linalg.eigh(one_body.overlap(system, momenta)[0])
+    assert weights[0] < 1e-12
+    basis = vectors[:, weights > 1e-7] / np.sqrt(weights[weights > 1e-7])
+    change, atoms = matrices["sfx2c"] - matrices["none"], one_body.atomic_relativity(system, momenta)[0]
+    assert np.linalg.norm(basis.conj().T @ change @ basis, 2) > 0.5
+    assert np.linalg.norm(basis.conj().T @ (change - atoms) @ basis, 2) < 0.02
+
+
+def test_a_basis_that_is_singular_to_rounding_has_bands(solved):
+    text = "".join(f"He S\n {exponent} 1.0\n" for exponent in (4.0, 0.8, 0.2, 0.09, 0.05, 0.03))
+    values = changed(
+        systems.HELIUM,
+        hamiltonian={"basis": "own", "basis_files": {"own": text}},
+        spectra={"points": 10, "plot_format": "none"},
+    )
+    result = solved(values).spectra().result
+    assert result.system.smallest_overlap_eigenvalue < 1e-12
+    assert 0.5 * result.mesh_gap_ev < result.gap_ev <= result.mesh_gap_ev + 1e-9
 
 
 @pytest.mark.long
