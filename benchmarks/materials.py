@@ -23,7 +23,7 @@ VALENCE = merged(
     {"structure": {"kmesh": 4}, "solver": {"method": "thc"}},
 )
 # No constant of the predictions was fitted to these.
-UNSEEN = ("mgo", "balanced"), ("nacl", "balanced"), ("li2o", "balanced"), ("sic", "fast"), ("aln", "fast")
+UNSEEN = ("sic", "fast"), ("aln", "fast"), ("cao", "fast"), ("zns", "fast"), ("li2o", "balanced")
 LARGE = ("gaas", "balanced"), ("urea", "fast"), ("gan", "balanced")
 
 

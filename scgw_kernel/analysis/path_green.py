@@ -114,7 +114,7 @@ def cost(s: Sizes, points: int, energies: int) -> Cost:
     fits, spectra = s.spins * momenta * s.n, 4 * s.spins * momenta * s.n * energies
     stage = Stage(
         model + interpolation + fits * (9e7 + 1e4 * energies),
-        serial_flop=8e7 * fits,
+        serial_flop=1e8 * fits,
         memory=2 * s.function_bytes + spectra + min(6e8, 1e4 * s.reduced_grid * s.n),
         temporaries=16 * s.n**2 * (1.5 * s.nk + 3.5 * path) + 24 * s.times * fits,
     )

@@ -158,7 +158,8 @@ def cost(s: Sizes, tolerance: float) -> Cost:
     rows = m / s.operations * min(2.6, 1 + 0.033 * s.operations)
     elements = m**2 / s.operations / 2 * min(2.1, 1.15 + 0.02 * s.operations)
     widths, squares = (6 * s.spins * s.n**power + 2 * functions**power for power in (1, 2))
-    at_one_time = 14 * s.half * (elements * widths + rows * squares) + 1600 * s.spins * s.nk * elements
+    # Small products run further below the full rate.
+    at_one_time = (10 + 5000 / m) * s.half * (elements * widths + rows * squares) + 1600 * s.spins * s.nk * elements
     # The share of the times that the last iterations take. Six in ten are drafts, at a quarter of the cost.
     last = float(np.clip(0.04 - 0.09 * np.log10(tolerance), 0.58, 1)) if s.is_rough else 1.0
     mean = 0.15 + 0.4 * last if s.is_rough else 1.0
@@ -166,6 +167,7 @@ def cost(s: Sizes, tolerance: float) -> Cost:
     response = s.k * last * s.times / 2 * functions**2 * s.word
     stage = Stage(
         at_one_time * (1 + mean * s.times / 2),
+        serial_flop=1e9 * s.k,
         memory=fields + response + min(4e8, 2500 * s.spins * s.half * m),
         temporaries=16 * m * (3 * s.q + 3 * rows),
     )

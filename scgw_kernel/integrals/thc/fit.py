@@ -260,7 +260,8 @@ def _solve(metric: np.ndarray, right_side: np.ndarray, ridge: float, refinements
 
 def cost(s: Sizes) -> Cost:
     m, candidates = s.thc_points, min(MOST_CANDIDATES, 1.2e4 * s.atoms / s.operations)
-    for_choice = candidates * min(s.half, MOST_KPOINTS_FOR_CHOICE)
+    # The candidates, and the orbits that are tried out.
+    for_choice = (candidates + 280 * s.operations**0.5) * min(s.half, MOST_KPOINTS_FOR_CHOICE)
     right_sides = s.reduced_grid * (s.half * (m * (10 * s.q + 12 * s.n + 1000) + 6000 * s.q) + 7e4 * s.q)
     solves = s.k * m * (m * (6 * m + 20 * s.q) + s.q * (20 * s.q + 1e4)) + s.half * m**2 * (5 * s.n + 900)
     integrating = 16 * s.half * ((m + 400) * s.q + m * s.n) + min(6e8, 8e3 * s.half * (s.q + 3 * s.n + 500))
