@@ -34,7 +34,7 @@ def transform(matrix: Array, stack: Array) -> Array:
 
 def as_real_rows(stack: Array) -> Array:
     """A view of a contiguous stack of real or complex matrices with one real row for each."""
-    return stack.reshape(len(stack), -1).view(float)
+    return stack.reshape(len(stack), math.prod(stack.shape[1:])).view(float)
 
 
 def batches(count: int, size: int) -> list[slice]:
@@ -51,7 +51,9 @@ def split(count: int, parts: int) -> list[slice]:
 def upper_triangle(matrices: np.ndarray) -> np.ndarray:
     """Hermitian matrices (..., n, n) as (..., n(n + 1)/2)."""
     rows, columns = np.triu_indices(matrices.shape[-1])
-    return matrices.reshape(*matrices.shape[:-2], -1).take(rows * matrices.shape[-1] + columns, axis=-1)
+    return matrices.reshape(*matrices.shape[:-2], matrices.shape[-1] ** 2).take(
+        rows * matrices.shape[-1] + columns, axis=-1
+    )
 
 
 def from_upper_triangle(triangles: np.ndarray) -> np.ndarray:

@@ -73,9 +73,12 @@ def run(source: Path, changes: tuple[str, ...], out: Path, start_from: Path | No
 @input_argument
 @out_option
 @click.option("--mean-field", type=PATH, help="A PySCF checkpoint file of the same molecule, to serve as the start.")
-def integrals(source: Path, changes: tuple[str, ...], out: Path, mean_field: Path | None) -> None:
-    """Compute the integrals and the mean-field start."""
-    _launch(source, changes, out, lambda job: job.integrals(mean_field))
+@click.option("--start-from", type=PATH, help="The output folder of an earlier try, whose finished work is taken over.")
+def integrals(
+    source: Path, changes: tuple[str, ...], out: Path, mean_field: Path | None, start_from: Path | None
+) -> None:
+    """Compute the integrals and the mean-field start. Run again on the same folder, it resumes."""
+    _launch(source, changes, out, lambda job: job.integrals(mean_field, start_from))
 
 
 @main.command()
@@ -121,6 +124,15 @@ def check(source: Path, changes: tuple[str, ...], out: Path) -> None:
 def forecast(source: Path, changes: tuple[str, ...], out: Path, variants: Path) -> None:
     """Predict time and memory for several variants of the input, in forecast.json."""
     _launch(source, changes, out, lambda job: job.forecast(variants))
+
+
+@main.command()
+@click.option("--gpu", "needs_gpu", is_flag=True, help="Fail if there is no GPU.")
+def selftest(needs_gpu: bool) -> None:
+    """Compute a small case on the CPU and on each GPU or MPI rank, compare them, and print their rates."""
+    from scgw_kernel.stages import launch, selftest
+
+    sys.exit(launch.on_all_ranks(lambda world, stack: selftest.selftest(world, stack, needs_gpu)))
 
 
 @main.command()

@@ -62,22 +62,28 @@ class Problem:
     def expectation(self, operator: np.ndarray, density: np.ndarray) -> float:
         return self.total((operator.conj() * density).sum(axis=(-1, -2)))
 
-    def diagonalise(self, matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Eigenvalues (S, K, n) and eigenvectors of Hermitian matrices (S, K, n, n). Padding gets zeros."""
+    def diagonalise(self, matrices: np.ndarray, points: range | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Eigenvalues (S, K, n) and eigenvectors of Hermitian matrices (S, K, n, n).
+
+        Padding gets zeros, and so do any points that are not named.
+        """
         values, vectors = np.zeros(matrices.shape[:-1]), np.zeros_like(matrices)
-        for k, count in enumerate(self.counts):
+        for k in range(len(self.counts)) if points is None else points:
+            count = self.counts[k]
             values[:, k, :count], vectors[:, k, :count, :count] = np.linalg.eigh(matrices[:, k, :count, :count])
         return values, vectors
 
 
 class SelfEnergy(NamedTuple):
+    """Of a function of time, each rank holds its own share of the K points. What is static, all hold whole."""
+
     static: np.ndarray  # (S, K, n, n): Hartree and exchange
-    dynamic: np.ndarray  # (S, K, T, n, n): Σ̃(τ)
+    dynamic: np.ndarray  # (S, own k, T, n, n): Σ̃(τ)
 
 
 class Green(NamedTuple):
     mu: float
-    time: np.ndarray  # (S, K, T, n, n): G(τ)
+    time: np.ndarray  # (S, own k, T, n, n): G(τ)
     density: np.ndarray  # (S, K, n, n): γ = −G(β⁻)
 
 
@@ -95,13 +101,17 @@ class Transfer:
     size: int
     probes: int
     momentum: np.ndarray  # (3,) 1/bohr: the shortest image
-    symmetriser: Symmetriser
+    symmetriser: Callable[[], Symmetriser]  # large, and needed only by the rank that screens this q
     pairs: list[Pair]
 
     def leading(self, size: int) -> "Transfer":
         """With the first functions alone. They must not be mixed with the others by symmetry."""
-        kept, whole = np.r_[:size, self.size : self.size + self.probes], self.symmetriser
-        symmetriser = Symmetriser.of(whole.matrices[:, kept[:, None], kept], whole.antiunitary, whole.levels)
+        kept = np.r_[:size, self.size : self.size + self.probes]
+
+        def symmetriser() -> Symmetriser:
+            whole = self.symmetriser()
+            return Symmetriser.of(whole.matrices[:, kept[:, None], kept], whole.antiunitary, whole.levels)
+
         return replace(self, size=size, symmetriser=symmetriser)
 
 

@@ -15,6 +15,7 @@ SPECTRA_FILE = "spectra.h5"
 FORECAST_FILE = "forecast.json"
 FAILURE_FILE = "failure.json"
 CHECKPOINT_FOLDER = "checkpoint"
+BLOCKS_FOLDER = "integrals-blocks"
 
 
 class Record(BaseModel):

@@ -1,5 +1,7 @@
 """The gap over mesh and path, with its errors."""
 
+import functools
+
 import numpy as np
 
 from scgw_kernel.analysis.band_edges import Frontier
@@ -9,6 +11,7 @@ from scgw_kernel.analysis.mesh_edges import filled_bands, mean_field_frontiers
 from scgw_kernel.analysis.path_green import OTHER_SHIFT, Greens, PathGreen
 from scgw_kernel.problem import Problem
 from scgw_kernel.results import FORMAT_VERSION, Bands, Result
+from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.solver.solution import StoredSolution
 from scgw_kernel.units import HARTREE_EV
 
@@ -18,8 +21,10 @@ FEWEST_POINTS = 3
 SHORTEST_PERIOD = 20.0  # bohr
 
 
-def _frontiers(on_mesh: Greens, on_path: Greens) -> list[list[Frontier]]:
-    return [[green.frontier for green in mesh + path] for mesh, path in zip(on_mesh, on_path, strict=True)]
+def _frontiers(on_mesh: Greens, on_path: Greens, backend: Backend) -> list[list[Frontier]]:
+    # The fits hold Python's lock, so threads would not help.
+    gather = functools.partial(Backend(1, world=backend.world).gather, lambda green: green.frontier)
+    return [gather(mesh) + gather(path) for mesh, path in zip(on_mesh, on_path, strict=True)]
 
 
 def _can_compare_interpolations(problem: Problem) -> bool:
@@ -28,17 +33,24 @@ def _can_compare_interpolations(problem: Problem) -> bool:
 
 
 def with_gaps(
-    solution: StoredSolution, path: BandPath | None, interpolated: PathGreen | None, on_mesh: Greens, on_path: Greens
+    solution: StoredSolution,
+    path: BandPath | None,
+    interpolated: PathGreen | None,
+    on_mesh: Greens,
+    on_path: Greens,
+    backend: Backend,
 ) -> Result:
     problem, result, mu = solution.problem, solution.result, solution.green.mu
     sampling = Sampling(
         problem.mesh.points[problem.mesh.irreducible], path, filled_bands(problem, solution.settings.solver.mu)
     )
-    frontiers, warnings = _frontiers(on_mesh, on_path), list(result.warnings)
+    frontiers, warnings = _frontiers(on_mesh, on_path, backend), list(result.warnings)
     edges, gap = sampling.edges(frontiers), HARTREE_EV * sampling.gap(frontiers)
     spread = None
     if interpolated and not result.is_metal:
-        spread = HARTREE_EV * sampling.gap_change(frontiers, _frontiers(on_mesh, interpolated.green(OTHER_SHIFT)))
+        spread = HARTREE_EV * sampling.gap_change(
+            frontiers, _frontiers(on_mesh, interpolated.green(OTHER_SHIFT), backend)
+        )
         spread += abs(HARTREE_EV * edges.gap - gap)  # what was gained between the points of the path
         if edges.is_metal:
             warnings.append("The mesh shows a gap, but a band crosses μ on the interpolated path; use a finer mesh.")

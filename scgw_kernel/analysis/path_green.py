@@ -13,7 +13,9 @@ from scgw_kernel.arrays import adjoint, hermitian_part
 from scgw_kernel.cost import Cost, Sizes, Stage
 from scgw_kernel.integrals import one_body
 from scgw_kernel.mean_field.band_model import band_model
+from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.backend import Backend
+from scgw_kernel.runtime.transpose import from_owners
 from scgw_kernel.solver.dyson import Dyson
 from scgw_kernel.solver.solution import StoredSolution
 from scgw_kernel.system.system import System
@@ -42,7 +44,7 @@ def green_on_mesh(solution: StoredSolution, backend: Backend) -> Greens:
 
 
 class PathGreen:
-    """It works on one frequency at a time, and keeps only diagonals."""
+    """It works on one frequency at a time, and keeps only diagonals. The ranks share the frequencies."""
 
     def __init__(self, solution: StoredSolution, system: System, path: BandPath, backend: Backend) -> None:
         problem, mesh = solution.problem, solution.problem.mesh
@@ -54,14 +56,19 @@ class PathGreen:
         coefficients = problem.coefficients[mesh.irreducible]
         self._model_on_mesh = adjoint(coefficients) @ on_mesh.swapaxes(0, 1) @ coefficients
         threshold = solution.settings.hamiltonian.overlap_threshold
-        overlaps = one_body.overlap(system, path.points)
-        self._bases = list(backend.map(lambda overlap: LocalBasis.of(overlap, threshold), overlaps))
+
+        def own_bases() -> list[LocalBasis]:
+            overlaps = one_body.overlap(system, path.points[backend.world.part(len(path.points))])
+            return list(backend.map(lambda overlap: LocalBasis.of(overlap, threshold), overlaps))
+
+        self._bases = [basis for share in backend.world.collect(own_bases) for basis in share]
         self._model = []  # [point] of (S, n, n)
         for basis, matrices in zip(self._bases, on_path, strict=True):
             self._model.append(matrices[:, : len(basis.eigenvalues), : len(basis.eigenvalues)])
             self._model[-1][...] = adjoint(basis.coefficients) @ matrices @ basis.coefficients
         atom_of = np.array([label[0] for label in system.cell.ao_labels(fmt=False)])
         self._weights = WignerSeitz(mesh, problem.lattice, problem.positions, atom_of, path.points)
+        self._interpolator = Interpolator(problem, self._weights, self._bases, SHIFT, backend)
 
     def _hamiltonians(self, interpolate: Interpolator, spin: int, on_mesh: np.ndarray) -> Iterator[np.ndarray]:
         """(n, n) at each point, from H₀ + Σ of shape (K, n, n)."""
@@ -69,38 +76,53 @@ class PathGreen:
             yield remainder + model[spin]
 
     def green(self, shift: float = SHIFT) -> Greens:
-        interpolate = Interpolator(self._problem, self._weights, self._bases, shift)
+        interpolate = (
+            self._interpolator
+            if shift == SHIFT
+            else Interpolator(self._problem, self._weights, self._bases, shift, self._backend)
+        )
         return [self._green_of_spin(interpolate, spin) for spin in range(self._problem.spins)]
 
     def _green_of_spin(self, interpolate: Interpolator, spin: int) -> list[LocalGreen]:
         problem, grid, sigma = self._problem, self._solution.grid, self._solution.progress.sigma
-        dyson, bases = Dyson(problem, grid), self._bases
+        backend, world, bases = self._backend, self._backend.world, self._bases
+        dyson, own = Dyson(problem, grid, backend=backend), world.share(len(grid.frequencies))
 
-        def greens(index: int) -> Iterator[np.ndarray]:
-            on_mesh = [dyson.hamiltonian(sigma, k, slice(index, index + 1))[spin, 0] for k in range(len(problem.hcore))]
+        def hamiltonians(k: int, frequencies: slice) -> np.ndarray:
+            return dyson.hamiltonian(sigma, k, frequencies)[spin]
+
+        def greens(index: int, on_mesh: np.ndarray) -> Iterator[np.ndarray]:
             point = 1j * grid.frequencies[index] + self._solution.green.mu
-            for hamiltonian in self._hamiltonians(interpolate, spin, np.array(on_mesh)):
+            for hamiltonian in self._hamiltonians(interpolate, spin, on_mesh):
                 yield np.linalg.inv(point * np.eye(len(hamiltonian)) - hamiltonian)
 
-        levels, orbitals = zip(*self._backend.map(static_levels, greens(0)), strict=True)
-        in_levels = [np.empty((len(grid.frequencies), len(own)), complex) for own in levels]
-        in_atomic = np.empty((len(bases), len(grid.frequencies), len(bases[0].vectors)), complex)
+        lowest = list(greens(0, np.concatenate(dyson.over_k(lambda k: hamiltonians(k, slice(1))))))
+        levels, orbitals = zip(*backend.gather(static_levels, lowest), strict=True)
+        del lowest
+        parts = [slice(share.start, share.stop) for share in world.shares(len(grid.frequencies))]
+        on_mesh = spill.zeros((len(problem.hcore), len(own), *problem.hcore.shape[1:]), complex)
+        from_owners(backend, on_mesh, lambda place, rank: hamiltonians(dyson.own[place], parts[rank]))
+        in_levels = np.zeros((len(bases), len(grid.frequencies), max(map(len, levels))), complex)
+        in_atomic = np.zeros((len(bases), len(grid.frequencies), len(bases[0].vectors)), complex)
 
         def fill(index: int) -> None:
-            for point, green in enumerate(greens(index)):
-                in_levels[point][index] = diagonal_in(orbitals[point], green)
+            for point, green in enumerate(greens(index, on_mesh[:, own.index(index)])):
+                in_levels[point, index, : len(green)] = diagonal_in(orbitals[point], green)
                 in_atomic[point, index] = diagonal_in(adjoint(bases[point].vectors), green)
 
         lanes = self._backend.within(1.5 * 16 * (len(problem.mesh) + len(bases)) * in_atomic.shape[2] ** 2)
-        lanes.run(fill, range(len(grid.frequencies)), "interpolation")
+        lanes.run(fill, own, "interpolation")
         norms = [(np.abs(basis.vectors) ** 2).sum(axis=1) for basis in bases]
-        return [LocalGreen(grid.frequencies, *own) for own in zip(levels, in_levels, in_atomic, norms, strict=True)]
+        trimmed = [values[:, : len(static)] for values, static in zip(world.sum(in_levels), levels, strict=True)]
+        return [
+            LocalGreen(grid.frequencies, *parts)
+            for parts in zip(levels, trimmed, world.sum(in_atomic), norms, strict=True)
+        ]
 
     def mean_field_levels(self) -> list[list[np.ndarray]]:
         """The levels of the start, in Ha."""
-        interpolate = Interpolator(self._problem, self._weights, self._bases, SHIFT)
         return [
-            [np.linalg.eigvalsh(hermitian_part(h)) for h in self._hamiltonians(interpolate, spin, static)]
+            [np.linalg.eigvalsh(hermitian_part(h)) for h in self._hamiltonians(self._interpolator, spin, static)]
             for spin, static in enumerate(self._problem.hcore + self._solution.start.potential)
         ]
 

@@ -9,6 +9,7 @@ from scgw_kernel.analysis.interpolation import WignerSeitz
 from scgw_kernel.arrays import adjoint
 from scgw_kernel.problem import Problem
 from scgw_kernel.runtime import spill
+from scgw_kernel.runtime.backend import Backend
 
 
 @dataclass(frozen=True)
@@ -35,14 +36,22 @@ class Interpolator:
     the small eigenvalues of S. A shift of zero is Löwdin's basis, which magnifies nothing but has long tails.
     """
 
-    def __init__(self, problem: Problem, weights: WignerSeitz, bases: list[LocalBasis], shift: float) -> None:
+    def __init__(
+        self, problem: Problem, weights: WignerSeitz, bases: list[LocalBasis], shift: float, backend: Backend
+    ) -> None:
         self._mesh, self._weights = problem.mesh, weights
         self._bases, self._shift = bases, shift
         self._from_mesh = spill.zeros(problem.coefficients.shape, complex)
-        for side, overlap, coefficients in zip(self._from_mesh, problem.overlap, problem.coefficients, strict=True):
-            values, vectors = np.linalg.eigh(overlap)
+
+        def fill(k: int) -> None:
+            values, vectors = np.linalg.eigh(problem.overlap[k])
             values = values.clip(np.finfo(float).tiny)  # those of a dependent basis round to either sign
-            side[...] = vectors * (values / np.sqrt(values + shift)) @ adjoint(vectors) @ coefficients
+            self._from_mesh[k] = (
+                vectors * (values / np.sqrt(values + shift)) @ adjoint(vectors) @ problem.coefficients[k]
+            )
+
+        backend.run(fill, backend.world.share(len(problem.mesh)))
+        backend.world.sum(self._from_mesh)
 
     def __call__(self, remainder: np.ndarray) -> Iterator[np.ndarray]:
         """From (K, n, n) in the mesh's orthonormal basis to (n_k, n_k) in that of each path point."""

@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 from scipy.optimize import minimize_scalar
-from scipy.signal import find_peaks
 
 from scgw_kernel.analysis.band_edges import (
     DEGENERATE,
@@ -85,7 +84,8 @@ class LocalGreen:
         step = PEAK_BROADENING / 2
         energies = pole.energy + np.arange(-PEAK_WINDOW, PEAK_WINDOW, step)
         values = total(energies)
-        strong = find_peaks(values, height=PEAK_SHARE * pole.weight / (np.pi * PEAK_BROADENING))[0]
+        peaks = 1 + np.flatnonzero((values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:]))
+        strong = peaks[values[peaks] >= PEAK_SHARE * pole.weight / (np.pi * PEAK_BROADENING)]
         if opposite := self.frontier.below if side > 0 else self.frontier.above:
             strong = strong[side * (energies[strong] - (pole.energy + opposite.energy) / 2) > 0]
         rough = energies[strong[(side * energies[strong]).argmin()] if len(strong) else values.argmax()]

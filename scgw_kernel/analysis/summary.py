@@ -69,7 +69,7 @@ def summarise(
         if dielectric and settings.uses_head
         else None,
         thc_error=thc,
-        time_grid=TimeGridSummary(cutoff=grid.cutoff, size=len(grid.times), truncation=truncation(grid, state)),
+        time_grid=TimeGridSummary(cutoff=grid.cutoff, size=len(grid.times), truncation=truncation(dyson, state)),
         system=problem.summary,
         history=list(state.history),
         warnings=report.warnings + _warnings(settings, dielectric, edges),

@@ -5,8 +5,7 @@ each k and −k. Over a small mesh one dense product is the fastest transform. A
 across the other two. The set then consists of whole lines, and has both of a few pairs.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -50,8 +49,14 @@ class HalfMesh:
         points = points.ravel()
         return cls(points, np.where(np.isin(mesh.opposite[points], points), 1, 2) / len(mesh), along, across)
 
-    def moved(self, upload: Callable[[np.ndarray], Array]) -> "HalfMesh":
-        return replace(self, along=None if self.along is None else upload(self.along), across=upload(self.across))
+    def weighted(self, signs: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """The first step of the transform for each line, (lines, rows, 2L), and the second if there is one.
+
+        The first includes the weights, and the `signs` (H,) of the imaginary parts.
+        """
+        first, second = (self.across, None) if self.along is None else (self.along, self.across)
+        factors = self.weights[:, None] * np.stack([np.ones(len(signs)), signs], axis=1)
+        return first * factors.reshape(-1, 1, first.shape[1]), second
 
     def to_cells(self, planes: Array) -> Array:
         """f(R) = Re Σ_k F(k) exp(ik·R), from (H, 2, e) that include `weights`, to Nk·e values in no stated order."""

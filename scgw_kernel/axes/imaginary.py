@@ -104,12 +104,13 @@ class TimeGrid:
         )
         return np.einsum("...tij,...tij->...", first, transform(kernel, second))
 
-    def truncation(self, values: np.ndarray) -> float:
-        """The last two IR coefficients relative to the first two. It is near 1e-10 if the cutoff is large enough."""
-        first, last = (
-            np.abs(transform(rows, values)).max() for rows in (self.coefficients[:2], self.coefficients[-2:])
-        )
-        return float(last / first) if first > 0 else 0.0
+    def end_coefficients(self, values: np.ndarray) -> np.ndarray:
+        """The largest of the first two IR coefficients, and of the last two.
+
+        Their ratio is near 1e-10 if the cutoff is large enough.
+        """
+        ends = self.coefficients[:2], self.coefficients[-2:]
+        return np.array([np.abs(transform(rows, values)).max() for rows in ends])
 
     def resample(self, values: np.ndarray, target: "TimeGrid") -> np.ndarray:
         """A fermionic function of time on another grid, with the same spectrum.

@@ -124,9 +124,12 @@ class Symmetriser:
         for level in np.unique(self.levels):
             members = np.flatnonzero(self.levels == level).tolist()
             total = stack.astype(np.result_type(stack.dtype, self.matrices.dtype))
-            half = total.copy()
+            half = total.copy() if len(self.blocks) > 1 else None
             for member in members:
                 matrix, source = self.matrices[member], conjugate_if(self.antiunitary[member], stack)
+                if half is None:
+                    total += matrix @ source @ adjoint(matrix)
+                    continue
                 for block in self.blocks:
                     half[..., block, :] = matrix[block, block] @ source[..., block, :]
                 for block in self.blocks:
@@ -147,8 +150,9 @@ class Symmetriser:
                 edges.append(int(edge))
         return cls(matrices, antiunitary, levels, [slice(a, b) for a, b in itertools.pairwise([*edges, size])])
 
-    def moved(self, upload: Callable[[np.ndarray], Array]) -> "Symmetriser":
-        return Symmetriser(upload(self.matrices), self.antiunitary, self.levels, self.blocks)
+    def in_one_block(self, upload: Callable[[np.ndarray], Array]) -> "Symmetriser":
+        """For a GPU, where a few large products are quicker than many small ones."""
+        return Symmetriser(upload(self.matrices), self.antiunitary, self.levels, [slice(None)])
 
 
 def real_gauge(conjugation: np.ndarray) -> csr_array:

@@ -4,11 +4,13 @@ Both are sums of exp(−τω) with amplitudes of the order of ω, and count thro
 pivots of the kernel τω exp(−τω), and the other times follow by the least-squares combination of its rows.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
 
+from scgw_kernel.arrays import Array
 from scgw_kernel.axes.imaginary import TimeGrid
 
 # Poles nearer to μ than this, in Ha, count as much as those here.
@@ -24,8 +26,8 @@ class ThinGrid:
     early: np.ndarray  # (t,) among the T
     to_all: np.ndarray | None  # (T, 2t), from `chosen`; None if that is all
     boson_frequencies: np.ndarray
-    boson_to_frequency: np.ndarray  # (B, t)
-    boson_to_time: np.ndarray  # (t, B)
+    boson_to_frequency: Array  # (B, t)
+    boson_to_time: Array  # (t, B)
     boson_sum: np.ndarray
     chosen: np.ndarray  # (2t,): `early`, and then β − τ of each
 
@@ -46,4 +48,9 @@ class ThinGrid:
             to_frequency = to_frequency @ sum(np.split(to_all[: grid.half], 2, axis=1))
         return cls(
             early, to_all, grid.boson_frequencies, to_frequency, grid.boson_to_time[early], grid.boson_sum, chosen
+        )
+
+    def moved(self, upload: Callable[[np.ndarray], Array]) -> "ThinGrid":
+        return replace(
+            self, boson_to_frequency=upload(self.boson_to_frequency), boson_to_time=upload(self.boson_to_time)
         )

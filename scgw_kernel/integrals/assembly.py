@@ -78,12 +78,11 @@ def build_problem(system: System, orbitals: Orbitals, hcore: np.ndarray, fitting
 
 
 def build_transfer(system: System, fitting: Fitting, q: int) -> Transfer:
-    point = system.mesh.irreducible[q]
-    waves = fitting.probes(point).waves
+    point, waves = system.mesh.irreducible[q], fitting.probes(q).waves
     return Transfer(
         size=fitting.sizes[q],
         probes=len(waves),
         momentum=system.cartesian(waves[0]) if len(waves) else np.zeros(3),
-        symmetriser=fitting.symmetriser(q),
+        symmetriser=lambda: fitting.symmetriser(q),
         pairs=system.mesh.pairs(point) if system.method == "df" else [],
     )

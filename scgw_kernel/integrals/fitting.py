@@ -4,7 +4,7 @@ In the Coulomb metric they are the potentials of orthonormal auxiliary functions
 combinations of the auxiliary functions themselves. Probes follow them: plane waves that read out the head of ε⁻¹.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,10 +17,9 @@ from scgw_kernel.axes.lattice import lattice_points
 from scgw_kernel.axes.space_group import Crystal
 from scgw_kernel.axes.symmetry import Symmetriser, real_gauge
 from scgw_kernel.cost import Cost, Sizes, Stage
-from scgw_kernel.integrals.bloch_values import BlochValues
-from scgw_kernel.integrals.coulomb import Potentials, coulomb_metrics
-from scgw_kernel.integrals.quadrature import Patch
+from scgw_kernel.integrals.coulomb import coulomb_metrics
 from scgw_kernel.runtime.backend import Backend
+from scgw_kernel.runtime.journal import Block, Journal
 from scgw_kernel.system.bloch import OrthonormalBasis, Representation, little_group_average
 from scgw_kernel.system.system import System
 
@@ -58,25 +57,41 @@ class Channel:
 class Fitting:
     """The channels at the irreducible q, with what symmetry does to them."""
 
-    def __init__(self, system: System, backend: Backend) -> None:
+    def __init__(self, system: System, backend: Backend, journal: Journal) -> None:
         self._system, mesh = system, system.mesh
-        self._representation = Representation(system, system.auxiliary)
-        momenta, hamiltonian = mesh.points[mesh.irreducible], system.settings.hamiltonian
-        if system.crystal:
-            metrics = coulomb_metrics(system.crystal, system.auxiliary, momenta, backend)
-        else:
-            metrics = system.auxiliary.intor("int2c2e")[None]
-        # V = B A⁻¹ J^½ in the overlap metric, with A the overlap of the auxiliary functions.
-        self._conversions = None if hamiltonian.metric == "coulomb" else self._inverse_overlaps(momenta) @ metrics
-
-        def basis(q: int) -> OrthonormalBasis:
-            return OrthonormalBasis.of(metrics[q], self._representation, mesh.irreducible[q], hamiltonian.aux_threshold)
-
-        self._bases = list(backend.map(basis, range(len(momenta))))
+        self._representation, indices = Representation(system, system.auxiliary), range(len(mesh.irreducible))
+        self._blocks = journal.each("fitting", len(indices), lambda own: self._decompose(own, backend))
         self._probes = [self._probes_at_parent(point) for point in mesh.irreducible]
-        self.smallest_eigenvalue = min(own.smallest for own in self._bases)
-        self.sizes = [len(own.eigenvalues) for own in self._bases]
-        self.symmetric = self._symmetric_channel(metrics[0].real, hamiltonian.aux_threshold)
+        self.smallest_eigenvalue = min(float(self._blocks("smallest", q)) for q in indices)
+        self.sizes = [len(self._blocks("eigenvalues", q)) for q in indices]
+        self.symmetric = Channel(0, self._blocks("symmetric"))
+
+    def _decompose(self, own: list[int], backend: Backend) -> Iterator[Block]:
+        system, mesh, hamiltonian = self._system, self._system.mesh, self._system.settings.hamiltonian
+        momenta = mesh.points[mesh.irreducible[own]]
+        if system.crystal:
+            metrics = coulomb_metrics(system.crystal, system.auxiliary, momenta, len(mesh.irreducible), backend)
+        else:
+            metrics = np.array([system.auxiliary.intor("int2c2e") for _ in own])
+        inverses = self._inverse_overlaps(momenta) if own and hamiltonian.metric == "overlap" else None
+
+        def decompose(place: int) -> Block:
+            metric, point = metrics[place], mesh.irreducible[own[place]]
+            basis = OrthonormalBasis.of(metric, self._representation, point, hamiltonian.aux_threshold)
+            # V = B A⁻¹ J^½ in the overlap metric, with A the overlap of the auxiliary functions.
+            conversion = None if inverses is None else inverses[place] @ metric
+            block = dict(basis.as_block())
+            if conversion is not None:
+                block["converted"] = conversion @ basis.coefficients
+            if point == 0:
+                symmetric = self._symmetric_functions(metric.real, hamiltonian.aux_threshold)
+                block["symmetric"] = symmetric if conversion is None else conversion.real @ symmetric
+            return block
+
+        return backend.map(decompose, range(len(own)))
+
+    def _basis(self, q: int) -> OrthonormalBasis:
+        return OrthonormalBasis.read(self._blocks, q, self._representation)
 
     def _inverse_overlaps(self, momenta: np.ndarray) -> np.ndarray:
         system = self._system
@@ -107,34 +122,31 @@ class Fitting:
 
     def channel(self, q: int) -> Channel:
         """At an irreducible q."""
-        coefficients = self._bases[q].coefficients
-        converted = coefficients if self._conversions is None else self._conversions[q] @ coefficients
-        return Channel(self._bases[q].point, converted, self._probes[q])
+        is_coulomb = self._system.settings.hamiltonian.metric == "coulomb"
+        coefficients = self._basis(q).coefficients if is_coulomb else self._blocks("converted", q)
+        return Channel(self._system.mesh.irreducible[q], coefficients, self._probes[q])
 
     def symmetriser(self, q: int) -> Symmetriser:
-        def action(operation: int) -> np.ndarray:
-            return scipy.linalg.block_diag(self._bases[q].action(operation), self._on_probes(q, operation))
+        mesh, basis, size = self._system.mesh, self._basis(q), self.sizes[q] + len(self._probes[q].waves)
 
-        mesh, size = self._system.mesh, self.sizes[q] + len(self._probes[q].waves)
-        return little_group_average(mesh, self._bases[q].point, action, size, mesh.is_real)
+        def action(operation: int) -> np.ndarray:
+            return scipy.linalg.block_diag(basis.action(operation), self._on_probes(q, operation))
+
+        return little_group_average(mesh, basis.point, action, size, mesh.is_real)
 
     def on_primitives(self, q: int, operation: int) -> csr_array:
         """D on the auxiliary functions themselves and the probes of an irreducible q, for its little group."""
-        rotation = self._representation.matrix(operation, self._bases[q].point)
+        rotation = self._representation.matrix(operation, self._system.mesh.irreducible[q])
         return csr_array(block_diag([rotation, self._on_probes(q, operation)]))
 
     def to_image(self, point: int) -> csr_array:
-        """The auxiliary functions and probes at a mesh point, times this, are the images of those at its parent."""
+        """The auxiliary functions at a mesh point, times this, are the images of those at its parent."""
         mesh = self._system.mesh
-        rotation = self._representation.matrix(mesh.operation[point], mesh.irreducible[mesh.parent[point]])
-        return csr_array(block_diag([rotation, np.eye(len(self._probes[mesh.parent[point]].waves))]))
+        return self._representation.matrix(mesh.operation[point], mesh.irreducible[mesh.parent[point]])
 
-    def probes(self, point: int) -> Probes:
-        """The image at any mesh point of those at its parent."""
-        mesh = self._system.mesh
-        parent = self._probes[mesh.parent[point]]
-        waves, phases = self._move_waves(parent.waves, mesh.operation[point])
-        return Probes(waves, phases[:, None] * conjugate_if(mesh.conjugated[point], parent.coefficients))
+    def probes(self, q: int) -> Probes:
+        """At an irreducible q."""
+        return self._probes[q]
 
     def _move_waves(self, waves: np.ndarray, operation: int) -> tuple[np.ndarray, np.ndarray]:
         """An operation turns exp(ip·r) into a phase times exp(ip'·r)."""
@@ -142,7 +154,7 @@ class Fitting:
         images = waves @ group.on_momenta[operation].T
         return images, np.exp(-2j * np.pi * images @ group.translations[operation])
 
-    def _symmetric_channel(self, metric: np.ndarray, threshold: float) -> Channel:
+    def _symmetric_functions(self, metric: np.ndarray, threshold: float) -> np.ndarray:
         """The real functions at q = 0 that every operation leaves unchanged. The Hartree term needs no others."""
         spatial = self._system.mesh.group.spatial
         first, *others = (self._representation.matrix(operation, 0).real for operation in spatial)
@@ -150,8 +162,7 @@ class Fitting:
         invariant = vectors[:, values > 0.5]
         values, vectors = np.linalg.eigh(invariant.T @ metric @ invariant)
         kept = values > threshold
-        coefficients = invariant @ vectors[:, kept] / np.sqrt(values[kept])
-        return Channel(0, coefficients if self._conversions is None else self._conversions[0].real @ coefficients)
+        return invariant @ vectors[:, kept] / np.sqrt(values[kept])
 
 
 def shortest_image(crystal: Crystal, momentum: np.ndarray) -> np.ndarray:
@@ -167,33 +178,7 @@ def auxiliary_cell(system: System) -> periodic_gto.Cell:
     )
 
 
-def primitive_values(system: System, points: list[int], soft_limit: float) -> Callable[[Patch], np.ndarray]:
-    """What the fitting functions are made of, as (q, point, P), at these mesh points."""
-    assert system.crystal is not None
-    momenta = system.mesh.points[points]
-    if system.settings.hamiltonian.metric == "coulomb":
-        return Potentials(system.crystal, system.auxiliary, momenta, soft_limit)
-    return BlochValues(auxiliary_cell(system), system.cartesian(momenta), soft_limit)
-
-
-class FittingValues:
-    """The fitting functions of some channels on a quadrature."""
-
-    def __init__(self, system: System, channels: list[Channel], soft_limit: float) -> None:
-        assert system.crystal is not None
-        self._crystal, self._channels = system.crystal, channels
-        self._primitive = primitive_values(system, [channel.point for channel in channels], soft_limit)
-
-    def __call__(self, patch: Patch) -> list[np.ndarray]:
-        """For each channel, weight × u_Q at the points: (point, Q + p)."""
-        return [
-            patch.weights[:, None]
-            * np.hstack([primitive @ channel.coefficients, channel.probes.values(self._crystal, patch.points)])
-            for channel, primitive in zip(self._channels, self._primitive(patch), strict=True)
-        ]
-
-
 def cost(s: Sizes) -> Cost:
     """Of the Coulomb metric and its eigenvectors."""
     flop = s.k * s.q * (50 * s.q**2 + (4e4 * s.q + 1e7 if s.grid else 0))
-    return Cost(Stage(flop, memory=16 * s.k * s.q**2, temporaries=160 * s.q**2))
+    return Cost(Stage(flop, temporaries=160 * s.q**2))

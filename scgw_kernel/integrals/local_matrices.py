@@ -6,6 +6,7 @@ A point of high symmetry has few images, and that is the saving.
 
 import threading
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from scgw_kernel.arrays import adjoint, batches, conjugate_if
 from scgw_kernel.axes.symmetry import Group
 from scgw_kernel.integrals.bloch_values import BlochValues
-from scgw_kernel.integrals.quadrature import Patch, crystal_quadrature
+from scgw_kernel.integrals.quadrature import Patch, Quadrature, crystal_quadrature
 from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.system.bloch import Representation
@@ -52,16 +53,21 @@ def local_matrices(
 ) -> np.ndarray:
     """⟨φ|v|φ⟩ as (K, C, N, N), for the functions of `cell` and the C potentials make_potential(soft limit).
 
-    With `gradients`, ⟨∇φ|v|∇φ⟩ of the first potential follows as one more.
+    With `gradients`, ⟨∇φ|v|∇φ⟩ of the first potential follows as one more. Each rank gives its own momenta, or none;
+    they share the evaluation of the potentials.
     """
     quadrature, size = crystal_quadrature(system, reduced=True, with_nuclei=True), cell.nao
     stars = [_Star.of(system.mesh.group, momentum) for momentum in momenta]
-    images = sum(len(star.momenta) for star in stars)
+    images = max(1, sum(len(star.momenta) for star in stars))
     at_once = int(np.clip(backend.memory / 3 / (32 * size**2), 1, MOST_MOMENTA))
     point_bytes = 48 * min(at_once, images) * size * (4 if gradients else 1)
-    chunks = quadrature.chunks(int(np.clip(backend.memory / backend.lanes / point_bytes, FEWEST_POINTS, MOST_POINTS)))
-    potential = make_potential(quadrature.soft_limit)
-    chunks = list(backend.map(lambda patch: patch._replace(weights=patch.weights * potential(patch)), chunks))
+    length = int(np.clip(backend.memory / backend.lanes / point_bytes, FEWEST_POINTS, MOST_POINTS))
+    weighted = _weighted(quadrature, make_potential(quadrature.soft_limit), length, backend)
+    chunks = [
+        Patch(patch.points[part], patch.weights[:, part], patch.soft)
+        for patch in weighted
+        for part in batches(len(patch.points), length)
+    ]
     matrices = spill.zeros((len(stars), len(chunks[0].weights) + gradients, size, size), complex)
     representation = Representation(system, cell)
     for part in batches(len(stars), at_once * len(stars) // images):
@@ -77,8 +83,27 @@ def local_matrices(
     return matrices
 
 
+def _weighted(quadrature: Quadrature, potential: LocalPotential, length: int, backend: Backend) -> list[Patch]:
+    """The patches, with weights (C, point) that hold the potentials."""
+    own = quadrature.share(backend.world)
+
+    def weights(patch: Patch) -> list[np.ndarray]:
+        chunks = replace(own, patches=[patch]).chunks(length)
+        return list(backend.map(lambda chunk: chunk.weights * potential(chunk), chunks))
+
+    shares = backend.world.collect(lambda: list(map(weights, own.patches)))
+    return [
+        patch._replace(weights=np.hstack([part for share in shares for part in share[index]]))
+        for index, patch in enumerate(quadrature.patches)
+    ]
+
+
+def star_sizes(group: Group, momenta: np.ndarray) -> list[float]:
+    """What each momentum costs."""
+    return [len(_Star.of(group, momentum).momenta) for momentum in momenta]
+
+
 def _integrate(atomic_values: BlochValues, chunks: list[Patch], shape: tuple[int, ...], backend: Backend) -> np.ndarray:
-    """The weights of each chunk are (C, point), and hold the potentials."""
     sums, lock, size = spill.zeros(shape, complex), threading.Lock(), shape[-1]
 
     def add(patch: Patch) -> None:

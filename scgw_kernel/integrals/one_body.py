@@ -19,8 +19,8 @@ from pyscf.x2c import sfx2c1e, x2c
 from scgw_kernel.arrays import adjoint, hermitian_part
 from scgw_kernel.axes.lattice import lattice_points
 from scgw_kernel.cost import Cost, Sizes, Stage
-from scgw_kernel.integrals.coulomb import Potentials
 from scgw_kernel.integrals.local_matrices import local_matrices
+from scgw_kernel.integrals.potentials import Potentials
 from scgw_kernel.integrals.quadrature import Patch
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.settings.geometry import nearest_atoms
@@ -39,15 +39,22 @@ CORE_RIDGE = 1e-9
 
 def overlap(system: System, momenta: np.ndarray) -> np.ndarray:
     """(K, N, N) at fractional momenta (K, 3)."""
+    if not len(momenta):
+        return np.zeros((0, system.cell.nao, system.cell.nao), complex if system.crystal else float)
     if system.crystal is None:
         return system.cell.intor("int1e_ovlp")[None]
     return np.array(system.cell.pbc_intor("int1e_ovlp", hermi=1, kpts=system.cartesian(momenta)), complex)
 
 
 def core_hamiltonian(system: System, momenta: np.ndarray, backend: Backend) -> np.ndarray:
-    """(K, N, N) in Ha: kinetic energy and nuclei or pseudopotentials, without the G = 0 term."""
+    """(K, N, N) in Ha: kinetic energy and nuclei or pseudopotentials, without the G = 0 term.
+
+    All ranks call this together, each with its own momenta, or with none.
+    """
     if system.crystal is not None:
         return _periodic_hamiltonian(system, momenta, backend)
+    if not len(momenta):
+        return np.zeros((0, system.cell.nao, system.cell.nao))
     if system.settings.hamiltonian.relativistic == "sfx2c":
         return sfx2c1e.SpinFreeX2CHelper(system.cell).get_hcore()[None]
     with warnings.catch_warnings():
@@ -57,11 +64,15 @@ def core_hamiltonian(system: System, momenta: np.ndarray, backend: Backend) -> n
 
 
 def _periodic_hamiltonian(system: System, momenta: np.ndarray, backend: Backend) -> np.ndarray:
+    is_relativistic, cell = system.settings.hamiltonian.relativistic == "sfx2c", system.cell
+    if is_relativistic:
+        cell, contraction = periodic_x2c.SpinFreeX2CHelper(system.cell).get_xmol(system.cell)
     nuclei = functools.partial(NuclearPotential, system)
-    if system.settings.hamiltonian.relativistic != "sfx2c":
-        return local_matrices(system, system.cell, momenta, nuclei, backend)[:, 0] + nonlocal_part(system, momenta)
-    cell, contraction = periodic_x2c.SpinFreeX2CHelper(system.cell).get_xmol(system.cell)
-    nuclear = local_matrices(system, cell, momenta, nuclei, backend, gradients=True)
+    nuclear = local_matrices(system, cell, momenta, nuclei, backend, gradients=is_relativistic)
+    if not len(momenta):
+        return np.zeros((0, system.cell.nao, system.cell.nao), complex)
+    if not is_relativistic:
+        return nuclear[:, 0] + nonlocal_part(system, momenta)
     kinetic, overlaps = (
         np.asarray(cell.pbc_intor(name, hermi=1, kpts=system.cartesian(momenta)), complex)
         for name in ("int1e_kin", "int1e_ovlp")

@@ -1,5 +1,6 @@
 """The orthonormal orbitals on the mesh."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,8 @@ from scgw_kernel.arrays import adjoint, conjugate_if, hermitian_part, real_if
 from scgw_kernel.axes.kmesh import KMesh
 from scgw_kernel.axes.symmetry import Symmetriser
 from scgw_kernel.integrals import one_body
+from scgw_kernel.runtime.backend import Backend
+from scgw_kernel.runtime.journal import Block, Journal
 from scgw_kernel.system.bloch import OrthonormalBasis, Representation, little_group_average
 from scgw_kernel.system.system import System
 
@@ -24,11 +27,25 @@ class Orbitals:
     smallest_eigenvalue: float
 
     @classmethod
-    def build(cls, system: System) -> "Orbitals":
+    def build(cls, system: System, backend: Backend, journal: Journal) -> "Orbitals":
         mesh, representation = system.mesh, Representation(system, system.cell)
-        overlap = one_body.overlap(system, mesh.points)
         threshold = system.settings.hamiltonian.overlap_threshold
-        bases = [OrthonormalBasis.of(overlap[k], representation, k, threshold) for k in mesh.irreducible]
+
+        def at_stars(own: list[int]) -> Iterator[Block]:
+            points = np.flatnonzero(np.isin(mesh.parent, own))
+            overlaps = one_body.overlap(system, mesh.points[points])
+
+            def at_star(k: int) -> Block:
+                star = overlaps[mesh.parent[points] == k]  # the irreducible point comes first
+                basis = OrthonormalBasis.of(star[0], representation, mesh.irreducible[k], threshold)
+                return {"overlaps": star, **basis.as_block()}
+
+            return backend.map(at_star, own)
+
+        blocks = journal.each("orbitals", mesh.star_sizes.tolist(), at_stars)
+        bases = [OrthonormalBasis.read(blocks, k, representation) for k in range(len(mesh.irreducible))]
+        overlap = np.concatenate([blocks("overlaps", k) for k in range(len(bases))])
+        overlap = overlap[np.argsort(np.argsort(mesh.parent, kind="stable"))]
         counts = np.array([len(basis.eigenvalues) for basis in bases])
         size = counts.max()
         coefficients = np.zeros((len(mesh), system.cell.nao, size), overlap.dtype)
@@ -54,15 +71,18 @@ class Orbitals:
         coefficients = self.coefficients[self.mesh.irreducible]
         return self.symmetrise(adjoint(coefficients) @ operator @ coefficients)
 
-    def average_stars(self, matrices: np.ndarray) -> np.ndarray:
-        """From matrices (half mesh, ..., n, n) summed over a reduced quadrature, the true ones at the irreducible k."""
+    def sum_stars(self, matrices: np.ndarray, part: slice = slice(None)) -> np.ndarray:
+        """From matrices (part of the half mesh, ..., n, n) summed over a reduced quadrature, to the irreducible k.
+
+        The whole of this sum, once symmetrised, gives the true matrices.
+        """
         mesh = self.mesh
         totals = np.zeros((len(mesh.irreducible), *matrices.shape[1:]), matrices.dtype)
-        for k, count, matrix in zip(*mesh.half, matrices, strict=True):
+        for k, count, matrix in zip(*(own[part] for own in mesh.half), matrices, strict=True):
             totals[mesh.parent[k]] += conjugate_if(mesh.conjugated[k], matrix) * (
                 count / mesh.star_sizes[mesh.parent[k]]
             )
-        return self.symmetrise(totals)
+        return totals
 
 
 def _padded_symmetriser(mesh: KMesh, basis: OrthonormalBasis, size: int) -> Symmetriser:

@@ -8,6 +8,7 @@ with a uniform grid, thinned out in open space, for the first term and radial ×
 converge exponentially, as no sharp partition of space is needed.
 """
 
+import functools
 import itertools
 from collections import Counter
 from dataclasses import dataclass
@@ -22,6 +23,7 @@ from scgw_kernel.axes.lattice import lattice_points
 from scgw_kernel.axes.space_group import Crystal
 from scgw_kernel.axes.symmetry import Group, SiteMap
 from scgw_kernel.integrals.graded_grid import WINDOW_BYTES, count_graded, graded_grid, uniform_grid
+from scgw_kernel.runtime.team import Team
 from scgw_kernel.settings.geometry import nearest_atoms
 from scgw_kernel.system.gaussians import radials
 from scgw_kernel.system.species import Species
@@ -62,6 +64,18 @@ class Quadrature:
     patches: list[Patch]
     soft_limit: float  # the steepest exponent of a soft function
 
+    def __len__(self) -> int:
+        return sum(len(patch.weights) for patch in self.patches)
+
+    def share(self, team: Team, points: range | None = None) -> "Quadrature":
+        """This rank's part of each patch, of all points or of those in a range that counts through the patches."""
+        points, patches, first = points or range(len(self)), [], 0
+        for patch in self.patches:
+            inside = range(len(patch.weights))[max(0, points.start - first) : max(0, points.stop - first)]
+            own, first = inside[team.part(len(inside))], first + len(patch.weights)
+            patches.append(Patch(patch.points[own.start : own.stop], patch.weights[own.start : own.stop], patch.soft))
+        return Quadrature(patches, self.soft_limit)
+
     def chunks(self, size: int) -> list[Patch]:
         return [
             Patch(patch.points[part], patch.weights[part], patch.soft)
@@ -74,6 +88,7 @@ def fineness_of(system: System) -> Fineness:
     return ROUGH if system.is_rough else EXACT
 
 
+@functools.lru_cache(maxsize=2)
 def crystal_quadrature(system: System, reduced: bool, with_nuclei: bool = False) -> Quadrature:
     """With `reduced`, one point of each orbit: then only sums that are averaged over the group are right.
 

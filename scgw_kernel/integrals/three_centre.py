@@ -10,14 +10,19 @@ from scgw_kernel.arrays import batches
 from scgw_kernel.axes.kmesh import Pair
 from scgw_kernel.cost import Cost, Sizes, Stage
 from scgw_kernel.integrals.bloch_values import BlochValues
-from scgw_kernel.integrals.fitting import Channel, Fitting, FittingValues
+from scgw_kernel.integrals.fitting import Channel, Fitting
+from scgw_kernel.integrals.fitting_values import FittingValues
 from scgw_kernel.integrals.orbitals import Orbitals
 from scgw_kernel.integrals.quadrature import Patch, crystal_quadrature
 from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.backend import Backend
+from scgw_kernel.runtime.journal import Block, Blocks, Journal
 from scgw_kernel.system.system import System
 
 POINTS_PER_CHUNK = 384
+# A pass over the quadrature takes this many elements (i, j), beside which evaluating the functions again costs little.
+ELEMENTS_IN_PASS = 2e5
+FEWEST_PAIRS = 8
 
 
 def _molecular_block(system: System, orbitals: Orbitals, channel: Channel) -> np.ndarray:
@@ -36,22 +41,28 @@ def _sandwich(left: np.ndarray, functions: np.ndarray, right: np.ndarray, real: 
 
 
 def pair_blocks(
-    system: System, orbitals: Orbitals, fitting: Fitting, backend: Backend
+    system: System, orbitals: Orbitals, fitting: Fitting, backend: Backend, journal: Journal
 ) -> Iterator[tuple[int, int, np.ndarray]]:
-    """Yield (irreducible q, index of the pair, V), in as few passes over the quadrature as memory allows."""
-    if system.crystal is None:
-        yield 0, 0, _molecular_block(system, orbitals, fitting.channel(0))
-        return
+    """All ranks compute. What is returned reads (irreducible q, index of the pair, V) as it is drawn."""
     mesh, size = system.mesh, orbitals.coefficients.shape[2]
     wanted = [
         (q, index, pair) for q, point in enumerate(mesh.irreducible) for index, pair in enumerate(mesh.pairs(point))
     ]
     block_bytes = size**2 * max(fitting.sizes) * (8 if mesh.is_real else 16)
-    for part in batches(len(wanted), int(np.clip(0.7 * spill.room(), backend.memory / 4, 1e15) // block_bytes)):
-        blocks = _integrate_pairs(system, orbitals, fitting, [(q, pair) for q, _, pair in wanted[part]], backend)
-        for (q, index, _), block in zip(wanted[part], blocks, strict=True):
-            yield q, index, block.reshape(size, size, -1)
-        del blocks
+
+    def compute(own: list[int]) -> Iterator[Block]:
+        if system.crystal is None:
+            yield from ({"V": _molecular_block(system, orbitals, fitting.channel(0))} for _ in own)
+            return
+        fitting_in = np.clip(0.7 * spill.room(), backend.memory / 4, 1e15) // block_bytes
+        for part in batches(len(own), int(min(fitting_in, max(FEWEST_PAIRS, ELEMENTS_IN_PASS / size**2)))):
+            pairs = [(wanted[number][0], wanted[number][2]) for number in own[part]]
+            blocks = _integrate_pairs(system, orbitals, fitting, pairs, backend)
+            while blocks:
+                yield {"V": blocks.pop(0).reshape(size, size, -1)}
+
+    stored = journal.each("pairs", len(wanted), compute)
+    return ((q, index, stored("V", number)) for number, (q, index, _) in enumerate(wanted))
 
 
 def _integrate_pairs(
@@ -80,10 +91,18 @@ def _integrate_pairs(
     return blocks
 
 
-def hartree_tensor(system: System, orbitals: Orbitals, fitting: Fitting, backend: Backend) -> np.ndarray:
+def hartree_tensor(system: System, orbitals: Orbitals, fitting: Fitting, backend: Backend, journal: Journal) -> Blocks:
     """H[k, A, i, j] = ⟨φ_i^k| u_A |φ_j^k⟩ for the symmetric fitting functions. The cost is linear in Nk."""
-    if system.crystal is None:
-        return _molecular_block(system, orbitals, fitting.symmetric).transpose(2, 0, 1)[None]
+    if system.crystal:
+        return journal.once("hartree", lambda: {"H": _periodic_hartree(system, orbitals, fitting, backend)})
+
+    def of_molecule(_: int) -> Block:
+        return {"H": _molecular_block(system, orbitals, fitting.symmetric).transpose(2, 0, 1)[None]}
+
+    return journal.each("hartree", 1, lambda own: map(of_molecule, own))
+
+
+def _periodic_hartree(system: System, orbitals: Orbitals, fitting: Fitting, backend: Backend) -> np.ndarray:
     quadrature, points = crystal_quadrature(system, reduced=True), system.mesh.half[0]
     atomic_values = BlochValues(system.cell, system.cartesian(system.mesh.points[points]), quadrature.soft_limit)
     fitting_values = FittingValues(system, [fitting.symmetric], quadrature.soft_limit)
@@ -101,8 +120,9 @@ def hartree_tensor(system: System, orbitals: Orbitals, fitting: Fitting, backend
             with lock:
                 block += term
 
-    backend.run(add, quadrature.chunks(POINTS_PER_CHUNK), "Hartree integrals")
-    return orbitals.average_stars(total.reshape(len(points), size, size, -1).transpose(0, 3, 1, 2))
+    backend.run(add, quadrature.share(backend.world).chunks(POINTS_PER_CHUNK), "Hartree integrals")
+    at_parents = orbitals.sum_stars(total.reshape(len(points), size, size, -1).transpose(0, 3, 1, 2))
+    return orbitals.symmetrise(backend.world.sum(at_parents))
 
 
 def cost(s: Sizes) -> Cost:
@@ -110,4 +130,4 @@ def cost(s: Sizes) -> Cost:
     hartree = 500 * s.reduced_grid * s.nk * s.n**2 if s.grid else 1e3 * s.n**2 * s.q
     block = s.n**2 * s.q * s.word
     temporaries = 3 * block + 32 * s.n**2 * POINTS_PER_CHUNK * bool(s.grid)
-    return Cost(Stage(pairs + hartree, memory=s.pairs * block, temporaries=temporaries), disk=s.pairs * block)
+    return Cost(Stage(pairs + hartree, memory=s.pairs * block, temporaries=temporaries), disk=2 * s.pairs * block)

@@ -9,12 +9,14 @@ import numpy as np
 from scgw_kernel.arrays import batches
 from scgw_kernel.integrals import one_body
 from scgw_kernel.integrals.bloch_values import BlochValues
-from scgw_kernel.integrals.fitting import Channel, FittingValues
-from scgw_kernel.integrals.local_matrices import LocalPotential, local_matrices
+from scgw_kernel.integrals.fitting import Channel
+from scgw_kernel.integrals.fitting_values import FittingValues
+from scgw_kernel.integrals.local_matrices import LocalPotential, local_matrices, star_sizes
 from scgw_kernel.integrals.quadrature import Patch
 from scgw_kernel.mean_field.exchange_correlation import exchange_correlation, local_density
 from scgw_kernel.mean_field.local_fields import weighted_density
 from scgw_kernel.problem import Problem
+from scgw_kernel.runtime import schedule, spill
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.system.system import System
 
@@ -25,7 +27,7 @@ def band_model(
     """(P, S, N, N) between atomic orbitals at fractional momenta, for γ (S, K, n, n) and its fit (A,) by the Hartree
     term.
     """
-    weighted = weighted_density(system, problem.coefficients, density)
+    weighted = weighted_density(system, problem.coefficients, density, backend.world)
 
     def make_potential(soft_limit: float) -> LocalPotential:
         nuclei = one_body.NuclearPotential(system, soft_limit)
@@ -41,9 +43,12 @@ def band_model(
 
         return potential
 
-    model = local_matrices(system, system.cell, momenta, make_potential, backend)
-    for part in batches(len(momenta), int(backend.memory / (200 * system.cell.nao**2))):
-        model[part] += one_body.nonlocal_part(system, momenta[part])[:, None]
+    world, size = backend.world, system.cell.nao
+    own = np.sort(np.array(schedule.assign(star_sizes(system.mesh.group, momenta), world.size)[world.rank], int))
+    local = local_matrices(system, system.cell, momenta[own], make_potential, backend)
+    model = local if world.size == 1 else spill.zeros((len(momenta), *local.shape[1:]), complex)
+    for part in batches(len(own), int(backend.memory / (200 * size**2))):
+        model[own[part]] = local[part] + one_body.nonlocal_part(system, momenta[own[part]])[:, None]
         if system.settings.hamiltonian.relativistic == "sfx2c":
-            model[part] += one_body.atomic_relativity(system, momenta[part])[:, None]
-    return model
+            model[own[part]] += one_body.atomic_relativity(system, momenta[own[part]])[:, None]
+    return world.sum(model)

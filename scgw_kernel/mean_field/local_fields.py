@@ -9,18 +9,21 @@ from pyscf import dft
 from scgw_kernel.arrays import adjoint
 from scgw_kernel.cost import Cost, Sizes, Stage
 from scgw_kernel.integrals.bloch_values import BlochValues
-from scgw_kernel.integrals.fitting import Channel, FittingValues
+from scgw_kernel.integrals.fitting import Channel
+from scgw_kernel.integrals.fitting_values import FittingValues
 from scgw_kernel.integrals.orbitals import Orbitals
 from scgw_kernel.integrals.quadrature import Patch, Quadrature, crystal_quadrature
 from scgw_kernel.mean_field.exchange_correlation import exchange_correlation, local_density
 from scgw_kernel.problem import Anchor
 from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.backend import Backend
+from scgw_kernel.runtime.team import Team
 from scgw_kernel.system.system import System
 
 MOLECULAR_GRID_LEVEL = 4
 FEWEST_POINTS, MOST_POINTS = 56, 280
-# The orbitals' values are kept from pass to pass, up to this share of the memory that is left, and this many bytes.
+# The orbitals' values are kept from pass to pass, up to this share of the memory that is left, and this many bytes
+# on all ranks together.
 KEPT_SHARE, KEPT_BYTES = 0.3, 1e9
 
 
@@ -33,12 +36,17 @@ def _quadrature(system: System) -> Quadrature:
     return Quadrature([Patch(grids.coords, grids.weights, False)], np.inf)
 
 
-def weighted_density(system: System, coefficients: np.ndarray, density: np.ndarray) -> np.ndarray:
+def weighted_density(system: System, coefficients: np.ndarray, density: np.ndarray, team: Team) -> np.ndarray:
     """γ (S, K, n, n) between atomic orbitals on `mesh.half`, with each point's weight."""
     mesh, (points, counts) = system.mesh, system.mesh.half
-    unfolded = np.stack([mesh.unfold(density, k) for k in points], axis=1)
     weights = counts * (2 // system.spins) / len(mesh)
-    return weights[:, None, None] * coefficients[points] @ unfolded @ adjoint(coefficients[points])
+    weighted = np.zeros(
+        (len(density), len(points), *[coefficients.shape[1]] * 2), np.result_type(coefficients, density)
+    )
+    for place in team.share(len(points)):
+        own = coefficients[points[place]]
+        weighted[:, place] = weights[place] * own @ mesh.unfold(density, points[place]) @ adjoint(own)
+    return team.sum(weighted)
 
 
 class LocalFields:
@@ -50,12 +58,15 @@ class LocalFields:
         point_bytes = 16 * len(momenta) * system.cell.nao * (4 if gradients else 1)
         length = int(np.clip(backend.memory / backend.lanes / (3 * point_bytes), FEWEST_POINTS, MOST_POINTS))
         self._backend = backend.within(3 * length * point_bytes)
-        self._chunks, self._kept = quadrature.chunks(length), dict[int, np.ndarray]()
-        self._most_kept = min(KEPT_SHARE * spill.room(), KEPT_BYTES) / (length * point_bytes)
+        self._chunks, self._kept = quadrature.share(backend.world).chunks(length), dict[int, np.ndarray]()
+        self._most_kept = min(KEPT_SHARE * spill.room(), KEPT_BYTES / backend.world.size) / (length * point_bytes)
 
     def exchange_correlation(self, name: str, density: np.ndarray) -> tuple[np.ndarray, float]:
         """The potential (S, K, n, n) and the energy of γ (S, K, n, n)."""
-        weighted, energies = weighted_density(self._system, self._orbitals.coefficients, density), {}
+        weighted, energies = (
+            weighted_density(self._system, self._orbitals.coefficients, density, self._backend.world),
+            {},
+        )
 
         def potential(index: int, values: np.ndarray) -> np.ndarray:
             rho = local_density(values if name == "pbe" else values[:, :1], weighted)
@@ -63,22 +74,21 @@ class LocalFields:
             return derivatives
 
         matrices = self._matrices(potential, len(density), "exchange-correlation")
-        return matrices, sum(energies[index] for index in sorted(energies))
+        return matrices, sum(self._backend.world.collect(lambda: sum(energies[index] for index in sorted(energies))))
 
     def anchor(self, symmetric: Channel, density: np.ndarray) -> Anchor:
         """The Hartree term of γ (S, K, n, n), fitted by the `symmetric` functions."""
         total, fitting_values = density.sum(axis=0), FittingValues(self._system, [symmetric], self._soft_limit)
-        weighted = weighted_density(self._system, self._orbitals.coefficients, total[None])
+        weighted = weighted_density(self._system, self._orbitals.coefficients, total[None], self._backend.world)
 
         def on_chunk(index: int) -> tuple[np.ndarray, np.ndarray]:
             functions = fitting_values(self._chunks[index])[0].real.copy()
             return functions, local_density(self._values(index)[:, :1], weighted)[0, 0] @ functions
 
-        functions, fits = zip(*self._backend.map(on_chunk, range(len(self._chunks))), strict=True)
-        fit = np.sum(fits, axis=0)
-        return Anchor(
-            total, fit, self._matrices(lambda index, _: (functions[index] @ fit)[None, None], 1, "Hartree")[0]
-        )
+        chunks = list(self._backend.map(on_chunk, range(len(self._chunks))))
+        fit = self._backend.world.sum(sum((own for _, own in chunks), np.zeros(symmetric.size)))
+        potential = self._matrices(lambda index, _: (chunks[index][0] @ fit)[None, None], 1, "Hartree")[0]
+        return Anchor(total, fit, potential)
 
     def _matrices(self, potential: Callable[[int, np.ndarray], np.ndarray], spins: int, label: str) -> np.ndarray:
         """`potential` gives a chunk's weighted derivatives (S, c, point) by ρ and by any gradient of it."""
@@ -96,7 +106,10 @@ class LocalFields:
                     total += term
 
         self._backend.run(add, range(len(self._chunks)), label)
-        return self._orbitals.average_stars(adjoint(coefficients) @ totals @ coefficients).swapaxes(0, 1)
+        world = self._backend.world
+        totals, own = world.sum(totals), world.part(len(totals))
+        projected = adjoint(coefficients[own]) @ totals[own] @ coefficients[own]
+        return self._orbitals.symmetrise(world.sum(self._orbitals.sum_stars(projected, own))).swapaxes(0, 1)
 
     def _values(self, index: int) -> np.ndarray:
         """(k, c, point, N)."""

@@ -1,18 +1,18 @@
-"""The array back end: NumPy on threads, or CuPy on streams. This is the only file that imports CuPy."""
+"""Where arrays live and who works on them: NumPy, on the threads of some ranks. `cuda.py` does the same for CuPy."""
 
 import collections
-import math
+import contextlib
 import operator
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import numpy as np
 
 from scgw_kernel.arrays import Array
-from scgw_kernel.errors import PlatformError
 from scgw_kernel.runtime import spill
+from scgw_kernel.runtime.mpi import World
 from scgw_kernel.runtime.progress import progress
 
 Item = TypeVar("Item")
@@ -26,28 +26,53 @@ class Backend:
     """NumPy, with one thread for each lane. BLAS is expected to run on one thread within a lane."""
 
     xp: Any = np
+    # Work on fewer bytes than this is not worth a call of its own.
+    least_bytes = 0.0
 
-    def __init__(self, lanes: int = 1, memory: float = 1e9) -> None:
+    def __init__(self, lanes: int = 1, memory: float = 1e9, world: World | None = None) -> None:
         self.lanes = lanes
         self.memory = memory  # bytes of workspace, for all lanes together
+        self.world = world or World()
+        self._adding = threading.Lock()
 
-    def upload(self, array: np.ndarray) -> Array:
+    def upload(self, array: Array) -> Array:
+        """To where the lanes compute, if it is not there yet."""
         return array
 
     def download(self, array: Array) -> np.ndarray:
         return array
 
     def large(self, shape: tuple[int, ...], dtype: Any) -> Array:
-        """Zeros that may exceed the workspace."""
+        """Zeros that may exceed the workspace, and so may not be where the lanes compute.
+
+        Read parts of them through `upload`, and write with `store` or `add`.
+        """
         return spill.zeros(shape, dtype)
 
-    def kept(self, array: Array) -> Array:
-        """An array that stays for long."""
-        return spill.kept(array)
+    def held(self, array: np.ndarray) -> Array:
+        """Uploaded for good if there is room. Read parts of it through `upload`."""
+        return array
 
-    def can_hold(self, size: float) -> bool:
-        """Whether an array of this many bytes may be uploaded once and for all."""
-        return True
+    def store(self, target: Array, place: Any, values: Array) -> None:
+        target[place] = self._beside(target, values)
+
+    def add(self, target: Array, place: Any, values: Array) -> None:
+        """Several lanes may add to the same place, which is given by slices."""
+        values, part = self._beside(target, values), target[place]
+        with self._adding:
+            part += values
+            self._wait()
+
+    def swap(
+        self, sends: Mapping[int, Array], shapes: Mapping[int, tuple[int, ...]], target: Array
+    ) -> dict[int, Array]:
+        """Send arrays to ranks, and return those that come from ranks, which are bound for `target`."""
+        own = self.world.rank
+        received = {rank: self._buffer(shape, target) for rank, shape in shapes.items() if rank != own}
+        leaving = {rank: self._sendable(array) for rank, array in sends.items() if rank != own}
+        self._wait()
+        self.world.swap(leaving, received)
+        return received | ({own: sends[own]} if own in sends else {})
 
     def batch_size(self, item_bytes: float) -> int:
         """How many items one lane should take at a time."""
@@ -67,97 +92,48 @@ class Backend:
                 self._wait()  # before the outcome's memory goes back to its stream
 
         self._wait()
-        with ThreadPoolExecutor(self.lanes) as pool:
-            for item in items:
-                pending.append(pool.submit(self._run, function, item))
-                yield from hand_over(keep=self.lanes)
-            yield from hand_over(keep=0)
+        with self._pool() as pool:
+            try:
+                for item in items:
+                    pending.append(pool.submit(self._run, function, item))
+                    yield from hand_over(keep=self.lanes)
+                yield from hand_over(keep=0)
+            finally:
+                wait([future for future in pending if not future.cancel()])
 
     def run(self, function: Callable[[Item], None], items: Iterable[Item], label: str = "") -> None:
         """With a label, which needs a list of items, progress is shown."""
         outcomes = self.map(function, items)
         collections.deque(progress(outcomes, operator.length_hint(items), label) if label else outcomes, maxlen=0)
 
-    def add_up(self, function: Callable[[Item], list[Array]], items: Sequence[Item], label: str) -> list[Array]:
-        """The sum over the items of each array that `function` returns."""
-        terms = progress(self.map(function, items), len(items), label)
-        totals = next(terms)
-        for more in terms:
-            for total, term in zip(totals, more, strict=True):
-                total += term
-        return totals
+    def gather(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
+        """All ranks call this. Each takes its share of the items, and gets all outcomes, which should be small."""
+        shares = self.world.collect(lambda: list(self.map(function, items[self.world.part(len(items))])))
+        return [outcome for share in shares for outcome in share]
 
     def within(self, item_bytes: float) -> "Backend":
         """On the host, with as many lanes as the memory has room for items of this size."""
-        return Backend(int(np.clip((self.memory + max(0, spill.room())) / item_bytes, 1, self.lanes)), self.memory)
+        host = self.on_host()
+        lanes = int(np.clip((host.memory + max(0, spill.room())) / item_bytes, 1, host.lanes))
+        return Backend(lanes, host.memory, self.world)
 
     def on_host(self) -> "Backend":
-        return Backend(self.lanes, self.memory)
+        return self
+
+    def _beside(self, target: Array, values: Array) -> Array:
+        return self.download(values) if isinstance(target, np.ndarray) else self.upload(values)
+
+    def _buffer(self, shape: tuple[int, ...], target: Array) -> Array:
+        return np.empty(shape, target.dtype)
+
+    def _sendable(self, array: Array) -> Array:
+        return np.ascontiguousarray(self.download(array))
+
+    def _pool(self) -> contextlib.AbstractContextManager[Executor]:
+        return ThreadPoolExecutor(self.lanes)
 
     def _run(self, function: Callable[[Any], Outcome], item: Any) -> Outcome:
         return function(item)
 
     def _wait(self) -> None:
         """Let the calling thread's queued work finish."""
-
-
-class CudaBackend(Backend):
-    """CuPy on one device, with one asynchronous stream for each lane."""
-
-    def __init__(
-        self, lanes: int, memory: float = math.inf, share: float = 0.5, rank_on_node: int = 0, ranks_on_node: int = 1
-    ) -> None:
-        """The workspace is at most `memory` bytes, and at most this rank's part of `share` of the free memory."""
-        try:
-            import cupy
-
-            devices = cupy.cuda.runtime.getDeviceCount()
-        except (ImportError, RuntimeError) as error:
-            raise PlatformError(
-                f"runtime.device is 'gpu', but CuPy finds no CUDA device ({str(error).strip().splitlines()[0]}); "
-                "install the 'gpu' extra and run on a node with a GPU, or set device = 'cpu'"
-            ) from None
-        if devices == 0:
-            raise PlatformError("runtime.device is 'gpu', but no CUDA device is visible; ask for one, or use 'cpu'")
-        self.xp = cupy
-        self._device = rank_on_node % devices
-        cupy.cuda.Device(self._device).use()
-        sharing = -(-ranks_on_node // devices)
-        super().__init__(lanes, min(memory, share * cupy.cuda.runtime.memGetInfo()[0] / sharing))
-        self._streams = [cupy.cuda.Stream(non_blocking=True) for _ in range(lanes)]
-        self._guard = threading.Lock()
-
-    def upload(self, array: np.ndarray) -> Array:
-        return self.xp.asarray(array)
-
-    def download(self, array: Array) -> np.ndarray:
-        return self.xp.asnumpy(array)
-
-    def large(self, shape: tuple[int, ...], dtype: Any) -> Array:
-        return self.xp.zeros(shape, dtype=dtype)
-
-    def kept(self, array: Array) -> Array:
-        return array
-
-    def can_hold(self, size: float) -> bool:
-        return size <= self.memory / 3
-
-    def batch_size(self, item_bytes: float) -> int:
-        return max(1, int(self.memory / self.lanes // item_bytes))
-
-    def _run(self, function: Callable[[Any], Outcome], item: Any) -> Outcome:
-        with self._guard:
-            stream = self._streams.pop()
-        try:
-            # Leaving a `with Device` would return this new thread to GPU 0, and open a context there.
-            self.xp.cuda.Device(self._device).use()
-            with stream:
-                outcome = function(item)
-                stream.synchronize()
-            return outcome
-        finally:
-            with self._guard:
-                self._streams.append(stream)
-
-    def _wait(self) -> None:
-        self.xp.cuda.get_current_stream().synchronize()

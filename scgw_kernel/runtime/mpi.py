@@ -1,100 +1,24 @@
-"""MPI ranks, with large arrays held once on each node. Without a launcher, everything here is trivial."""
+"""All MPI ranks of a run, and the memory that those of a node share."""
 
 import contextlib
+import ctypes
 import fcntl
 import math
 import os
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
-import psutil
 
-from scgw_kernel.arrays import batches
 from scgw_kernel.errors import PlatformError
 from scgw_kernel.runtime import spill
+from scgw_kernel.runtime.launcher import launched_ranks
+from scgw_kernel.runtime.team import Team, wait
 
-LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
-SLURM_SIZE = "SLURM_STEP_NUM_TASKS"
-LAUNCHER_PREFIXES = ("PMI_", "PMIX_RANK", "PMIX_NAMESPACE", "OMPI_COMM_", "MPI_LOCAL")
-LAUNCHER_RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
-# MPI counts overflow at 2 GiB.
-MESSAGE_BYTES = 1 << 28
-SPIN_SECONDS = 0.2
-
-
-def _from_launcher(names: tuple[str, ...], default: int) -> int:
-    return next((int(os.environ[name]) for name in names if name in os.environ), default)
-
-
-def launcher_rank() -> int:
-    """This process's rank, known before MPI starts."""
-    return _from_launcher(LAUNCHER_RANKS, 0)
-
-
-def launched_ranks() -> int | None:
-    """How many ranks the launcher says that it started; None if this process was not started by one."""
-    if _is_typed_into_slurm_shell():
-        return None
-    is_slurm_task = os.environ.get("SLURM_TASK_PID") == str(os.getpid()) or launcher_rank() > 0
-    if "PMIX_RANK" in os.environ:
-        return _from_launcher((*LAUNCHER_SIZES, SLURM_SIZE), 1)
-    # Every descendant of a task inherits Slurm's count.
-    count = _from_launcher((*LAUNCHER_SIZES, SLURM_SIZE) if is_slurm_task else LAUNCHER_SIZES, 1)
-    return count if count > 1 else None
-
-
-def _is_typed_into_slurm_shell() -> bool:
-    """Under `srun --pty bash`, the shell is the task. What it runs inherits its variables, but is no rank of MPI."""
-    try:
-        task = psutil.Process(int(os.environ["SLURM_TASK_PID"]))
-        if task.pid == os.getpid() or not task.terminal():
-            return False
-        inherited = task.environ()
-    except (KeyError, ValueError, psutil.Error):
-        return False
-    return all(inherited.get(name) == value for name, value in os.environ.items() if name.startswith(LAUNCHER_PREFIXES))
-
-
-def _messages(array: np.ndarray) -> list[np.ndarray]:
-    flat = array.reshape(-1)
-    return [flat[part] for part in batches(flat.size, MESSAGE_BYTES // flat.itemsize)]
-
-
-class Team:
-    """Ranks that add up arrays together."""
-
-    def __init__(self, communicator: Any = None) -> None:
-        self.communicator = communicator
-        self.rank: int = communicator.rank if communicator else 0
-        self.size: int = communicator.size if communicator else 1
-
-    def sum(self, array: np.ndarray) -> np.ndarray:
-        """The sum over ranks, in place if the array is contiguous."""
-        array = np.ascontiguousarray(array)
-        if self.size > 1:
-            from mpi4py import MPI
-
-            self.barrier()  # MPI's own wait would spin
-            for message in _messages(array):
-                self.communicator.Allreduce(MPI.IN_PLACE, message)
-        return array
-
-    def barrier(self) -> None:
-        """Wait for all ranks. A long wait sleeps, and leaves the core to those that work."""
-        if self.size > 1:
-            request, began = self.communicator.Ibarrier(), time.monotonic()
-            while not request.Test():
-                if time.monotonic() - began > SPIN_SECONDS:
-                    time.sleep(0.002)
-                else:
-                    os.sched_yield()
-
-    def split(self, colour: int) -> "Team":
-        return Team(self.communicator.Split(colour, self.rank)) if self.size > 1 else self
+# Ranks that fail alike do so within this time of each other.
+MEETING_SECONDS = 3.0
 
 
 class World(Team):
@@ -104,8 +28,11 @@ class World(Team):
         super().__init__(communicator)
         self.node = Team(node)
         self._leaders = self.split(self.node.rank)
+        self.nodes = self.broadcast(self._leaders.size)
         self._windows: dict[str, tuple[Any, np.ndarray]] = {}
         self._lock = self._open_node_lock()
+        self._meetings = self.split(0)
+        self._is_broken = False
 
     @classmethod
     def detect(cls) -> "World":
@@ -127,14 +54,24 @@ class World(Team):
             )
         return cls(MPI.COMM_WORLD, MPI.COMM_WORLD.Split_type(MPI.COMM_TYPE_SHARED))
 
-    @property
-    def is_root(self) -> bool:
-        return self.rank == 0
+    def meet(self, place: int) -> bool:
+        """After an error: whether all ranks have come to this place with it, and so can still talk to each other."""
+        if self.size > 1 and not self._is_broken:
+            from mpi4py import MPI
 
-    def broadcast(self, value: Any) -> Any:
-        """A small object from the root."""
-        self.barrier()
-        return self.communicator.bcast(value) if self.size > 1 else value
+            self._places = np.array([place, -place])  # MPI goes on using this if the others never come
+            request = self._meetings.communicator.Iallreduce(MPI.IN_PLACE, self._places, MPI.MAX)
+            self._is_broken = not wait([request], MEETING_SECONDS) or self._places.sum() != 0
+        return not self._is_broken
+
+    def is_cuda_aware(self) -> bool:
+        """Whether MPI takes arrays on a GPU. Open MPI and MPICH can be asked; Cray's has a switch."""
+        if self.size == 1:
+            return False
+        from mpi4py import MPI
+
+        query = getattr(ctypes.CDLL(MPI.__file__), "MPIX_Query_cuda_support", None)
+        return os.environ.get("MPICH_GPU_SUPPORT_ENABLED") == "1" or bool(query and query())
 
     def abort(self, code: int) -> None:
         self.communicator.Abort(code)
@@ -150,6 +87,7 @@ class World(Team):
                 window.Free()
             window, array = self._allocate(shape, dtype)
         self._windows[name] = window, array
+        spill.hold_in_common(sum(own.nbytes for window, own in self._windows.values() if window), self.node.size)
         if self.node.rank == 0:
             array[...] = 0
         self.node.barrier()
@@ -160,7 +98,7 @@ class World(Team):
         from mpi4py import MPI
 
         node, size = self.node.communicator, max(1, math.prod(shape)) * np.dtype(dtype).itemsize
-        if node.bcast(spill.fits(size)):
+        if node.bcast(spill.fits(size / node.size)):
             window = MPI.Win.Allocate_shared(size if node.rank == 0 else 0, 1, comm=node)
             return window, np.ndarray(shape, dtype, buffer=window.Shared_query(0)[0])  # type: ignore[arg-type]
         with contextlib.ExitStack() as stack:
@@ -169,19 +107,12 @@ class World(Team):
             self.node.barrier()
         return None, array
 
-    def share(self, name: str, array: np.ndarray | None) -> np.ndarray:
-        """The root's array, once on each node."""
-        if self.size == 1:
-            assert array is not None
-            return array
-        shared = self.zeros(name, *self.broadcast(None if array is None else (array.shape, array.dtype)))
-        if self.is_root:
-            shared[...] = array
-        if self.node.rank == 0 and self._leaders.size > 1:
-            for message in _messages(shared):
-                self._leaders.communicator.Bcast(message)
-        self.node.barrier()
-        return shared
+    def free_shared(self) -> None:
+        """No array from `zeros` may be used after this."""
+        while self._windows:
+            if (window := self._windows.popitem()[1][0]) is not None:
+                window.Free()
+        spill.hold_in_common(0, 1)
 
     def sum_over_nodes(self, shared: np.ndarray) -> np.ndarray:
         """Wait until all ranks have added to an array from `zeros`, and give every node the total."""

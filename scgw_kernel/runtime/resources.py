@@ -12,13 +12,14 @@ from threadpoolctl import threadpool_limits
 
 from scgw_kernel.errors import InputError
 from scgw_kernel.runtime import spill
-from scgw_kernel.runtime.backend import Backend, CudaBackend
+from scgw_kernel.runtime.backend import Backend
+from scgw_kernel.runtime.cuda import CudaBackend
 from scgw_kernel.runtime.mpi import World
 from scgw_kernel.settings import Runtime
 
 CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 # More workspace would not make a core faster.
-LANE_BYTES = 4e8
+LANE_BYTES, LEAST_LANE_BYTES = 4e8, 1e8
 INTERPRETER_BYTES = 1.5e8
 # The pages of spilled arrays that are in use at a time.
 PAGING_BYTES = 1.2e8
@@ -77,21 +78,19 @@ def _slurm_limits() -> list[int]:
     return [limit << 20 for limit in (per_node, per_core * (cores or _allowed_cores())) if limit]
 
 
-def workspace(runtime: Runtime, ranks_on_node: int = 1) -> float:
-    """Bytes for the temporaries of one rank's lanes."""
-    budget = memory_budget(runtime) / ranks_on_node
-    return min(max(budget / 4 - INTERPRETER_BYTES / 3, budget / 8), LANE_BYTES * thread_count(runtime, ranks_on_node))
+def workspace(runtime: Runtime, world: World) -> float:
+    """Bytes for the temporaries of one rank's lanes. With more ranks there is less work for each, and less of these."""
+    budget, lane = memory_budget(runtime) / world.node.size, max(LANE_BYTES / world.size, LEAST_LANE_BYTES)
+    return min(max(budget / 4 - INTERPRETER_BYTES / 3, budget / 8), lane * thread_count(runtime, world.node.size))
 
 
-def spill_beyond_budget(runtime: Runtime, folder: Path, ranks_on_node: int = 1, temporaries: float = 0.0) -> None:
-    """The first rank of a node takes all large arrays, so it has the budget that the others and the lanes leave.
+def spill_beyond_budget(runtime: Runtime, folder: Path, world: World, temporaries: float = 0.0) -> None:
+    """Large arrays have what the lanes leave of this rank's part of the budget.
 
     `temporaries` are the bytes that a step needs however small the workspace is.
     """
-    others = (
-        ranks_on_node * max(workspace(runtime, ranks_on_node), temporaries) + (ranks_on_node - 1) * INTERPRETER_BYTES
-    )
-    spill.configure(memory_budget(runtime) - others - PAGING_BYTES, scratch_folder(runtime, folder))
+    own = memory_budget(runtime) / world.node.size - max(workspace(runtime, world), temporaries)
+    spill.configure(own - PAGING_BYTES, scratch_folder(runtime, folder))
 
 
 def scratch_folder(runtime: Runtime, folder: Path) -> Path:
@@ -104,14 +103,13 @@ def scratch_folder(runtime: Runtime, folder: Path) -> Path:
 
 
 def make_backend(runtime: Runtime, world: World) -> Backend:
-    if runtime.device == "gpu":
-        most = memory_budget(runtime) / 4 / world.node.size
-        return CudaBackend(runtime.streams, most, runtime.device_share, world.node.rank, world.node.size)
-    return host_backend(runtime, world.node.size)
+    """For the self-energy."""
+    host = host_backend(runtime, world)
+    return world.together(lambda: CudaBackend(runtime, host)) if runtime.device == "gpu" else host
 
 
-def host_backend(runtime: Runtime, ranks_on_node: int = 1) -> Backend:
-    return Backend(thread_count(runtime, ranks_on_node), workspace(runtime, ranks_on_node))
+def host_backend(runtime: Runtime, world: World) -> Backend:
+    return Backend(thread_count(runtime, world.node.size), workspace(runtime, world), world)
 
 
 def single_threaded_blas() -> Any:

@@ -2,8 +2,10 @@
 
 import contextlib
 import signal
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import FrameType
+
+from scgw_kernel.runtime.team import Team
 
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 # Slurm, by default, kills a job 30 s after its SIGTERM.
@@ -12,6 +14,10 @@ PATIENCE_SECONDS = 10
 
 class Interrupt(BaseException):
     """Not an `Exception`, so that no library's handler swallows it. It carries the signal's name."""
+
+
+class OrderlyInterrupt(Interrupt):
+    """Raised on all ranks at the same place, so they can still work together."""
 
 
 class _State:
@@ -33,23 +39,27 @@ def _handle(number: int, _: FrameType | None) -> None:
     is_first = _State.received is None
     _State.received = _State.received or signal.Signals(number).name
     if not _State.is_deferring or number == signal.SIGALRM:
-        _interrupt()
+        ignore_signals()
+        raise Interrupt(_State.received)
     if is_first:
         signal.alarm(PATIENCE_SECONDS)
 
 
-def _interrupt() -> None:
-    ignore_signals()
-    raise Interrupt(_State.received)
-
-
 @contextlib.contextmanager
-def deferred() -> Iterator[None]:
-    """Let this block finish before a signal takes effect, if it can within PATIENCE_SECONDS."""
+def deferred(team: Team) -> Iterator[Callable[[], None]]:
+    """Within this block a signal waits for the yielded function, for at most PATIENCE_SECONDS.
+
+    That function stops all ranks together, with an `OrderlyInterrupt`, if the root has had a signal.
+    """
+
+    def stop_if_asked() -> None:
+        if name := team.broadcast(_State.received):
+            ignore_signals()
+            raise OrderlyInterrupt(name)
+
     _State.is_deferring = True
     try:
-        yield
+        yield stop_if_asked
     finally:
         _State.is_deferring = False
-    if _State.received:
-        _interrupt()
+    stop_if_asked()

@@ -38,6 +38,8 @@ class _Policy:
     limit: float = math.inf
     folder: Path | None = None
     has_spilled: bool = False
+    common: float = 0.0  # bytes that all ranks of the node map
+    sharers: int = 1
 
 
 # The resident size is a property of the process, and so is this.
@@ -53,12 +55,19 @@ def configure(limit: float, folder: Path | None) -> None:
         _policy.limit, _policy.folder, _policy.has_spilled = limit, folder, False
 
 
+def hold_in_common(size: float, ranks: int) -> None:
+    """Of memory that several ranks share, each is charged its part, whichever pages it has touched."""
+    _policy.common, _policy.sharers = size, ranks
+
+
 def room() -> float:
     """The bytes that may still be taken."""
     _release()
     if _policy.limit < 2 * psutil.Process().memory_info().rss and hasattr(_libc, "malloc_trim"):
         _libc.malloc_trim(0)
-    return _policy.limit - psutil.Process().memory_info().rss
+    taken = psutil.Process().memory_info()
+    touched = min(_policy.common, getattr(taken, "shared", 0))
+    return _policy.limit - (taken.rss - touched) - _policy.common / _policy.sharers
 
 
 def fits(size: float) -> bool:

@@ -12,15 +12,14 @@ import numpy as np
 from scgw_kernel.arrays import Array, batches
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.axes.kmesh import Pair
+from scgw_kernel.axes.thin_grid import ThinGrid
 from scgw_kernel.cost import Cost, Sizes, Stage
-from scgw_kernel.runtime import spill
+from scgw_kernel.runtime import schedule, spill
 from scgw_kernel.runtime.backend import Backend
-from scgw_kernel.runtime.mpi import World
 from scgw_kernel.runtime.progress import progress
-from scgw_kernel.selfenergy import schedule
 from scgw_kernel.selfenergy.interaction import Correlation, Integrals, ProbeTerms
 from scgw_kernel.selfenergy.precision import Precision
-from scgw_kernel.selfenergy.screening import along_clouds, screen, share_of
+from scgw_kernel.selfenergy.screening import Screening, along_clouds
 
 # Eigenvalues of −G(τ) below this are left out of P₀. It is far below the accuracy of the time grid.
 NEGLIGIBLE = 1e-13
@@ -61,14 +60,16 @@ def sigma_term(dressed: Array, conjugate: Array, green: Array) -> Array:
 
 
 class DensityFitted:
-    def __init__(self, integrals: Integrals, world: World, backend: Backend, memory: float) -> None:
+    def __init__(self, integrals: Integrals, backend: Backend, memory: float) -> None:
         """Integrals stay in memory as far as `memory` bytes go, and are read again from the file beyond that."""
+        world = backend.world
         self._integrals, self._world, self._backend = integrals, world, backend
         self._problem, self._mesh, self._transfers = integrals.problem, integrals.problem.mesh, integrals.transfers
         costs = [sum(_costs(transfer.pairs)) + SCREENING_COST for transfer in self._transfers]
         size = schedule.team_size(costs, world.size)
         self._team = world.split(world.rank // size)
         self._mine = schedule.assign(costs, world.size // size)[world.rank // size]
+        self._screenings = {q: Screening(self._transfers[q], backend, self._team) for q in self._mine}
         self._kept: dict[tuple[int, int], np.ndarray] = {}
         self._room = memory
         self._lock = threading.Lock()
@@ -92,6 +93,7 @@ class DensityFitted:
         self, green: np.ndarray, grid: TimeGrid, keep_screened: bool, probe_terms: ProbeTerms | None
     ) -> Correlation:
         world, team, backend = self._world, self._team, self._backend
+        green, all_times = self._at_all_points(green), ThinGrid.of(grid, 0.0).moved(backend.upload)
         factors = self._factorise(green)
         sigma = world.zeros("sigma", green.shape, green.dtype)
         largest = max(transfer.size for transfer in self._transfers)
@@ -104,7 +106,7 @@ class DensityFitted:
         for q in progress(self._mine, len(self._mine), "self-energy"):
             transfer = self._transfers[q]
             response = team.sum(self._bubble(q, factors))
-            own, clouds[q] = screen(response, transfer, grid, backend, team)
+            own, clouds[q] = self._screenings[q](response, all_times)
             screened = np.ascontiguousarray(response[:, : transfer.size, : transfer.size])
             if team.rank == 0:
                 scalars[q] = own
@@ -115,10 +117,26 @@ class DensityFitted:
         scalars = world.sum(scalars)
         for q, term in (probe_terms(scalars) if probe_terms else {}).items():
             if q in clouds:
-                basis, addition = along_clouds(clouds[q], term, grid)
+                basis, addition = along_clouds(backend.download(clouds[q]), term, grid)
                 self._add_transfer(sigma, green, q, addition, basis)
-        kept = None if kept is None else world.sum_over_nodes(kept)
-        return Correlation.of(world.sum_over_nodes(sigma), scalars, kept)
+        kept = None if kept is None else world.sum_over_nodes(kept)[world.part(len(kept))]
+        return Correlation.of(self._own_share(world.sum_over_nodes(sigma)), scalars, kept)
+
+    def _at_all_points(self, share: np.ndarray) -> np.ndarray:
+        """Any pair may fall to a rank, so each node holds all of G and Σ."""
+        world, count = self._world, len(self._transfers)
+        if world.size == 1:
+            return share
+        whole = world.zeros("green", (len(share), count, *share.shape[2:]), share.dtype)
+        whole[:, world.part(count)] = share
+        return world.sum_over_nodes(whole)
+
+    def _own_share(self, whole: np.ndarray) -> np.ndarray:
+        if self._world.size == 1:
+            return whole
+        share = spill.zeros_like(own := whole[:, self._world.part(whole.shape[1])])
+        share[...] = own
+        return share
 
     def _block(self, q: int, index: int) -> np.ndarray:
         block = self._kept.get((q, index))
@@ -140,7 +158,7 @@ class DensityFitted:
         """Aᵀ with −G(τ) = A A†, the largest columns of A first and the negligible ones zero. A node shares the work."""
         factors = self._world.zeros("factors", green.shape, green.dtype)
         source, target = (array.reshape(-1, *green.shape[-2:]) for array in (green, factors))
-        mine = share_of(len(source), self._world.node)
+        mine = self._world.node.part(len(source))
         source, target = source[mine], target[mine]
 
         def factorise(part: slice) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from scgw_kernel.arrays import adjoint, real_if
 from scgw_kernel.problem import Anchor, Problem
+from scgw_kernel.runtime.team import Team
 
 
 class Hartree(ABC):
@@ -41,9 +42,10 @@ class PointHartree(Hartree):
     THC's error then acts only on the change of the density since the anchor, and J remains the derivative of an energy.
     """
 
-    def __init__(self, problem: Problem, values: np.ndarray, kernel: np.ndarray, anchor: Anchor) -> None:
-        """From X (K, M, n) and the real Z (M, A)."""
+    def __init__(self, problem: Problem, values: np.ndarray, kernel: np.ndarray, anchor: Anchor, team: Team) -> None:
+        """From X (K, M, n) and the real Z (M, A). The ranks of the team share the k."""
         self._problem, self._values, self._kernel = problem, values, kernel
+        self._team, self._own = team, team.share(len(values))
         self._dual_density = anchor.density / self._trace(anchor.density, anchor.density)
         self._dual_fit = anchor.fit / (anchor.fit @ anchor.fit)
         self._missed_fit = anchor.fit - self._plain_fit(anchor.density)
@@ -54,12 +56,18 @@ class PointHartree(Hartree):
         return self._problem.expectation(first[None], second[None])
 
     def _plain_fit(self, density: np.ndarray) -> np.ndarray:
-        at_points = [(x @ own * x.conj()).real.sum(axis=1) for x, own in zip(self._values, density, strict=True)]
-        return self._problem.weights @ at_points @ self._kernel
+        at_points = np.zeros(len(self._kernel))
+        for k in self._own:
+            at_points += self._problem.weights[k] * (self._values[k] @ density[k] * self._values[k].conj()).real.sum(
+                axis=1
+            )
+        return self._team.sum(at_points) @ self._kernel
 
     def _plain_potential(self, fit: np.ndarray) -> np.ndarray:
-        at_points = self._kernel @ fit
-        return real_if(self._problem.mesh.is_real, np.array([adjoint(x) * at_points @ x for x in self._values]))
+        at_points, potential = self._kernel @ fit, np.zeros_like(self._problem.hcore)
+        for k in self._own:
+            potential[k] = real_if(self._problem.mesh.is_real, adjoint(self._values[k]) * at_points @ self._values[k])
+        return self._team.sum(potential)
 
     def fit(self, density: np.ndarray) -> np.ndarray:
         total = density.sum(axis=0)

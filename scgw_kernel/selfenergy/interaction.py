@@ -8,16 +8,17 @@ import numpy as np
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.axes.symmetry import Symmetriser
 from scgw_kernel.problem import Hypercontraction, Problem, Transfer
+from scgw_kernel.runtime.team import Team
 from scgw_kernel.selfenergy.hartree import Hartree
 from scgw_kernel.selfenergy.precision import Precision
 
 
 class Correlation(NamedTuple):
-    sigma: np.ndarray  # (S, K, T, n, n): Σ̃(τ)
+    sigma: np.ndarray  # (S, own k, T, n, n): Σ̃(τ)
     phi: float  # Φ̃ in Ha per cell
     head: np.ndarray  # (K, B): ε⁻¹₀₀(q, iΩ) − 1; at q = 0, the same expression for the constant probe
     bare_head: np.ndarray  # (K, B): P₀ between the probes
-    screened: np.ndarray | None  # (K, T/2, Q, Q): P(q, τ), padded with zeros, if it was asked for
+    screened: np.ndarray | None  # (own q, T/2, Q, Q): P(q, τ), padded with zeros, if it was asked for
 
     @classmethod
     def of(cls, sigma: np.ndarray, scalars: np.ndarray, screened: np.ndarray | None) -> "Correlation":
@@ -43,7 +44,7 @@ class Integrals(Protocol):
     symmetrisers: list[Symmetriser]  # for each irreducible k
     transfers: list[Transfer]  # for each irreducible q
 
-    def hartree(self, coarse: bool = False) -> Hartree: ...
+    def hartree(self, team: Team, coarse: bool = False) -> Hartree: ...
 
     def block(self, q: int, index: int) -> np.ndarray:
         """(n, n, Q + p): the exact V of one pair."""
@@ -51,11 +52,9 @@ class Integrals(Protocol):
     def hypercontraction(self, coarse: bool = False) -> Hypercontraction:
         """The coarse one has fewer points and a smaller screening space, and serves to measure the error."""
 
-    def close(self) -> None: ...
-
 
 class Interaction(Protocol):
-    """All ranks call these together, with the same arguments. Results are not yet averaged over the little groups."""
+    """All ranks call these together. Results are not yet averaged over the little groups."""
 
     def set_precision(self, precision: Precision) -> None:
         """What is enough for the correlation from now on."""
@@ -66,4 +65,4 @@ class Interaction(Protocol):
     def correlation(
         self, green: np.ndarray, grid: TimeGrid, keep_screened: bool, probe_terms: ProbeTerms | None
     ) -> Correlation:
-        """Σ̃_k(τ) = −(1/Nk) Σ_q Σ_QQ' P[Q, Q'](q, τ) V[Q] G_{k−q}(τ) V[Q']†, for G of shape (S, K, T, n, n)."""
+        """Σ̃_k(τ) = −(1/Nk) Σ_q Σ_QQ' P[Q, Q'](q, τ) V[Q] G_{k−q}(τ) V[Q']†, for G (S, own k, T, n, n)."""

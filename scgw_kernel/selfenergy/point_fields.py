@@ -2,6 +2,10 @@
 
 Fields are real, so they are computed on a `HalfMesh`. Symmetry leaves one row μ of each orbit to compute, and
 F(μ, ν + R) = F(ν, μ − R) leaves only the columns ν from that orbit on.
+
+Values at a mesh point are those of its parent, permuted and with phases. So a field is held with its parent's columns,
+as (H, fields, rows, columns) in the order of the stars: one matrix product then serves a whole star, and nothing is
+stored for the images. Permutation and phases are applied on the way to the lattice vectors, and on the way back.
 """
 
 import copy
@@ -18,10 +22,6 @@ from scgw_kernel.axes.kmesh import KMesh
 from scgw_kernel.axes.symmetry import SiteMap
 from scgw_kernel.problem import Hypercontraction
 from scgw_kernel.runtime.backend import Backend
-from scgw_kernel.runtime.mpi import World
-
-# A chunk's share of a batch: the few that are alive while fields are multiplied then stay in the second-level cache.
-CHUNKS_IN_BATCH = 20
 
 
 class Strip(NamedTuple):
@@ -52,158 +52,151 @@ class Layout:
     """The points and the half mesh, and how symmetry takes values from an irreducible k to each of its images."""
 
     def __init__(self, sites: SiteMap, mesh: KMesh, backend: Backend) -> None:
-        self.mesh, self.backend, self._sites = mesh, backend, sites
-        self.half = HalfMesh.of(mesh).moved(backend.upload)
+        self.mesh, self.backend = mesh, backend
+        self.half = half = HalfMesh.of(mesh)
         self.real: np.dtype = np.dtype(float)  # of the fields
         self.size = sites.targets.shape[1]
         self.rows, self.orbit_sizes = np.unique(sites.targets.min(axis=0), return_counts=True)
-        parents = mesh.parent[self.half.points]
-        self.stars = [np.flatnonzero(parents == parent) for parent in range(len(mesh.irreducible))]
-        # Where time reversal leads to a point, the conjugate is computed, and the imaginary plane changes its sign.
-        self.signs = np.where(mesh.conjugated[self.half.points], -1.0, 1.0)
+        parents, operations = mesh.parent[half.points], mesh.operation[half.points]
+        order = np.argsort(parents, kind="stable")
+        self.stars = [slice(*pair) for pair in itertools.pairwise([0, *np.cumsum(np.bincount(parents)).tolist()])]
+        # At a point of the half mesh, values are phases[:, None] * values[sources] of its parent, or the conjugate.
+        sources = np.argsort(sites.targets[operations], axis=1)
+        phases = np.array(
+            [
+                conjugate_if(mesh.conjugated[k], sites.phases(operation, mesh.points[k]))[own]
+                for k, operation, own in zip(half.points, operations, sources, strict=True)
+            ]
+        )
+        # (H, rows), in the order of the stars: the rows among the points of all parents, and their phases
+        self.row_sources = (parents[:, None] * self.size + sources[:, self.rows])[order]
+        self.row_phases = phases[:, self.rows][order]
+
+        along, across = half.weighted(np.where(mesh.conjugated[half.points], -1.0, 1.0))
+
+        def by_lines(values: np.ndarray) -> Array:
+            """From (H, columns) to (lines, 1, columns, L)."""
+            lines = values.reshape(len(along), 1, -1, values.shape[1]).swapaxes(2, 3)
+            return backend.upload(np.ascontiguousarray(lines))
+
+        self.places, self.sources, self.phases = map(by_lines, (np.argsort(order)[:, None], sources, phases))
+        # `PointValues.expand` gives the conjugate.
+        self.inwards, self.outwards = map(backend.upload, (along * np.resize([1, -1], along.shape[2]), along))
+        self.across = None if across is None else backend.upload(across)
 
     def in_single(self) -> "Layout":
         single = copy.copy(self)
-        single.half, single.real = self.half.moved(lambda matrix: matrix.astype(np.float32)), np.dtype(np.float32)
+        single.real, single.phases = np.dtype(np.float32), self.phases.astype(np.complex64)
+        single.inwards, single.outwards = self.inwards.astype(np.float32), self.outwards.astype(np.float32)
+        single.across = None if self.across is None else self.across.astype(np.float32)
         return single
 
     @property
     def complex(self) -> np.dtype:
         return np.result_type(self.real, np.complex64)
 
-    def strips(self, height: int) -> list[Strip]:
+    def strips(self, orbits: slice, height: int) -> list[Strip]:
         ends = self.rows + self.orbit_sizes
-        return [Strip(part, int(self.rows[part][0]), int(ends[part][-1])) for part in batches(len(ends), height)]
+        parts = batches(orbits.stop - orbits.start, height)
+        moved = (slice(orbits.start + part.start, orbits.start + part.stop) for part in parts)
+        return [Strip(part, int(self.rows[part][0]), int(ends[part][-1])) for part in moved]
 
     def elements(self, strip: Strip) -> int:
         return strip.height * (self.size - strip.start)
 
-    def image(self, member: int) -> tuple[np.ndarray, np.ndarray]:
-        """At a point of the half mesh, values are phases[:, None] * values[sources] of its parent, or the conjugate."""
-        mesh, k = self.mesh, self.half.points[member]
-        sources = np.argsort(self._sites.targets[mesh.operation[k]])
-        return sources, conjugate_if(mesh.conjugated[k], self._sites.phases(mesh.operation[k], mesh.points[k]))[sources]
-
-    def chunks(self, elements: int) -> list[slice]:
-        """Parts of a field that stay in cache from one transform to the next."""
-        return batches(
-            elements, max(64, self.backend.batch_size(CHUNKS_IN_BATCH * self.real.itemsize * len(self.mesh)))
-        )
+    def empty_field(self, fields: int, rows: int, strip: Strip) -> Array:
+        shape = (len(self.half.points), fields, rows, self.size - strip.start)
+        return self.backend.xp.empty(shape, dtype=self.complex)
 
 
 class PointValues:
-    """Y^k[μ, a] on the half mesh, from its values at the irreducible points: the orbitals X, or the kernels Z."""
+    """Y^k[μ, a] at the irreducible points: the orbitals X, or the kernels Z."""
 
-    def __init__(
-        self, layout: Layout, values: Callable[[int], np.ndarray], width: int, world: World, name: str
-    ) -> None:
-        """`values` gives (M, at most `width`) at an irreducible point. A node holds the images once."""
-        self._layout, self._backend, self.width = layout, layout.backend, width
-        backend, count = layout.backend, len(layout.half.points)
-        images = world.zeros(name, (count, layout.size, width), complex)
-        for parent in range(world.node.rank, len(layout.stars), world.node.size):
+    def __init__(self, layout: Layout, values: Callable[[int], np.ndarray], width: int, name: str) -> None:
+        """`values` gives (M, at most `width`) at an irreducible point. A node holds them once."""
+        self._layout, self._backend, self.width, self._name = layout, layout.backend, width, name
+        self._hold(values)
+        weights = 2.0 * layout.orbit_sizes / layout.mesh.weights[layout.row_sources // layout.size]
+        self._phases, self._weights = (self._backend.upload(own[..., None]) for own in (layout.row_phases, weights))
+
+    def _hold(self, values: Callable[[int], np.ndarray]) -> None:
+        layout, world = self._layout, self._backend.world
+        shared = world.zeros(self._name, (len(layout.stars), layout.size, self.width), layout.complex)
+        for parent in world.node.share(len(shared)):
             own = values(parent)
-            for member in layout.stars[parent].tolist():
-                sources, phases = layout.image(member)
-                images[member, :, : own.shape[1]] = phases[:, None] * own[sources]
+            shared[parent, :, : own.shape[1]] = own
         world.node.barrier()
-        self._is_held = backend.can_hold(images.nbytes)
-        self._images = backend.upload(images) if self._is_held else images
-        self._parts = batches(count, count if self._is_held else backend.batch_size(4 * images[0].nbytes))
-        self._at_rows = [backend.kept(backend.upload(images[star[:, None], layout.rows])) for star in layout.stars]
-        # Products with the rows are ordered by star.
-        self._places = backend.upload(np.argsort(np.concatenate(layout.stars)))
-        ends = np.cumsum([0, *map(len, layout.stars)]).tolist()
-        self._stars = [slice(*pair) for pair in itertools.pairwise(ends)]
-        turns = np.stack([np.ones(count), 1j * layout.signs], axis=1) * layout.half.weights[:, None]
-        self._turns = backend.upload(turns[:, :, None, None, None])
+        self._values = self._backend.held(shared)
+        self._sources = layout.row_sources if self._values is shared else self._backend.upload(layout.row_sources)
 
-    def in_single(self, layout: Layout, world: World, name: str) -> "PointValues":
-        """A copy for `Layout.in_single`."""
+    def in_single(self, layout: Layout) -> "PointValues":
+        """A copy for `Layout.in_single`. On a GPU, each use rounds the values anew, which spares its memory."""
         single = copy.copy(self)
-        if isinstance(self._images, np.ndarray):
-            single._images = world.zeros(name, self._images.shape, layout.complex)
-            single._images[world.node.rank :: world.node.size] = self._images[world.node.rank :: world.node.size]
-            world.node.barrier()
-        else:
-            single._images = self._images.astype(layout.complex)
-        single._layout, single._turns = layout, self._turns.astype(layout.complex)
-        single._at_rows = [self._backend.kept(at_rows.astype(layout.complex)) for at_rows in self._at_rows]
+        single._layout, single._name = layout, f"single {self._name}"
+        single._phases, single._weights = self._phases.astype(layout.complex), self._weights.astype(layout.real)
+        if self._backend.xp is np:
+            single._hold(self._values.__getitem__)
         return single
 
-    def _columns(self, part: slice, strip: Strip) -> Array:
-        columns = self._images.view(self._layout.real)[part, strip.start :]
-        return columns if self._is_held else self._backend.upload(columns)
+    def _ready(self, values: Array) -> Array:
+        return self._backend.upload(values).astype(self._layout.complex, copy=False)
 
-    def halves(self, matrices: Callable[[int], np.ndarray], orbits: slice) -> Array:
-        """Y[rows] A as (H, t, rows, a), from Hermitian A (t, a, a) at each irreducible point."""
-        halves = None
-        for parent, (star, at_rows) in enumerate(zip(self._stars, self._at_rows, strict=True)):
-            own = self._backend.upload(matrices(parent)).astype(at_rows.dtype, copy=False)
-            product = at_rows[:, orbits].reshape(-1, self.width) @ own
+    def _at_rows(self, orbits: slice) -> Array:
+        """(H, rows, a)."""
+        at_rows = self._ready(self._values.reshape(-1, self.width)[self._sources[:, orbits]])
+        at_rows *= self._phases[:, orbits]
+        return at_rows
+
+    def _columns(self, strip: Strip) -> Iterator[tuple[slice, Array]]:
+        """Each star, with its parent's values from the strip's start on."""
+        columns = self._values[:, strip.start :]
+        if not isinstance(columns, np.ndarray):
+            columns = self._ready(columns)
+        return ((star, self._ready(columns[parent])) for parent, star in enumerate(self._layout.stars))
+
+    def halves(self, matrices: Callable[[int], Array], orbits: slice) -> Array:
+        """Y[rows] A as (H, t, rows, a), from Hermitian A (..., a, a) at each irreducible point."""
+        at_rows, halves = self._at_rows(orbits), None
+        for parent, star in enumerate(self._layout.stars):
+            product = at_rows[star].reshape(-1, self.width) @ self._ready(matrices(parent))
+            product = product.reshape(-1, *at_rows[star].shape)
             if halves is None:
                 halves = self.empty_halves(len(product), orbits)
-            halves[star] = product.reshape(len(product), len(at_rows), -1, self.width).swapaxes(0, 1)
+            halves[star] = product.swapaxes(0, 1)
         return halves
 
     def empty_halves(self, count: int, orbits: slice) -> Array:
         shape = (len(self._layout.half.points), count, orbits.stop - orbits.start, self.width)
         return self._backend.xp.empty(shape, dtype=self._layout.complex)
 
-    def expand(self, halves: Array, orbits: slice, strip: Strip) -> Array:
-        """One strip of Y A Y† as planes (H, 2, t, rows × columns), weighted for `HalfMesh.to_cells`."""
-        own = halves[:, :, strip.orbits.start - orbits.start : strip.orbits.stop - orbits.start]
-        xp, count = self._backend.xp, len(halves)
-        left = xp.ascontiguousarray(own[self._places][:, None] * self._turns.conj())
-        left = left.view(self._layout.real).reshape(count, -1, 2 * self.width)
-        planes = xp.empty((*left.shape[:2], self._layout.size - strip.start), dtype=left.dtype)
-        for part in self._parts:
-            xp.matmul(left[part], self._columns(part, strip).swapaxes(1, 2), out=planes[part])
-        return planes.reshape(count, 2, halves.shape[1], -1)
+    def expand(self, halves: Array, orbits: slice, strip: Strip, fields: int) -> Array:
+        """The conjugate of one strip of Y A Y†. The t of the halves is parted into `fields`, and times of the rows."""
+        xp = self._backend.xp
+        left = xp.ascontiguousarray(halves[:, :, _within(strip, orbits)].conj())
+        field = self._layout.empty_field(fields, left.shape[1] * strip.height // fields, strip)
+        for star, columns in self._columns(strip):
+            xp.matmul(left[star].reshape(-1, self.width), columns.T, out=field[star].reshape(-1, len(columns)))
+        return field
 
-    def contract(self, planes: Array, strip: Strip, halves: Array, orbits: slice) -> None:
-        """Write one strip of F Y into `halves`, from planes (H, 2, t, rows × columns), which are overwritten."""
-        xp, count = self._backend.xp, len(planes)
-        planes = planes.reshape(count, -1, self._layout.size - strip.start)
-        planes[:, :, : strip.stop - strip.start] *= 0.5  # the other columns stand for their mirror images too
-        products = xp.empty((*planes.shape[:2], 2 * self.width), dtype=planes.dtype)
-        for part in self._parts:
-            xp.matmul(planes[part], self._columns(part, strip), out=products[part])
-        products = products.view(halves.dtype).reshape(count, 2, -1, strip.height, self.width)
-        products *= self._turns
-        own = slice(strip.orbits.start - orbits.start, strip.orbits.stop - orbits.start)
-        halves[self._places, :, own] = products[:, 0] + products[:, 1]
+    def contract(self, field: Array, strip: Strip, halves: Array, orbits: slice) -> None:
+        """Write one strip of F Y into `halves`. The field is overwritten."""
+        xp = self._backend.xp
+        diagonal = field[..., : strip.stop - strip.start]
+        diagonal *= 0.5  # the other columns stand for their mirror images too
+        products = self.empty_halves(halves.shape[1], strip.orbits)
+        for star, columns in self._columns(strip):
+            xp.matmul(field[star].reshape(-1, len(columns)), columns, out=products[star].reshape(-1, self.width))
+        halves[:, :, _within(strip, orbits)] = products
 
-    def project(self, halves: Array, orbits: slice, factor: float) -> Iterator[np.ndarray]:
+    def project(self, halves: Array, orbits: slice, factor: float) -> Iterator[Array]:
         """The rows' share of factor·Y† F Y (t, a, a) at each irreducible point, up to its Hermitian part and the
         average over the little group."""
-        layout, backend = self._layout, self._backend
-        weights = backend.upload((2.0 * factor * layout.orbit_sizes[orbits, None]).astype(layout.real))
-        for star, at_rows, share in zip(self._stars, self._at_rows, layout.mesh.weights.tolist(), strict=True):
-            left = (at_rows[:, orbits].conj() * (weights / share)).reshape(-1, self.width)
-            yield backend.download(left.T @ halves[star].swapaxes(0, 1).reshape(halves.shape[1], -1, self.width))
+        left = self._at_rows(orbits).conj()
+        left *= factor * self._weights[:, orbits]
+        for star in self._layout.stars:
+            right = halves[star].swapaxes(0, 1).reshape(halves.shape[1], -1, self.width)
+            yield left[star].reshape(-1, self.width).T @ right
 
 
-def bubble_planes(layout: Layout, green: Array) -> Array:
-    """Σ_spin G(R, τ) G(R, β − τ) as planes (H, 2, e), from those of G: (H, 2, spin, mirror, e)."""
-    half = layout.half
-    planes = layout.backend.xp.empty((*green.shape[:2], green.shape[-1]), dtype=green.dtype)
-    for chunk in layout.chunks(green.shape[-1]):
-        total = None
-        for spin in range(green.shape[2]):
-            product = half.to_cells(green[:, :, spin, 0, chunk])
-            product *= half.to_cells(green[:, :, spin, 1, chunk])
-            total = product if total is None else total + product
-        planes[:, :, chunk] = half.to_planes(total)
-    return planes
-
-
-def multiply_planes(layout: Layout, green: Array, interaction: Array) -> None:
-    """Replace each of the fields (H, 2, field, e) by its product with the field (H, 2, e)."""
-    half = layout.half
-    for chunk in layout.chunks(green.shape[-1]):
-        factor = half.to_cells(interaction[:, :, chunk])
-        for field in range(green.shape[2]):
-            product = half.to_cells(green[:, :, field, chunk])
-            product *= factor
-            green[:, :, field, chunk] = half.to_planes(product)
+def _within(strip: Strip, orbits: slice) -> slice:
+    return slice(strip.orbits.start - orbits.start, strip.orbits.stop - orbits.start)

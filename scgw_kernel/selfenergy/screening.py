@@ -1,5 +1,6 @@
 """From the bubble P₀ to the screened P, at one q."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,27 +11,25 @@ from scgw_kernel.axes.thin_grid import ThinGrid
 from scgw_kernel.cost import Cost, Sizes, Stage
 from scgw_kernel.problem import Transfer
 from scgw_kernel.runtime.backend import Backend
-from scgw_kernel.runtime.mpi import Team
+from scgw_kernel.runtime.team import ALONE, Team
 from scgw_kernel.selfenergy.interaction import ProbeTerm
 
 # Larger matrices are inverted by halves, in matrix products, which takes less than half the time of LAPACK's solve.
 SMALLEST_BLOCK = 40
 CLOUD_ACCURACY = 1e-10
+# The arrays of the size of a batch that its solution has alive.
+SOLVE_ARRAYS = 8
 
 
 class Response(NamedTuple):
     # (3, B): the terms of ½ (1/β) Σ_n [ln det(1 − P₀) + tr P₀]; ε⁻¹₀₀(iΩ) − 1; and P₀ between the probes
     scalars: np.ndarray
-    clouds: np.ndarray  # (B, Q + p, p): the total potential that each probe brings about
-
-
-def share_of(count: int, team: Team) -> slice:
-    return [*split(count, team.size), *[slice(0, 0)] * team.size][team.rank]
+    clouds: Array  # (B, Q + p, p): the total potential that each probe brings about
 
 
 def invert_positive(matrices: Array, xp: Any) -> tuple[Array, Array]:
-    """The inverses and ln det of a positive definite stack (B, n, n), by Schur complements."""
-    if matrices.shape[-1] <= SMALLEST_BLOCK:
+    """The inverses and ln det of a positive definite stack (B, n, n), by Schur complements on the host."""
+    if matrices.shape[-1] <= SMALLEST_BLOCK or xp is not np:
         pivots = xp.diagonal(xp.linalg.cholesky(matrices), axis1=1, axis2=2).real
         return xp.linalg.inv(matrices), 2 * xp.log(pivots).sum(axis=1)
     top, bottom = split(matrices.shape[-1], 2)
@@ -44,59 +43,87 @@ def invert_positive(matrices: Array, xp: Any) -> tuple[Array, Array]:
     return inverse, first_logarithm + second_logarithm
 
 
-def screen(
-    response: np.ndarray, transfer: Transfer, grid: TimeGrid | ThinGrid, backend: Backend, team: Team
-) -> Response:
-    """Replace P₀(τ), before its average over the little group, by P(τ), with P(iΩ) = (1 − P₀)⁻¹ P₀.
+class Screening:
+    """The ranks of `team` share the frequencies. The grids that are passed in are `moved` to the lanes."""
 
-    `response` is contiguous, of shape (T/2, Q + p, Q + p) or padded beyond that. The p probes take no part in the
-    screening, and get zeros: ε⁻¹₀₀ − 1 = P₀[p, p] + P₀[p, Q] (1 − P₀)⁻¹ P₀[Q, p]. The ranks of the team share the
-    frequencies.
-    """
-    xp, size, count = backend.xp, transfer.size, len(grid.boson_frequencies)
-    whole, mine = size + transfer.probes, share_of(count, team)
-    average, scalars = transfer.symmetriser.moved(backend.upload), np.zeros((3, count))
-    clouds = np.zeros((count, whole, transfer.probes), response.dtype)
-    spectrum = backend.large((mine.stop - mine.start, *response.shape[1:]), response.dtype)
-    in_time, in_frequency = as_real_rows(response), spectrum.reshape(len(spectrum), response[0].size).view(float)
-    to_frequency, to_time = backend.upload(grid.boson_to_frequency[mine]), backend.upload(grid.boson_to_time[:, mine])
-    columns = batches(in_time.shape[1], backend.batch_size(16 * count))
+    def __init__(self, transfer: Transfer, backend: Backend, team: Team = ALONE) -> None:
+        self._size, self._probes, self._backend, self._team = transfer.size, transfer.probes, backend, team
+        self._average = transfer.symmetriser()
+        if backend.xp is not np:
+            self._average = self._average.in_one_block(backend.held)
 
-    def trace(matrices: Array) -> Array:
-        return xp.trace(matrices, axis1=1, axis2=2).real
+    def __call__(self, response: Array, grid: ThinGrid) -> Response:
+        """Replace P₀(τ), before its average over the little group, by P(τ), with P(iΩ) = (1 − P₀)⁻¹ P₀.
 
-    def forward(part: slice) -> None:
-        in_frequency[:, part] = to_frequency @ backend.upload(in_time[:, part])
+        `response` is contiguous, of shape (T/2, Q + p, Q + p) or padded beyond that. The p probes take no part in the
+        screening, and get zeros: ε⁻¹₀₀ − 1 = P₀[p, p] + P₀[p, Q] (1 − P₀)⁻¹ P₀[Q, p].
+        """
+        backend, team, size, probes = self._backend, self._team, self._size, self._probes
+        xp, count, whole, mine = backend.xp, len(grid.boson_frequencies), size + probes, team.part(len(grid.boson_sum))
+        average, identity = replace(self._average, matrices=backend.upload(self._average.matrices)), xp.eye(size)
+        scalars, clouds = xp.zeros((3, count)), xp.zeros((count, whole, probes), dtype=response.dtype)
+        spectrum = backend.large((mine.stop - mine.start, *response.shape[1:]), response.dtype)
+        in_time, in_frequency = as_real_rows(response), as_real_rows(spectrum)
+        columns = batches(in_time.shape[1], backend.batch_size(16 * count))
 
-    def solve(own: slice) -> None:
-        part = slice(mine.start + own.start, mine.start + own.stop)
-        full = average(hermitian_part(spectrum[own, :whole, :whole]))
-        inverse, logarithm = invert_positive(xp.eye(size) - full[:, :size, :size], xp)
-        spectrum[own] = 0
-        spectrum[own, :size, :size] = inverse - xp.eye(size)
-        scalars[0, part] = backend.download(logarithm + trace(full[:, :size, :size]))
-        if not np.isfinite(scalars[0, part]).all():
+        def trace(matrices: Array) -> Array:
+            return xp.trace(matrices, axis1=1, axis2=2).real
+
+        def forward(part: slice) -> None:
+            backend.store(
+                in_frequency, np.s_[:, part], grid.boson_to_frequency[mine] @ backend.upload(in_time[:, part])
+            )
+
+        def solve(own: slice) -> None:
+            part = slice(mine.start + own.start, mine.start + own.stop)
+            full = average(hermitian_part(backend.upload(spectrum[own, :whole, :whole])))
+            inverse, logarithm = invert_positive(identity - full[:, :size, :size], xp)
+            spectrum[own] = 0
+            backend.store(spectrum, np.s_[own, :size, :size], inverse - identity)
+            scalars[0, part] = logarithm + trace(full[:, :size, :size])
+            if probes:
+                induced = inverse @ full[:, :size, size:]
+                clouds[part, :size], clouds[part, size:] = induced, xp.eye(probes)
+                scalars[2, part] = trace(full[:, size:, size:])
+                scalars[1, part] = trace(full[:, size:, size:] + full[:, size:, :size] @ induced)
+
+        def back(part: slice) -> None:
+            backend.store(in_time, np.s_[:, part], grid.boson_to_time[:, mine] @ backend.upload(in_frequency[:, part]))
+
+        matrix_bytes = response.nbytes / len(response)
+        for_each_lane = max(-(-len(spectrum) // backend.lanes), int(backend.least_bytes / matrix_bytes))
+        step = min(
+            backend.batch_size(2 * matrix_bytes), int(backend.memory / backend.lanes / SOLVE_ARRAYS / matrix_bytes)
+        )
+        backend.run(forward, columns)
+        backend.run(solve, batches(len(spectrum), min(step, for_each_lane)))
+        backend.run(back, columns)
+        on_host = backend.download(scalars)
+        if not np.isfinite(on_host).all():
             raise np.linalg.LinAlgError("1 − P₀ is not positive definite")  # NumPy has raised already; CuPy does not
-        if transfer.probes:
-            induced = inverse @ full[:, :size, size:]
-            probes = full[:, size:, size:] + full[:, size:, :size] @ induced
-            clouds[part, :size], clouds[part, size:] = backend.download(induced), np.eye(transfer.probes)
-            scalars[2, part] = backend.download(trace(full[:, size:, size:])) / transfer.probes
-            scalars[1, part] = backend.download(trace(probes)) / transfer.probes
+        on_host[0] *= 0.5 * grid.boson_sum
+        on_host[1:] /= max(1, probes)
+        if team.size == 1:
+            return Response(on_host, clouds)
+        team.sum(response)
+        return Response(team.sum(on_host), team.sum(backend.download(clouds)))
 
-    def back(part: slice) -> None:
-        in_time[:, part] = backend.download(to_time @ in_frequency[:, part])
+    def add_probe_term(self, response: Array, clouds: Array, term: ProbeTerm, grid: ThinGrid) -> None:
+        """To P(τ), for the clouds that came with it."""
+        backend, xp, whole = self._backend, self._backend.xp, self._size + self._probes
+        factors = backend.upload(np.array(np.broadcast_arrays(*term))[:, :, None, None] / self._probes)
+        weighted, conjugate, bare = factors[0] * clouds, adjoint(clouds), factors[1] * xp.eye(self._probes)
 
-    backend.run(forward, columns)
-    step = min(backend.batch_size(2 * response[0].nbytes), -(-len(spectrum) // backend.lanes))
-    backend.run(solve, batches(len(spectrum), step))
-    backend.run(back, columns)
-    team.sum(response)
-    scalars[0] *= 0.5 * grid.boson_sum
-    return Response(team.sum(scalars), team.sum(clouds))
+        def add(rows: slice) -> None:
+            products = weighted[:, rows] @ conjugate
+            addition = (grid.boson_to_time @ as_real_rows(products)).view(products.dtype)
+            backend.add(response, np.s_[:, rows, :whole], addition.reshape(-1, *products.shape[1:]))
+
+        backend.run(add, batches(whole, backend.batch_size(2 * clouds.nbytes / self._probes)))
+        backend.add(response, np.s_[:, self._size : whole, self._size : whole], -transform(grid.boson_to_time, bare))
 
 
-def along_clouds(clouds: np.ndarray, term: ProbeTerm, grid: TimeGrid | ThinGrid) -> tuple[np.ndarray, np.ndarray]:
+def along_clouds(clouds: np.ndarray, term: ProbeTerm, grid: TimeGrid) -> tuple[np.ndarray, np.ndarray]:
     """The addition to P(τ) as U X(τ) U†: U (Q + p, r) spans the clouds (B, Q + p, p), and X is (T/2, r, r)."""
     size, probes = clouds.shape[1:]
     bare = np.eye(size, probes, probes - size)
@@ -110,4 +137,4 @@ def along_clouds(clouds: np.ndarray, term: ProbeTerm, grid: TimeGrid | ThinGrid)
 def cost(s: Sizes, functions: float) -> Cost:
     at_one_q = s.times / 2 * functions**2 * s.word
     flop = s.k * at_one_q * (functions + 180)
-    return Cost(iteration=Stage(flop, memory=at_one_q, temporaries=10 * functions**2 * s.word))
+    return Cost(iteration=Stage(flop, memory=at_one_q, temporaries=(SOLVE_ARRAYS + 2) * functions**2 * s.word))

@@ -4,7 +4,6 @@ At each q they are the leading eigenvectors of B = −∫ P₀(τ) dτ/√τ, fo
 strength a enters B as a/√Δ, and the correlation energy as the square of that. The others count in exchange alone.
 """
 
-import threading
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,8 +16,8 @@ from scgw_kernel.cost import Cost, Sizes, Stage
 from scgw_kernel.problem import Hypercontraction, Problem, Transfer
 from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.backend import Backend
-from scgw_kernel.runtime.mpi import World
-from scgw_kernel.selfenergy.point_fields import Layout, PointValues, bubble_planes, largest_orbits_first, spanned
+from scgw_kernel.selfenergy.lattice_products import bubble
+from scgw_kernel.selfenergy.point_fields import Layout, PointValues, largest_orbits_first, spanned
 from scgw_kernel.selfenergy.tiles import Tile, Tiling
 
 # The model is this warm, in 1/Ha, whatever the run's temperature: it then has the transitions of a metal as well.
@@ -42,16 +41,13 @@ class Space(NamedTuple):
 
 
 def model_bubbles(
-    problem: Problem, thc: Hypercontraction, levels: np.ndarray, vectors: np.ndarray, backend: Backend
+    problem: Problem, thc: Hypercontraction, levels: np.ndarray, vectors: np.ndarray, width: int, backend: Backend
 ) -> np.ndarray:
-    """B (K, Q + p, Q + p), padded and not yet symmetric, for levels (S, K, n) from μ and their orbitals."""
-    thc, world, lock = largest_orbits_first(thc), World(), threading.Lock()
-    layout, width = (
-        Layout(thc.sites, problem.mesh, backend),
-        max(thc.kernel(q).shape[1] for q in range(levels.shape[1])),
-    )
-    orbitals = PointValues(layout, thc.values.__getitem__, levels.shape[2], world, "orbitals")
-    kernels = PointValues(layout, thc.kernel, width, world, "kernels")
+    """B (K, width, width), padded and not yet symmetric, for levels (S, K, n) from μ and their orbitals."""
+    thc = largest_orbits_first(thc)
+    layout = Layout(thc.sites, problem.mesh, backend)
+    orbitals = PointValues(layout, thc.values.__getitem__, levels.shape[2], "orbitals")
+    kernels = PointValues(layout, thc.kernel, width, "kernels")
     count = int(np.log(MODEL_BETA / 2 * np.ptp(levels)) / np.log(TIME_RATIO)) + 2
     times = MODEL_BETA / 2 / TIME_RATIO ** np.arange(count)
     bubbles = spill.zeros((levels.shape[1], width, width), vectors.dtype)
@@ -68,23 +64,21 @@ def model_bubbles(
         orbits = spanned(tile.strips)
         sums = kernels.empty_halves(1, orbits)
         for strip in tile.strips:
-            total = np.zeros((len(sums), 2, layout.elements(strip)))
+            total = 0
             for time in times:
                 halves = orbitals.halves(lambda k, time=time: green(k, time), strip.orbits)  # type: ignore[misc]
-                planes = orbitals.expand(halves, strip.orbits, strip)
-                total += bubble_planes(layout, planes.reshape(len(sums), 2, len(levels), 2, -1))
+                total += bubble(layout, strip, orbitals.expand(halves, strip.orbits, strip, 2 * len(levels)))
             kernels.contract(total, strip, sums, orbits)
-        for bubble, term in zip(bubbles, kernels.project(sums, orbits, problem.degeneracy), strict=True):
-            with lock:
-                bubble += term[0] if np.iscomplexobj(bubble) else term[0].real
+        for q, term in enumerate(kernels.project(sums, orbits, problem.degeneracy)):
+            backend.add(bubbles, q, term[0] if np.iscomplexobj(bubbles) else term[0].real)
 
-    backend.run(add, Tiling(layout, 2 * len(levels), orbitals.width, width, world).mine(1), "screening space")
-    return bubbles
+    backend.run(add, Tiling(layout, 2 * len(levels), orbitals.width, width).mine(1), "screening space")
+    return backend.world.sum(bubbles)
 
 
-def leading_space(bubble: np.ndarray, transfer: Transfer, accuracy: float) -> Space:
-    size, whole = transfer.size, transfer.size + transfer.probes
-    values, vectors = np.linalg.eigh(transfer.symmetriser(hermitian_part(bubble[:whole, :whole]))[:size, :size])
+def leading_space(model: np.ndarray, transfer: Transfer, accuracy: float) -> Space:
+    size, whole, old = transfer.size, transfer.size + transfer.probes, transfer.symmetriser()
+    values, vectors = np.linalg.eigh(old(hermitian_part(model[:whole, :whole]))[:size, :size])
     values, vectors = values[::-1].clip(0), vectors[:, ::-1]
     tails = np.sqrt(np.cumsum(values[::-1] ** 2)[::-1])
     # Symmetry mixes degenerate vectors, so a cut must not part them.
@@ -92,13 +86,13 @@ def leading_space(bubble: np.ndarray, transfer: Transfer, accuracy: float) -> Sp
     cuts = np.append(1 + np.flatnonzero(gaps > np.maximum(DEGENERATE * values[:-1], 1e-9 * values[0])), size)
     rank = int(cuts[np.searchsorted(cuts, np.count_nonzero(tails > LEFT_OUT * accuracy * tails[0]))])
     rotation = scipy.linalg.block_diag(vectors, np.eye(transfer.probes))[:, np.r_[:rank, size:whole, rank:size]]
-    kept, old = np.ascontiguousarray(rotation[:, : rank + transfer.probes]), transfer.symmetriser
+    kept = np.ascontiguousarray(rotation[:, : rank + transfer.probes])
     matrices = [
         adjoint(kept) @ d @ conjugate_if(anti, kept) for d, anti in zip(old.matrices, old.antiunitary, strict=True)
     ]
     symmetriser = Symmetriser.of(np.reshape(matrices, (-1, kept.shape[1], kept.shape[1])), old.antiunitary, old.levels)
     coarse = int(cuts[max(0, int(np.searchsorted(cuts, COARSE_SHARE * rank, "right")) - 1)])
-    return Space(replace(transfer, size=rank, symmetriser=symmetriser), coarse, rotation)
+    return Space(replace(transfer, size=rank, symmetriser=lambda: symmetriser), coarse, rotation)
 
 
 def cost(s: Sizes) -> Cost:

@@ -193,7 +193,13 @@ class Runtime(Section):
     )
     streams: Count = Field(default=4, description="CUDA streams for each GPU.")
     device_share: Annotated[Positive, Field(le=0.9)] = Field(
-        default=0.5, description="The most of a GPU's free memory that is taken as workspace."
+        default=0.5, description="The most of a GPU's free memory that is taken."
+    )
+    device_memory_gb: Positive | None = Field(
+        default=None, description="A lower budget for each GPU. What exceeds the budget streams from the host."
+    )
+    cuda_aware_mpi: bool | None = Field(
+        default=None, description="Whether MPI is handed arrays on the GPU. Default: if it says that it can take them."
     )
     memory_gb: Positive | None = Field(
         default=None,

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -12,6 +13,7 @@ from scgw_kernel.errors import DivergedError
 from scgw_kernel.problem import Green, Problem, SelfEnergy
 from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.backend import Backend
+from scgw_kernel.runtime.team import Team
 from scgw_kernel.solver.chemical_potential import balance, nearest_root, occupations
 
 # μ follows the electron count once thermal carriers account for this share of the miscount.
@@ -33,9 +35,12 @@ def fill_levels(
     )
 
 
-def mean_field_density(problem: Problem, potential: np.ndarray, beta: float) -> np.ndarray:
-    levels, vectors = problem.diagonalise(problem.hcore + potential)
-    return vectors * occupations(levels - fill_levels(problem, levels, beta)[0], beta)[..., None, :] @ adjoint(vectors)
+def mean_field_density(problem: Problem, potential: np.ndarray, beta: float, team: Team) -> np.ndarray:
+    """The same to the last digit on all ranks, which share the points."""
+    levels, vectors = problem.diagonalise(problem.hcore + potential, team.share(len(problem.hcore)))
+    levels = team.sum(levels)
+    filled = occupations(levels - fill_levels(problem, levels, beta)[0], beta)
+    return team.sum(vectors * filled[..., None, :] @ adjoint(vectors))
 
 
 def electron_count(problem: Problem, density: np.ndarray) -> float:
@@ -44,30 +49,40 @@ def electron_count(problem: Problem, density: np.ndarray) -> float:
 
 @dataclass(frozen=True)
 class Dyson:
-    """Each k is treated alone, so that no temporary has the size of G."""
+    """Each k is treated alone, by the rank that owns it, so that no temporary has the size of G."""
 
     problem: Problem
     grid: TimeGrid
     fixed_mu: float | None = None
     backend: Backend = field(default_factory=Backend)
 
+    @cached_property
+    def own(self) -> range:
+        return self.backend.world.share(len(self.problem.hcore))
+
+    def at(self, function: np.ndarray, k: int) -> np.ndarray:
+        """A view of a function (S, own k, ...) at one of this rank's points."""
+        return function[:, self.own.index(k)]
+
     def over_k(self, function: Callable[[int], Outcome]) -> list[Outcome]:
+        """Each rank takes its own points, and gets the outcomes of all."""
         size = TEMPORARIES * 8 * self.problem.spins * len(self.grid.times) * self.problem.hcore[0].size
-        return list(self.backend.within(size).map(function, range(len(self.problem.hcore))))
+        return self.backend.within(size).gather(function, range(len(self.problem.hcore)))
 
     def zeros(self) -> np.ndarray:
-        """For a function of τ: (S, K, T, n, n)."""
+        """For a function of τ: (S, own k, T, n, n)."""
         hcore = self.problem.hcore
-        return spill.zeros((self.problem.spins, len(hcore), len(self.grid.times), *hcore.shape[1:]), hcore.dtype)
+        return spill.zeros((self.problem.spins, len(self.own), len(self.grid.times), *hcore.shape[1:]), hcore.dtype)
 
     def mean_field(self, potential: np.ndarray) -> Green:
         """G of a static potential, in closed form."""
         levels, vectors = self.problem.diagonalise(self.problem.hcore + potential)
         mu = fill_levels(self.problem, levels, self.grid.beta)[0] if self.fixed_mu is None else self.fixed_mu
+        mu = self.backend.world.broadcast(mu)
         time, weights = self.zeros(), self.grid.free_propagator(levels - mu)[..., None, :]
 
         def fill(k: int) -> None:
-            time[:, k] = vectors[:, k, None] * weights[:, k] @ adjoint(vectors[:, k, None])
+            self.at(time, k)[...] = vectors[:, k, None] * weights[:, k] @ adjoint(vectors[:, k, None])
 
         self.over_k(fill)
         return Green(mu, time, vectors * occupations(levels - mu, self.grid.beta)[..., None, :] @ adjoint(vectors))
@@ -84,22 +99,24 @@ class Dyson:
             raise DivergedError("the self-energy is no longer finite; restart with solver.damping = 0.5")
         if self.fixed_mu is not None:
             return self._green(sigma, self.fixed_mu, self.zeros())
-        mu, carriers = self._balanced_mu(lowest)
+        agreed = self.backend.world.broadcast
+        mu, carriers = agreed(self._balanced_mu(lowest))
         green = self._green(sigma, mu, self.zeros())
-        miscount = abs(electron_count(self.problem, green.density) - self.problem.electrons)
+        miscount = agreed(abs(electron_count(self.problem, green.density) - self.problem.electrons))
         if not exact_count and carriers < CARRIER_SHARE * max(miscount, 1e-8):
             return green
 
         def excess(mu: float) -> float:
             traces = self.over_k(lambda k: np.trace(self.propagator(sigma, k, mu), axis1=-1, axis2=-2))
-            return self.problem.total(self.grid.frequency_sum(np.stack(traces, axis=1))) - self.problem.electrons
+            count = self.problem.total(self.grid.frequency_sum(np.stack(traces, axis=1)))
+            return agreed(count - self.problem.electrons)
 
         step = min(0.05, 4 * miscount / (1 + self.grid.beta * carriers))
         return self._green(sigma, nearest_root(excess, mu, step + 1e-14), green.time)
 
     def hamiltonian(self, sigma: SelfEnergy, k: int, frequencies: slice = slice(None)) -> np.ndarray:
         """H₀ + Σ(iω): (S, W, n, n)."""
-        hamiltonian = self.grid.to_frequency(sigma.dynamic[:, k], frequencies)
+        hamiltonian = self.grid.to_frequency(self.at(sigma.dynamic, k), frequencies)
         hamiltonian += (self.problem.hcore[k] + sigma.static[:, k])[:, None]
         return hamiltonian
 
@@ -111,15 +128,19 @@ class Dyson:
     def trace_log(self, sigma: SelfEnergy, mu: float) -> float:
         """Tr ln(−G⁻¹). The static part is summed in closed form; the rest, ln det(1 − G_F Σ̃), decays as 1/ω²."""
         problem, grid = self.problem, self.grid
-        levels = problem.diagonalise(problem.hcore + sigma.static)[0] - mu
-        static = (problem.present * np.logaddexp(0, -grid.beta * levels)).sum(axis=-1) / grid.beta
-        free = np.log(np.abs(1j * grid.frequencies[:, None] - levels[:, :, None])).sum(axis=-1)
-        whole = np.stack(self.over_k(lambda k: np.linalg.slogdet(self._inverse(sigma, k, mu))[1]), axis=1)
-        return problem.total(static + grid.frequency_sum(whole - free))
+
+        def at(k: int) -> np.ndarray:
+            count = problem.counts[k]
+            levels = np.linalg.eigvalsh((problem.hcore[k] + sigma.static[:, k])[:, :count, :count]) - mu
+            free = np.log(np.abs(1j * grid.frequencies[:, None] - levels[:, None])).sum(axis=-1)
+            whole = np.linalg.slogdet(self._inverse(sigma, k, mu)[..., :count, :count])[1]
+            return np.logaddexp(0, -grid.beta * levels).sum(axis=-1) / grid.beta + grid.frequency_sum(whole - free)
+
+        return problem.total(np.stack(self.over_k(at), axis=1))
 
     def trace_of_product(self, first: np.ndarray, second: np.ndarray) -> float:
         """Per cell, of two functions of τ."""
-        traces = self.over_k(lambda k: self.grid.trace_of_product(first[:, k], second[:, k]))
+        traces = self.over_k(lambda k: self.grid.trace_of_product(self.at(first, k), self.at(second, k)))
         return self.problem.total(np.stack(traces, axis=1))
 
     def _inverse(self, sigma: SelfEnergy, k: int, mu: float) -> np.ndarray:
@@ -130,7 +151,7 @@ class Dyson:
 
     def _green(self, sigma: SelfEnergy, mu: float, time: np.ndarray) -> Green:
         def fill(k: int) -> np.ndarray:
-            time[:, k], end = self.grid.to_time(self.propagator(sigma, k, mu), self.problem.mesh.is_real)
+            self.at(time, k)[...], end = self.grid.to_time(self.propagator(sigma, k, mu), self.problem.mesh.is_real)
             return -end
 
         return Green(mu, time, np.stack(self.over_k(fill), axis=1))
@@ -141,13 +162,23 @@ class Dyson:
         """
         problem, identity = self.problem, np.eye(lowest.shape[-1])
         static, damping = (real_if(problem.mesh.is_real, hermitian_part(factor * lowest)) for factor in (1, 1j))
-        values, vectors = np.linalg.eigh(identity + damping / self.grid.frequencies[0])
-        # A causal Σ has 1/Z ≥ 1; an extrapolated one may not.
-        root = vectors * values.clip(0.5)[..., None, :] ** -0.5 @ adjoint(vectors)
-        mu, carriers = fill_levels(problem, problem.diagonalise(static)[0], self.grid.beta)
+        roots = {}
+
+        def begin(k: int) -> np.ndarray:
+            n = problem.counts[k]
+            values, vectors = np.linalg.eigh((identity + damping[:, k] / self.grid.frequencies[0])[:, :n, :n])
+            # A causal Σ has 1/Z ≥ 1; an extrapolated one may not.
+            roots[k] = vectors * values.clip(0.5)[..., None, :] ** -0.5 @ adjoint(vectors)
+            return np.pad(np.linalg.eigvalsh(static[:, k, :n, :n]), ((0, 0), (0, len(identity) - n)))
+
+        def levels_and_slopes(k: int) -> np.ndarray:
+            root, n = roots[k], problem.counts[k]
+            levels, states = np.linalg.eigh(root @ (static[:, k] - mu * identity)[:, :n, :n] @ root)
+            return np.pad([levels, (np.abs(root @ states) ** 2).sum(axis=-2)], ((0, 0), (0, 0), (0, len(identity) - n)))
+
+        mu, carriers = fill_levels(problem, np.stack(self.over_k(begin), axis=1), self.grid.beta)
         for _ in range(3):
-            levels, states = problem.diagonalise(root @ (static - mu * identity) @ root)
-            slopes = (np.abs(root @ states) ** 2).sum(axis=-2)
+            levels, slopes = np.stack(self.over_k(levels_and_slopes), axis=2)
             shift, carriers = fill_levels(problem, levels, self.grid.beta, slopes)
             mu += shift
         return mu, carriers

@@ -76,7 +76,8 @@ def iterate(
     mixer.add(trial)
     sigma = _unpacked(dyson, *mixer.extrapolate())
     green = dyson.solve(sigma)
-    history = (*state.history, _record(dyson, state, sigma, green, potentials, residual, began))
+    record = _record(dyson, state, sigma, green, potentials, residual, began)
+    history = (*state.history, dyson.backend.world.broadcast(record))
     return State(
         sigma, green, history, potentials, head, dielectric, evaluated if is_converged(history, tolerance) else None
     )
@@ -89,21 +90,22 @@ def _trial(dyson: Dyson, old: SelfEnergy, new: SelfEnergy, damping: float) -> tu
     sampled = spill.zeros((spins, count, len(dyson.grid.frequencies[MIXING_FREQUENCIES]), size, size), np.complex64)
 
     def fill(k: int) -> float:
-        dynamic[:, k] = upper_triangle(damped(old.dynamic[:, k], new.dynamic[:, k], damping))
-        residual = dyson.grid.to_frequency(new.dynamic[:, k] - old.dynamic[:, k])
+        before, after = dyson.at(old.dynamic, k), dyson.at(new.dynamic, k)
+        dyson.at(dynamic, k)[...] = upper_triangle(damped(before, after, damping))
+        residual = dyson.grid.to_frequency(after - before)
         residual += (new.static[:, k] - old.static[:, k])[:, None]
-        sampled[:, k] = np.sqrt(dyson.problem.weights[k]) * residual[:, MIXING_FREQUENCIES]
+        dyson.at(sampled, k)[...] = np.sqrt(dyson.problem.weights[k]) * residual[:, MIXING_FREQUENCIES]
         return np.abs(residual).max()
 
     largest = float(np.max(dyson.over_k(fill)))
-    return Trial((static, dynamic), sampled.reshape(-1).view(np.float32)), largest
+    return Trial((static, dynamic), sampled.view(np.float32)), largest
 
 
 def _unpacked(dyson: Dyson, static: np.ndarray, dynamic: np.ndarray) -> SelfEnergy:
     sigma = SelfEnergy(from_upper_triangle(static), dyson.zeros())
 
     def fill(k: int) -> None:
-        sigma.dynamic[:, k] = from_upper_triangle(dynamic[:, k])
+        dyson.at(sigma.dynamic, k)[...] = from_upper_triangle(dyson.at(dynamic, k))
 
     dyson.over_k(fill)
     return sigma
@@ -159,7 +161,9 @@ def _record(
         energy_change=total - old.history[-1].energy if old.history else None,
         mu_change=green.mu - old.green.mu,
         sigma_residual=residual,
-        green_change=float(max(dyson.over_k(lambda k: np.abs(green.time[:, k] - old.green.time[:, k]).max()))),
+        green_change=float(
+            max(dyson.over_k(lambda k: np.abs(dyson.at(green.time, k) - dyson.at(old.green.time, k)).max()))
+        ),
         seconds=time.perf_counter() - began,
     )
 

@@ -7,6 +7,7 @@ import numpy as np
 from scgw_kernel.errors import MeanFieldError
 from scgw_kernel.problem import Problem
 from scgw_kernel.runtime.progress import progress
+from scgw_kernel.runtime.team import Team
 from scgw_kernel.settings import Solver
 from scgw_kernel.solver.dyson import mean_field_density
 from scgw_kernel.solver.mixing import Diis, Trial, damped, flatten
@@ -19,14 +20,14 @@ Field = Callable[[np.ndarray], tuple[np.ndarray, float]]
 
 
 def self_consistent_field(
-    problem: Problem, field: Field, guess: np.ndarray, settings: Solver, tolerance: float
+    problem: Problem, field: Field, guess: np.ndarray, settings: Solver, tolerance: float, team: Team
 ) -> tuple[np.ndarray, float]:
     """The potential and the total energy."""
     mixer, potential = Diis(DIIS_SIZE), field(guess)[0]
     for _ in progress(range(settings.start_iterations), settings.start_iterations, "mean field, at most"):
-        density = mean_field_density(problem, potential, settings.beta)
+        density = mean_field_density(problem, potential, settings.beta, team)
         proposal, interaction = field(density)
-        change = mean_field_density(problem, proposal, settings.beta) - density
+        change = mean_field_density(problem, proposal, settings.beta, team) - density
         if np.abs(change).max() < tolerance:
             return proposal, problem.nuclear_energy + problem.expectation(problem.hcore, density) + interaction
         # The density's change weighs the states near μ; the potential's keeps the residual informative when levels

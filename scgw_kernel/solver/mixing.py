@@ -6,13 +6,14 @@ import numpy as np
 
 from scgw_kernel.arrays import batches
 from scgw_kernel.runtime import spill
+from scgw_kernel.runtime.team import ALONE, Team
 
 ELEMENTS_AT_ONCE = 1 << 18
 
 
 class Trial(NamedTuple):
     proposal: tuple[np.ndarray, ...]  # contiguous
-    residual: np.ndarray  # flat and real
+    residual: np.ndarray  # contiguous and real
 
 
 def flatten(residual: np.ndarray) -> np.ndarray:
@@ -31,8 +32,9 @@ def _parts(flat: np.ndarray) -> list[slice]:
 class Diis:
     """Only the last proposal is kept whole. The others are steps back from it, which single precision holds."""
 
-    def __init__(self, size: int) -> None:
-        self._size = size
+    def __init__(self, size: int, team: Team = ALONE) -> None:
+        """Each rank of the team has its own part of every residual."""
+        self._size, self._team = size, team
         self.last: Trial | None = None
         self._residuals: list[np.ndarray] = []
         self._steps: list[list[np.ndarray]] = []  # each proposal less the next
@@ -44,12 +46,12 @@ class Diis:
         if self.last and self._residuals:
             self._steps.append([_step(*pair) for pair in zip(self.last.proposal, trial.proposal, strict=True)])
         self.last = trial
-        self._residuals.append(trial.residual)
+        self._residuals.append(residual := trial.residual.reshape(-1))
         self._overlaps = np.pad(self._overlaps[dropped:, dropped:], (0, 1))
-        for part in _parts(trial.residual):
-            own = trial.residual[part].astype(float)
+        for part in _parts(residual):
+            own = residual[part].astype(float)
             self._overlaps[-1] += [own @ other[part] for other in self._residuals]
-        self._overlaps[:, -1] = self._overlaps[-1]
+        self._overlaps[:, -1] = self._overlaps[-1] = self._team.sum(self._overlaps[-1])
 
     def extrapolate(self) -> tuple[np.ndarray, ...]:
         """Σ c_i proposal_i, with the c that minimise |Σ c_i residual_i| under Σ c_i = 1."""

@@ -44,7 +44,7 @@ def mean_field_start(
         return hartree + potential, energy + 0.5 * problem.expectation(hartree, density)
 
     field = hartree_fock if solver.start == "hf" else kohn_sham
-    potential, energy = self_consistent_field(problem, field, guess, solver, tolerance)
+    potential, energy = self_consistent_field(problem, field, guess, solver, tolerance, functional.backend.world)
     return Start(solver.start, potential), energy
 
 

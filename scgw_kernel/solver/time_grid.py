@@ -1,12 +1,14 @@
 """Choosing the time grid of a run, and telling when it is too small."""
 
+import numpy as np
+
 from scgw_kernel.axes.imaginary import TimeGrid, product_for
 from scgw_kernel.errors import TimeGridError
 from scgw_kernel.problem import Problem, Start
 from scgw_kernel.selfenergy.finite_size.long_range import least_cutoff
 from scgw_kernel.selfenergy.precision import FULL, Precision
 from scgw_kernel.settings import Solver
-from scgw_kernel.solver.dyson import fill_levels
+from scgw_kernel.solver.dyson import Dyson, fill_levels
 from scgw_kernel.solver.loop import State
 
 TRUNCATION_LIMIT = 1e-7
@@ -23,20 +25,23 @@ def time_grid(problem: Problem, start: Start, solver: Solver, least_product: int
     return TimeGrid.build(solver.beta, max(product, least_product))
 
 
-def truncation(grid: TimeGrid, state: State) -> float:
-    return max(grid.truncation(state.green.time), grid.truncation(state.sigma.dynamic))
+def truncation(dyson: Dyson, state: State) -> float:
+    """The last IR coefficients relative to the first, in G or in Σ."""
+    functions = state.green.time, state.sigma.dynamic
+    ends = np.max(dyson.over_k(lambda k: [dyson.grid.end_coefficients(dyson.at(own, k)) for own in functions]), axis=0)
+    return max(float(last / first) if first > 0 else 0.0 for first, last in ends)
 
 
-def require_wide_enough(grid: TimeGrid, state: State, is_inherited: bool, precision: Precision) -> None:
+def require_wide_enough(dyson: Dyson, state: State, is_inherited: bool, precision: Precision) -> None:
     """`is_inherited` says that the run began with another's Σ, and `precision` is that of its last iteration."""
     # A Σ that was extrapolated, by DIIS or in temperature, is not quite causal, and has a tail that fades with the
     # residual.
     is_causal = len(state.history) == 1 and not is_inherited
-    tail, fading = truncation(grid, state), 0.0 if is_causal else 0.1 * state.history[-1].sigma_residual
+    tail, fading = truncation(dyson, state), 0.0 if is_causal else 0.1 * state.history[-1].sigma_residual
     if precision != FULL:  # that leaves a tail of its own, and so did the drafts
         fading = 10 * (fading + precision.times)
     if tail > max(TRUNCATION_LIMIT, fading):
         raise TimeGridError(
-            f"the time grid's cutoff of {grid.cutoff:.3g} Ha is too small: the last IR coefficients are {tail:.1e} of "
-            f"the first, above {TRUNCATION_LIMIT:.0e}; raise solver.cutoff_scale and run again"
+            f"the time grid's cutoff of {dyson.grid.cutoff:.3g} Ha is too small: the last IR coefficients are "
+            f"{tail:.1e} of the first, above {TRUNCATION_LIMIT:.0e}; raise solver.cutoff_scale and run again"
         )

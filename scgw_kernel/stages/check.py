@@ -1,11 +1,13 @@
 """`scgw check`: everything that can be known about a job without computing it."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 from scgw_kernel.analysis.band_path import band_path
 from scgw_kernel.errors import ScgwError
 from scgw_kernel.results import Forecast, Prediction
+from scgw_kernel.runtime.mpi import World
 from scgw_kernel.runtime.rate import zgemm_rate
 from scgw_kernel.runtime.resources import single_threaded_blas, thread_advice, thread_count
 from scgw_kernel.settings import Settings, parse
@@ -53,15 +55,15 @@ def _streaming_advice(chosen: estimate.Estimate) -> list[str]:
     return [note] if chosen.spilled else []
 
 
-def forecast(settings: Settings, variants: Mapping[str, Overrides], folder: Path) -> Forecast:
-    """The cost of the input with each set of changes."""
+def forecast(settings: Settings, variants: Mapping[str, Overrides], folder: Path, world: World) -> Forecast:
+    """The cost of the input with each set of changes, on the cores of all ranks."""
     with single_threaded_blas():
-        threads, core_rate = thread_count(settings.runtime), zgemm_rate(size=RATE_SIZE)
+        threads, core_rate = world.size * thread_count(settings.runtime, world.node.size), zgemm_rate(size=RATE_SIZE)
 
         def predict(changes: Overrides) -> Prediction:
             try:
                 system = System.build(parse(Settings, merged(settings.model_dump(exclude_unset=True), changes)))
-                chosen = estimate.choose(system)
+                chosen = replace(estimate.choose(system), nodes=world.nodes)
                 estimate.require_room(system, chosen, folder)
             except ScgwError as error:
                 return Prediction(refusal=str(error))

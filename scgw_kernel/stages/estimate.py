@@ -31,7 +31,8 @@ class Estimate:
     method: Literal["df", "thc"]
     cost: Cost
     iterations: int
-    budget: float  # bytes
+    budget: float  # bytes, on each node
+    nodes: int = 1
 
     @property
     def memory(self) -> float:
@@ -43,8 +44,8 @@ class Estimate:
         return max(stage.memory * self._spilled_share(stage) for stage in self.cost.stages)
 
     def _spilled_share(self, stage: Stage) -> float:
-        excess = self.cost.resident + stage.temporaries + stage.memory - self.budget
-        return min(1, (excess + 0.2 * self.budget) / stage.memory) if excess > 0 and stage.memory else 0.0
+        excess = self.cost.resident + stage.temporaries + (own := stage.memory / self.nodes) - self.budget
+        return min(1, (excess + 0.2 * self.budget) / own) if excess > 0 and own else 0.0
 
     def seconds(self, core_rate: float, threads: int) -> tuple[float, ...]:
         """For the integrals, an iteration and the spectra. `core_rate` is in FLOP/s."""
@@ -79,10 +80,15 @@ def _estimate(system: System, method: Literal["df", "thc"]) -> Estimate:
     return Estimate(method, cost, min(solver.max_iterations, loop.typical_iterations(solver.energy_tolerance)), budget)
 
 
-def choose(system: System) -> Estimate:
-    """The estimate for the method asked for. `auto` gives up the exact path only if that saves real time, or memory."""
+def choose(system: System, begun: Literal["df", "thc"] | None = None) -> Estimate:
+    """The estimate for the method asked for. `auto` gives up the exact path only if that saves real time, or memory.
+
+    It keeps a method that has been `begun`, since the choice depends on the machine.
+    """
     if system.settings.solver.method != "auto":
         return _estimate(system, system.settings.solver.method)
+    if begun:
+        return _estimate(system, begun)
     exact = _estimate(system, "df")
     if system.settings.structure.lattice is None:
         return exact

@@ -15,10 +15,10 @@ from ase import Atoms
 from scgw_kernel.errors import FolderBusyError, OutOfMemoryError, ScgwError, StoppedError
 from scgw_kernel.results import FAILURE_FILE, Failure, Result
 from scgw_kernel.runtime.console import plain
-from scgw_kernel.runtime.mpi import World, launcher_rank
-from scgw_kernel.runtime.resources import single_threaded_blas, thread_advice
+from scgw_kernel.runtime.launcher import launcher_rank
+from scgw_kernel.runtime.mpi import World
+from scgw_kernel.runtime.resources import thread_advice
 from scgw_kernel.runtime.signals import Interrupt, ignore_signals, stop_on_signals
-from scgw_kernel.selfenergy.crew import Crew
 from scgw_kernel.settings.input_file import load_input
 from scgw_kernel.settings.overrides import Overrides, from_assignments
 from scgw_kernel.stages.pipeline import Job, require_converged
@@ -32,48 +32,66 @@ log = logging.getLogger("scgw_kernel")
 
 def launch(source: Path, assignments: Iterable[str], folder: Path, work: Callable[[Job], object]) -> int:
     """Returns the exit code, on every rank."""
+
+    def in_folder(world: World, stack: contextlib.ExitStack) -> None:
+        world.on_root(lambda: stack.enter_context(owning(folder)))
+        job = _job(source, from_assignments(assignments), folder, world)
+        work(dataclasses.replace(job, began=psutil.Process().create_time()))
+
+    return on_all_ranks(in_folder, folder)
+
+
+def on_all_ranks(work: Callable[[World, contextlib.ExitStack], None], folder: Path | None = None) -> int:
+    """A failure is reported in the folder too. What `work` puts on the stack lasts until then."""
     try:
-        crew = Crew(World.detect())
+        world = World.detect()
     except ScgwError as error:
         time.sleep(0 if launcher_rank() == 0 else GRACE_SECONDS)
         return _report(error, folder) if launcher_rank() == 0 else error.exit_code
-    if not crew.world.is_root:
-        return _serve(crew, folder)
-
-    stop_on_signals()
-    code = 0
+    if world.is_root:
+        stop_on_signals()
+    else:
+        ignore_signals()  # the root decides how to stop
+        log.setLevel(logging.ERROR)
     with contextlib.ExitStack() as stack:
         try:
-            stack.enter_context(owning(folder))
-            job = _job(source, from_assignments(assignments), folder, crew)
-            work(dataclasses.replace(job, began=psutil.Process().create_time()))
+            work(world, stack)
         except (Exception, Interrupt) as error:
             ignore_signals()
-            code = _report(error, folder)
-        if crew.is_busy:
-            crew.world.abort(code)
-    crew.dismiss(code)
+            return _fail(world, error, folder)
+    return 0
+
+
+def _fail(world: World, error: BaseException, folder: Path | None) -> int:
+    """If all ranks have the error, they end in order. Otherwise the others cannot be reached, and are aborted."""
+    if type(error) is not Interrupt and world.meet(0):
+        return world.on_root(lambda: _report(error, folder))
+    if not world.is_root:
+        time.sleep(GRACE_SECONDS + 0.2 * min(world.rank, 50))
+    code = _report(error, folder)
+    if world.size > 1:
+        world.abort(code)
     return code
 
 
 def run_here(source: Path | Atoms, changes: Overrides, folder: Path, start_from: Path | None) -> Result:
     """The whole run on one rank, inside another program: failures are raised, and signals are left to that program."""
-    with owning(folder), contextlib.closing(Crew(World())) as crew:
+    with owning(folder):
         try:
-            result = _job(source, changes, folder, crew).run(start_from)
+            result = _job(source, changes, folder, World()).run(start_from)
         except MemoryError as error:
             raise _out_of_memory(error) from error
     require_converged(result)
     return result
 
 
-def _job(source: Path | Atoms, changes: Overrides, folder: Path, crew: Crew) -> Job:
-    (folder / FAILURE_FILE).unlink(missing_ok=True)
+def _job(source: Path | Atoms, changes: Overrides, folder: Path, world: World) -> Job:
+    world.on_root(lambda: (folder / FAILURE_FILE).unlink(missing_ok=True))
     notes: list[str] = []
-    settings = load_input(source, changes, notes.append)
+    settings = world.together(lambda: load_input(source, changes, notes.append))
     for note in notes + thread_advice(settings.runtime):
         log.warning("Warning: %s", note)
-    return Job(settings, folder, crew, tuple(notes))
+    return Job(settings, folder, world, tuple(notes))
 
 
 def _out_of_memory(error: MemoryError) -> OutOfMemoryError:
@@ -83,23 +101,11 @@ def _out_of_memory(error: MemoryError) -> OutOfMemoryError:
     )
 
 
-def _serve(crew: Crew, folder: Path) -> int:
-    ignore_signals()  # the root decides how to stop
-    log.setLevel(logging.ERROR)
-    try:
-        with single_threaded_blas():
-            return crew.serve()
-    except Exception as error:
-        time.sleep(GRACE_SECONDS + 0.2 * min(crew.world.rank, 50))
-        crew.world.abort(_report(error, folder))
-        raise
-
-
-def _report(error: BaseException, folder: Path) -> int:
+def _report(error: BaseException, folder: Path | None) -> int:
     if isinstance(error, Interrupt):
-        if (folder / FAILURE_FILE).exists():
+        if folder and (folder / FAILURE_FILE).exists():
             return StoppedError.exit_code  # another rank has reported its failure, and its abort is the signal
-        error = StoppedError(f"stopped by {error}; run again to resume from the last finished iteration")
+        error = StoppedError(f"stopped by {error}; run again to resume")
     if isinstance(error, MemoryError):
         error = _out_of_memory(error)
     if isinstance(error, ScgwError):
@@ -108,7 +114,7 @@ def _report(error: BaseException, folder: Path) -> int:
         traceback.print_exception(error)
         failure = Failure(exit_code=1, message=f"unexpected {type(error).__name__}: {error}")
     print(plain(f"Error: {failure.message}"), file=sys.stderr, flush=True)
-    if not isinstance(error, FolderBusyError):
+    if folder and not isinstance(error, FolderBusyError):
         with contextlib.suppress(ScgwError):
             write_record(folder / FAILURE_FILE, failure)
     return failure.exit_code

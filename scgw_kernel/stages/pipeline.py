@@ -4,7 +4,9 @@ import contextlib
 import logging
 import math
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +14,15 @@ from pydantic import TypeAdapter, ValidationError
 
 from scgw_kernel.errors import InputError, NotConvergedError
 from scgw_kernel.results import FORECAST_FILE, INTEGRALS_FILE, INTEGRALS_REPORT, SOLUTION_FILE, Result, gap_text
-from scgw_kernel.runtime.resources import make_backend, single_threaded_blas, spill_beyond_budget
-from scgw_kernel.selfenergy.crew import Crew
+from scgw_kernel.runtime.backend import Backend
+from scgw_kernel.runtime.mpi import World
+from scgw_kernel.runtime.resources import host_backend, make_backend, single_threaded_blas, spill_beyond_budget
 from scgw_kernel.settings import Settings
 from scgw_kernel.settings.text import read_text
 from scgw_kernel.stages.compatibility import check_integrals
 from scgw_kernel.stages.resume import with_first_correction
 from scgw_kernel.stages.solve import solve
+from scgw_kernel.storage.blocks import discard_blocks, take_over
 from scgw_kernel.storage.files import write_record
 from scgw_kernel.storage.integrals import IntegralsFile
 
@@ -27,46 +31,71 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Job:
+    """All ranks run the same stages, together."""
+
     settings: Settings
     folder: Path
-    crew: Crew
+    world: World
     notes: tuple[str, ...] = ()  # about the input, for the result's warnings
     began: float = field(default_factory=time.time)  # `runtime.max_seconds` counts from here
 
-    def integrals(self, mean_field: Path | None = None) -> None:
-        path = self.folder / INTEGRALS_FILE
-        if path.exists():
-            with contextlib.closing(IntegralsFile(path)) as stored:
-                check_integrals(path, stored.settings, stored.problem.summary.method, self.settings)
-                write_record(self.folder / INTEGRALS_REPORT, stored.report())
-            log.info("Using the integrals in %s", path)
+    def integrals(self, mean_field: Path | None = None, start_from: Path | None = None) -> None:
+        """`start_from` is the folder of an earlier try, whose finished work is taken over."""
+        if self.world.on_root(lambda: self._has_integrals(start_from)):
             return
         from scgw_kernel.stages import estimate
-        from scgw_kernel.stages.integrals import compute_integrals
+        from scgw_kernel.stages.integrals import compute_integrals, earlier_method
         from scgw_kernel.system.system import System
 
-        with single_threaded_blas():
-            system = System.build(self.settings)
-            chosen = estimate.choose(system)
+        def plan() -> estimate.Estimate:
+            chosen = replace(
+                estimate.choose(system, earlier_method(self.settings, self.folder)), nodes=self.world.nodes
+            )
             estimate.require_room(system, chosen, self.folder)
-            spill_beyond_budget(self.settings.runtime, self.folder, temporaries=chosen.cost.integrals.temporaries)
-            compute_integrals(replace(system, method=chosen.method), self.folder, mean_field, list(self.notes))
+            return chosen
+
+        with single_threaded_blas():
+            system = self.world.together(lambda: System.build(self.settings))
+            chosen = self.world.on_root(plan)
+        with self._stage(chosen.cost.integrals.temporaries) as backend:
+            system = replace(system, method=chosen.method)
+            compute_integrals(system, self.folder, backend, mean_field, list(self.notes), self._deadline())
+
+    def _has_integrals(self, start_from: Path | None) -> bool:
+        path = self.folder / INTEGRALS_FILE
+        if start_from is not None:
+            take_over(start_from, self.folder)
+        if not path.exists():
+            return False
+        with contextlib.closing(IntegralsFile(path)) as stored:
+            check_integrals(path, stored.settings, stored.problem.summary.method, self.settings)
+            write_record(self.folder / INTEGRALS_REPORT, stored.report())
+        discard_blocks(self.folder)
+        log.info("Using the integrals in %s", path)
+        return True
 
     def solve(self, integrals: Path | None = None, start_from: Path | None = None) -> Result:
-        with single_threaded_blas():
-            spill_beyond_budget(self.settings.runtime, self.folder, self.crew.world.node.size)
+        with self._stage():
             path = integrals or self.folder / INTEGRALS_FILE
-            settings = with_first_correction(self.settings, path, self.folder)
-            result = solve(settings, path, self.folder, self.crew, start_from, self._deadline())
-        self.crew.close()
-        return result
+            settings = self.world.on_root(lambda: with_first_correction(self.settings, path, self.folder))
+            return solve(settings, path, self.folder, self._backend, start_from, self._deadline())
 
     def spectra(self, solution: Path | None = None) -> Result:
         from scgw_kernel.stages.spectra import compute_spectra
 
+        with self._stage() as backend:
+            return compute_spectra(self.settings, solution or self.folder / SOLUTION_FILE, self.folder, backend)
+
+    @cached_property
+    def _backend(self) -> Backend:
+        return make_backend(self.settings.runtime, self.world)
+
+    @contextlib.contextmanager
+    def _stage(self, temporaries: float = 0.0) -> Iterator[Backend]:
+        spill_beyond_budget(self.settings.runtime, self.folder, self.world, temporaries)
         with single_threaded_blas():
-            spill_beyond_budget(self.settings.runtime, self.folder)
-            return compute_spectra(self.settings, solution or self.folder / SOLUTION_FILE, self.folder)
+            yield host_backend(self.settings.runtime, self.world)
+        self.world.free_shared()
 
     def forecast(self, variants_file: Path) -> None:
         from scgw_kernel.stages.check import forecast
@@ -75,10 +104,11 @@ class Job:
             variants = TypeAdapter(dict[str, dict[str, dict[str, Any]]]).validate_json(read_text(variants_file).content)
         except ValidationError:
             raise InputError(f'{variants_file} must be JSON like {{"fine": {{"structure": {{"kmesh": 6}}}}}}') from None
-        write_record(self.folder / FORECAST_FILE, forecast(self.settings, variants, self.folder))
+        path = self.folder / FORECAST_FILE
+        self.world.on_root(lambda: write_record(path, forecast(self.settings, variants, self.folder, self.world)))
 
     def run(self, start_from: Path | None = None) -> Result:
-        make_backend(self.settings.runtime, self.crew.world)  # a missing GPU is reported before hours of integrals
+        _ = self._backend  # a missing GPU is reported before hours of integrals
         self.integrals()
         result = self.solve(start_from=start_from)
         # One iteration is G₀W₀, whose spectra are wanted.

@@ -5,11 +5,14 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.errors import FileFormatError, MismatchError
 from scgw_kernel.problem import EXTERNAL_START, Problem, SelfEnergy
 from scgw_kernel.results import CHECKPOINT_FOLDER, SOLUTION_FILE, MeanField
-from scgw_kernel.runtime.resources import host_backend
+from scgw_kernel.runtime.backend import Backend
+from scgw_kernel.runtime.team import Team
 from scgw_kernel.settings import Settings
 from scgw_kernel.solver.conversion import in_basis_of, on_grid
 from scgw_kernel.solver.dyson import Dyson
@@ -61,23 +64,25 @@ def with_first_correction(settings: Settings, integrals_path: Path, folder: Path
     return settings.model_copy(update={"solver": settings.solver.model_copy(update={"finite_size": first})})
 
 
-def begin(settings: Settings, integrals: IntegralsFile, folder: Path, start_from: Path | None) -> Beginning:
+def begin(
+    settings: Settings, integrals: IntegralsFile, folder: Path, start_from: Path | None, backend: Backend
+) -> Beginning:
     """The output folder's own progress comes first, then `start_from`, then the mean field."""
     problem, solver = integrals.problem, settings.solver
-    found = _latest(folder, settings, integrals, is_start=False)
+    found = _latest(folder, settings, integrals, backend.world, is_start=False)
     if found is None and start_from is not None:
-        found = _latest(start_from, settings, integrals, is_start=True)
+        found = _latest(start_from, settings, integrals, backend.world, is_start=True)
         if found is None:
             raise FileFormatError(
                 f"{start_from} holds no solution and no checkpoint to start from; give a finished run"
             )
     if found is None:
-        return _from_mean_field(settings, integrals)
+        return _from_mean_field(settings, integrals, backend)
 
     progress, trials = found
     # A run that has widened its grid keeps it.
     least = progress.product if progress.conditions == conditions_of(settings, problem) else 0
-    dyson = Dyson(problem, _grid(settings, integrals, least), solver.mu, host_backend(settings.runtime))
+    dyson = Dyson(problem, _grid(settings, integrals, least), solver.mu, backend)
     sigma = progress.sigma
     is_same_grid = (dyson.grid.beta, dyson.grid.product) == (progress.conditions.beta, progress.product)
     if not is_same_grid:
@@ -92,14 +97,14 @@ def begin(settings: Settings, integrals: IntegralsFile, folder: Path, start_from
     return Beginning(dyson, State(sigma, dyson.solve(sigma)), [], MeanField(method="solution"))
 
 
-def _from_mean_field(settings: Settings, integrals: IntegralsFile) -> Beginning:
+def _from_mean_field(settings: Settings, integrals: IntegralsFile, backend: Backend) -> Beginning:
     start = integrals.start()
     if start.method not in (settings.solver.start, EXTERNAL_START):
         raise MismatchError(
             f"{integrals.path} holds the {start.method} start, and solver.start asks for {settings.solver.start}; "
             "restore that setting, or compute the integrals again in a new folder"
         )
-    dyson = Dyson(integrals.problem, _grid(settings, integrals), settings.solver.mu, host_backend(settings.runtime))
+    dyson = Dyson(integrals.problem, _grid(settings, integrals), settings.solver.mu, backend)
     green = dyson.mean_field(start.potential)
     return Beginning(dyson, State(SelfEnergy(start.potential, dyson.zeros()), green), [], integrals.report().start)
 
@@ -109,30 +114,37 @@ def _grid(settings: Settings, integrals: IntegralsFile, least_product: int = 0) 
 
 
 def _latest(
-    source: Path, settings: Settings, integrals: IntegralsFile, is_start: bool
+    source: Path, settings: Settings, integrals: IntegralsFile, team: Team, is_start: bool
 ) -> tuple[Progress, Iterable[Trial]] | None:
     """From a solution file, or from a run's folder. A checkpoint is never older than the solution beside it."""
-    checkpoint = Checkpoint(source / CHECKPOINT_FOLDER).load(settings.solver.damping) if source.is_dir() else None
+    checkpoint = Checkpoint(source / CHECKPOINT_FOLDER, team).load(settings.solver.damping) if source.is_dir() else None
     if checkpoint is not None and checkpoint[0].conditions.identifier == integrals.problem.identifier:
         return checkpoint
     path = source / SOLUTION_FILE if source.is_dir() else source
-    if source.is_dir() and not path.exists():
+    if team.on_root(lambda: source.is_dir() and not path.exists()):
         if checkpoint is not None:
             raise MismatchError(
                 f"the checkpoint in {source} belongs to other integrals than {integrals.path}; "
                 "give the integrals that it was made with, or use a new output folder"
             )
         return None
-    earlier = read_solution(path)
-    if settings.solver.rough_start and is_start and (keys := differing_keys(earlier.settings, settings)):
-        require_same(path, [key for key in keys if key not in CONVERTIBLE | ROUGHLY_CONVERTIBLE], NO_WAY)
-        return earlier.progress._replace(sigma=_from_other_orbitals(settings, integrals, earlier)), []
-    if earlier.problem.identifier == integrals.problem.identifier:
+    earlier = team.together(lambda: read_solution(path, team))
+    keys = differing_keys(earlier.settings, settings)
+    is_rough = settings.solver.rough_start and is_start and bool(keys)
+    if earlier.problem.identifier == integrals.problem.identifier and not is_rough:
         return earlier.progress, []
-    keys = [key for key in differing_keys(earlier.settings, settings) if key not in CONVERTIBLE]
-    require_same(path, keys, NO_WAY)
-    sigma = in_basis_of(integrals.problem, integrals.symmetrisers, earlier.problem, earlier.progress.sigma)
-    return earlier.progress._replace(sigma=sigma), []
+    allowed = CONVERTIBLE | ROUGHLY_CONVERTIBLE if is_rough else CONVERTIBLE
+    require_same(path, [key for key in keys if key not in allowed], NO_WAY)
+    # A new point can draw on any of the earlier ones.
+    earlier = read_solution(path) if team.size > 1 else earlier
+    if is_rough:
+        static, dynamic = _from_other_orbitals(settings, integrals, earlier)
+    else:
+        static, dynamic = in_basis_of(
+            integrals.problem, integrals.symmetrisers, earlier.problem, earlier.progress.sigma
+        )
+    share = np.ascontiguousarray(dynamic[:, team.part(dynamic.shape[1])])
+    return earlier.progress._replace(sigma=SelfEnergy(static, share)), []
 
 
 def _from_other_orbitals(settings: Settings, integrals: IntegralsFile, earlier: StoredSolution) -> SelfEnergy:

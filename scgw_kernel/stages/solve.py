@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import logging
 import time
 from pathlib import Path
@@ -20,7 +21,9 @@ from scgw_kernel.results import (
     Result,
 )
 from scgw_kernel.runtime import signals
-from scgw_kernel.selfenergy.crew import Crew
+from scgw_kernel.runtime.backend import Backend
+from scgw_kernel.runtime.mpi import World
+from scgw_kernel.runtime.resources import memory_budget
 from scgw_kernel.selfenergy.functional import Functional
 from scgw_kernel.selfenergy.precision import DRAFT, FULL
 from scgw_kernel.settings import Settings
@@ -44,10 +47,13 @@ class _Run:
     settings: Settings
     folder: Path
     integrals: IntegralsFile
-    crew: Crew
     functional: Functional
     dyson: Dyson
     start: MeanField
+
+    @property
+    def world(self) -> World:
+        return self.dyson.backend.world
 
     def progress(self, state: State) -> Progress:
         return Progress.of(conditions_of(self.settings, self.dyson.problem), self.dyson.grid.product, self.start, state)
@@ -65,7 +71,7 @@ class _Run:
         tolerance = solver.energy_tolerance
         precision = enough_precision(state.history, tolerance, solver.max_iterations) if self.is_rough else FULL
         following = iterate(state, self.functional, self.dyson, mixer, solver.damping, tolerance, precision)
-        require_wide_enough(self.dyson.grid, following, self.start.method == "solution", precision)
+        require_wide_enough(self.dyson, following, self.start.method == "solution", precision)
         return following
 
     def is_finished(self, state: State) -> bool:
@@ -73,55 +79,58 @@ class _Run:
 
 
 def solve(
-    settings: Settings, integrals_path: Path, folder: Path, crew: Crew, start_from: Path | None, deadline: float
+    settings: Settings, integrals_path: Path, folder: Path, backend: Backend, start_from: Path | None, deadline: float
 ) -> Result:
     """Iterate until converged or at the limit. `deadline` is on the clock of `time.monotonic`.
 
-    If the cutoff that the spectrum suggests proves too small, it is widened once. One that the user chose is not.
+    `backend` is that of the self-energy. If the cutoff that the spectrum suggests proves too small, it is widened
+    once. One that the user chose is not.
     """
     try:
-        return _solve(settings, integrals_path, folder, crew, start_from, deadline)
+        return _solve(settings, integrals_path, folder, backend, start_from, deadline)
     except TimeGridError:
         if settings.solver.cutoff_scale != 1:
             raise
     log.info("The time grid is too small; widening it")
     wider = settings.model_copy(update={"solver": settings.solver.model_copy(update={"cutoff_scale": WIDENING})})
-    return _solve(wider, integrals_path, folder, crew, start_from, deadline)
+    return _solve(wider, integrals_path, folder, backend, start_from, deadline)
 
 
 def _solve(
-    settings: Settings, integrals_path: Path, folder: Path, crew: Crew, start_from: Path | None, deadline: float
+    settings: Settings, integrals_path: Path, folder: Path, backend: Backend, start_from: Path | None, deadline: float
 ) -> Result:
-    solver, checkpoint = settings.solver, Checkpoint(folder / CHECKPOINT_FOLDER)
+    solver, world, checkpoint = settings.solver, backend.world, Checkpoint(folder / CHECKPOINT_FOLDER, backend.world)
     with contextlib.closing(IntegralsFile(integrals_path)) as integrals:
         check_integrals(integrals_path, integrals.settings, integrals.problem.summary.method, settings)
-        crew.open(integrals.loader, settings.runtime, folder)
-        dyson, state, trials, start = begin(settings, integrals, folder, start_from)
-        functional = Functional(integrals, crew, solver.finite_size, dyson.backend)
-        run = _Run(settings, folder, integrals, crew, functional, dyson, start)
-        mixer = Diis(solver.diis_size)
+        dyson, state, trials, start = begin(settings, integrals, folder, start_from, backend.on_host())
+        kept_integrals = memory_budget(settings.runtime) / 4 / world.node.size
+        functional = Functional(integrals, solver.finite_size, backend, kept_integrals)
+        run, mixer = _Run(settings, folder, integrals, functional, dyson, start), Diis(solver.diis_size, world)
         for trial in trials:
             mixer.add(trial)
             del trial
         log.info(
-            "Solving with %d times, ω_max = %.1f Ha, on %d rank(s)",
+            "Solving with %d times, ω_max = %.1f Ha, on %d rank(s) in %d node(s)",
             len(dyson.grid.times),
             dyson.grid.cutoff,
-            crew.world.size,
+            world.size,
+            world.nodes,
         )
 
         try:
-            while not run.is_finished(state):
-                with signals.deferred():
+            with signals.deferred(world) as stop_if_asked:
+                while not run.is_finished(state):
                     began = time.monotonic()
                     following = run.step(state, mixer)
                     assert mixer.last is not None
                     checkpoint.save(run.progress(following), mixer.last, solver.damping, solver.diis_size)
                     state = following
                     _log_iteration(len(state.history), state.history[-1], time.monotonic() - began)
-                _check_deadline(run, state, deadline, time.monotonic() - began)
-        except (signals.Interrupt, StoppedError, DivergedError):
-            if state.history and not crew.is_busy:
+                    stop_if_asked()
+                    world.on_root(functools.partial(_check_deadline, run, state, deadline, time.monotonic() - began))
+        except (signals.Interrupt, StoppedError, DivergedError) as error:
+            is_sudden = type(error) is signals.Interrupt and world.size > 1
+            if state.history and not is_sudden and world.meet(len(state.history)):
                 with contextlib.suppress(DivergedError, ValueError):
                     _write(run, state, is_complete=False)
             raise
@@ -160,8 +169,8 @@ def _write(run: _Run, state: State, is_complete: bool) -> Result:
         screened = functional(state.green, dyson.grid, keep_screened=True).screened
     if is_complete and dyson.problem.summary.method == "thc":
         green, fine = state.evaluated or (state.green, functional(state.green, dyson.grid))
-        run.crew.open(run.integrals.loader, settings.runtime, run.folder, coarse=True)
-        coarse = Functional(run.integrals, run.crew, settings.solver.finite_size, dyson.backend, coarse=True)
+        functional.release()
+        coarse = Functional(run.integrals, settings.solver.finite_size, functional.backend, coarse=True)
         thc = thc_error(
             dyson,
             state,
@@ -174,7 +183,8 @@ def _write(run: _Run, state: State, is_complete: bool) -> Result:
     solution = StoredSolution(
         settings, dyson.problem, dyson.grid, state.green, run.progress(state), run.integrals.start(), hartree, result
     )
-    (run.folder / SPECTRA_FILE).unlink(missing_ok=True)  # it belongs to the solution that is being replaced
-    write_solution(run.folder / SOLUTION_FILE, solution, screened)
-    write_record(run.folder / RESULT_FILE, result)
+    if run.world.is_root:
+        (run.folder / SPECTRA_FILE).unlink(missing_ok=True)  # it belongs to the solution that is being replaced
+    write_solution(run.folder / SOLUTION_FILE, solution, screened, run.world)
+    run.world.on_root(lambda: write_record(run.folder / RESULT_FILE, result))
     return result

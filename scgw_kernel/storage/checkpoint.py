@@ -1,5 +1,6 @@
 """The checkpoint: one file for each of the last few iterations, so that each piece of DIIS history is written once."""
 
+import functools
 import json
 import logging
 import shutil
@@ -7,20 +8,24 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import h5py
+import numpy as np
 
 from scgw_kernel.arrays import upper_triangle
 from scgw_kernel.errors import FileFormatError
 from scgw_kernel.problem import SelfEnergy
 from scgw_kernel.results import Dielectric, Iteration, MeanField
+from scgw_kernel.runtime.team import ALONE, Team
 from scgw_kernel.solver.loop import MIXING_FREQUENCIES, Potentials
 from scgw_kernel.solver.mixing import Trial
 from scgw_kernel.solver.solution import Conditions, Progress
-from scgw_kernel.storage.files import creating, put, read_large, reading, text
+from scgw_kernel.storage.divided import Share, read_share, write_together
+from scgw_kernel.storage.files import read_large, reading, text
 
 log = logging.getLogger(__name__)
 
 
 def write_progress(file: h5py.File, progress: Progress) -> None:
+    """All but `sigma/tau`, which the ranks share."""
     file["progress"] = json.dumps(
         {
             "conditions": progress.conditions._asdict(),
@@ -31,18 +36,18 @@ def write_progress(file: h5py.File, progress: Progress) -> None:
             "dielectric": progress.dielectric and progress.dielectric.model_dump(),
         }
     )
-    put(file.create_group("sigma"), static=progress.sigma.static, tau=progress.sigma.dynamic)
+    file["sigma/static"] = progress.sigma.static
     if progress.head is not None:
         file["head"] = progress.head
 
 
-def read_progress(file: h5py.File) -> Progress:
+def read_progress(file: h5py.File, team: Team) -> Progress:
     values = json.loads(text(file["progress"]))
     return Progress(
         Conditions(**values["conditions"]),
         values["product"],
         MeanField(**values["start"]),
-        SelfEnergy(file["sigma/static"][()], read_large(file["sigma/tau"])),
+        SelfEnergy(file["sigma/static"][()], read_share(file["sigma/tau"], team)),
         tuple(Iteration(**record) for record in values["history"]),
         values["potentials"] and Potentials(**values["potentials"]),
         file["head"][()] if "head" in file else None,
@@ -50,37 +55,51 @@ def read_progress(file: h5py.File) -> Progress:
     )
 
 
-def _read_trial(group: h5py.Group) -> Trial:
-    static, dynamic, residual = (read_large(group[name]) for name in ("static", "tau", "residual"))
+def _read_trial(group: h5py.Group, team: Team) -> Trial:
+    static, dynamic = group["static"][()], read_share(group["tau"], team)
+    if group["residual"].ndim > 1:
+        return Trial((static, dynamic), read_share(group["residual"], team))
+    residual = read_large(group["residual"]).reshape(*static.shape[:2], -1)[:, team.part(static.shape[1])]
     if static.ndim == 4:  # before format 3: whole matrices, and the residual at every frequency
-        residual = residual.reshape(*static.shape[:2], dynamic.shape[2] // 2, -1)[:, :, MIXING_FREQUENCIES].ravel()
-        static, dynamic = upper_triangle(static), upper_triangle(dynamic)
-    return Trial((static, dynamic), residual)
-
-
-def _trial_in(path: Path) -> Trial:
-    with reading(path, "checkpoint") as file:
-        return _read_trial(file["trial"])
+        frequencies = dynamic.shape[2] // 2
+        residual = residual.reshape(*residual.shape[:2], frequencies, residual.shape[2] // frequencies)
+        static, dynamic, residual = upper_triangle(static), upper_triangle(dynamic), residual[:, :, MIXING_FREQUENCIES]
+    return Trial((static, dynamic), np.ascontiguousarray(residual))
 
 
 class Checkpoint:
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    """All ranks of the team call its methods together."""
 
-    def files(self) -> list[Path]:
+    def __init__(self, folder: Path, team: Team = ALONE) -> None:
+        self.folder, self._team = folder, team
+
+    def _files(self) -> list[Path]:
         return sorted(self.folder.glob("iteration-*.h5"))
 
     def save(self, progress: Progress, trial: Trial, damping: float, keep: int) -> None:
         path = self.folder / f"iteration-{len(progress.history):05d}.h5"
-        with creating(path, "checkpoint") as file:
+
+        def fill(file: h5py.File) -> None:
             write_progress(file, progress)
-            file.attrs["damping"] = damping
-            put(file.create_group("trial"), static=trial.proposal[0], tau=trial.proposal[1], residual=trial.residual)
-        # Later ones are left from a run with other conditions.
-        files = self.files()
-        position = files.index(path) + 1
-        for stale in files[position:] + files[: max(0, position - max(2, keep))]:
-            stale.unlink()
+            file.attrs["damping"], file["trial/static"] = damping, trial.proposal[0]
+
+        shares = {"sigma/tau": progress.sigma.dynamic, "trial/tau": trial.proposal[1], "trial/residual": trial.residual}
+        write_together(path, "checkpoint", self._team, fill, {name: Share(own) for name, own in shares.items()})
+        if self._team.is_root:
+            # Later ones are left from a run with other conditions.
+            files = self._files()
+            position = files.index(path) + 1
+            for stale in files[position:] + files[: max(0, position - max(2, keep))]:
+                stale.unlink()
+
+    def _read(self, path: Path) -> tuple[Progress, float]:
+        with reading(path, "checkpoint") as file:
+            _read_trial(file["trial"], self._team)
+            return read_progress(file, self._team), file.attrs["damping"]
+
+    def _trial_in(self, path: Path) -> Trial:
+        with reading(path, "checkpoint") as file:
+            return _read_trial(file["trial"], self._team)
 
     def load(self, damping: float) -> tuple[Progress, Iterator[Trial]] | None:
         """The last whole iteration, and the DIIS history that led to it, oldest first, which is read as it is drawn.
@@ -89,20 +108,19 @@ class Checkpoint:
         """
         latest = None
         alike: list[Path] = []
-        for path in reversed(self.files()):
+        for path in reversed(self._team.on_root(self._files)):
             try:
-                with reading(path, "checkpoint") as file:
-                    progress, is_alike = read_progress(file), file.attrs["damping"] == damping
-                    _read_trial(file["trial"])
+                progress, its_damping = self._team.together(functools.partial(self._read, path))
             except FileFormatError as error:
                 if "newer" in str(error):
                     raise
                 log.warning("Passing over a checkpoint: %s", error)
                 continue
             latest = latest or progress
-            if is_alike and progress[:2] == latest[:2] and progress.history == latest.history[: len(progress.history)]:
+            is_alike = its_damping == damping and progress[:2] == latest[:2]
+            if is_alike and progress.history == latest.history[: len(progress.history)]:
                 alike.insert(0, path)
-        return (latest, map(_trial_in, alike)) if latest else None
+        return (latest, map(self._trial_in, alike)) if latest else None
 
     def clear(self) -> None:
-        shutil.rmtree(self.folder, ignore_errors=True)
+        self._team.on_root(lambda: shutil.rmtree(self.folder, ignore_errors=True))

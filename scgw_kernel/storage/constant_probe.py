@@ -11,10 +11,10 @@ from scgw_kernel.selfenergy.finite_size.zero_transfer import constant_probe
 
 
 def in_transfer(transfer: Transfer) -> Transfer:
-    old = transfer.symmetriser
+    old = transfer.symmetriser()
     matrices = np.pad(old.matrices, [(0, 0), (0, 1), (0, 1)])
     matrices[:, -1, -1] = 1
-    return replace(transfer, probes=1, symmetriser=Symmetriser.of(matrices, old.antiunitary, old.levels))
+    return replace(transfer, probes=1, symmetriser=lambda: Symmetriser.of(matrices, old.antiunitary, old.levels))
 
 
 def in_block(problem: Problem, block: np.ndarray, point: int) -> np.ndarray:

@@ -7,6 +7,7 @@ import logging
 import os
 import re
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -25,23 +26,45 @@ log = logging.getLogger(__name__)
 
 
 @contextlib.contextmanager
-def atomically(path: Path) -> Iterator[Path]:
-    """Yield a temporary path that takes the place of `path` once it is complete and on disk."""
-    partial = path.with_name(path.name + ".part")
+def disk_errors_named(path: Path) -> Iterator[None]:
     try:
-        path.parent.mkdir(exist_ok=True)
-        yield partial
-        with partial.open("rb") as file:
-            os.fsync(file.fileno())
-        partial.replace(path)
+        yield
     except OSError as error:
         raise DiskError(
             f"{path} could not be written ({error.strerror or error}); free some space or choose another folder, "
             "and run again. Earlier files are whole"
         ) from None
+
+
+def partial_path(path: Path) -> Path:
+    return path.with_name(path.name + ".part")
+
+
+@contextlib.contextmanager
+def atomically(path: Path, synced: bool = True) -> Iterator[Path]:
+    """Yield a temporary path that takes the place of `path` once it is complete and, if `synced`, on disk."""
+    partial = partial_path(path)
+    try:
+        with disk_errors_named(path):
+            path.parent.mkdir(exist_ok=True)
+            yield partial
+            if synced:
+                with partial.open("rb") as file:
+                    os.fsync(file.fileno())
+            partial.replace(path)
     finally:
         with contextlib.suppress(OSError):
             partial.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def flushing(path: Path) -> Iterator[None]:
+    """Send a file to the disk meanwhile, so that a later sync has little to wait for."""
+    with path.open("rb") as file, ThreadPoolExecutor(1) as pool:
+        flushed = pool.submit(os.fsync, file.fileno())
+        yield
+        with disk_errors_named(path):
+            flushed.result()
 
 
 def write_record(path: Path, record: BaseModel) -> None:
@@ -74,13 +97,6 @@ class _WholeWrites:
 
 def stamp(file: h5py.File, kind: str) -> None:
     file.attrs.update(format=f"scgw-{kind}", format_version=FORMAT_VERSION, written_by=__version__)
-
-
-@contextlib.contextmanager
-def creating(path: Path, kind: str) -> Iterator[h5py.File]:
-    with atomically(path) as partial, writing(partial, "w") as file:
-        stamp(file, kind)
-        yield file
 
 
 def _open_beside_others(path: Path) -> h5py.File:

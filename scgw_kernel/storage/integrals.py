@@ -1,8 +1,8 @@
 """The integrals file."""
 
-import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -11,10 +11,15 @@ from scgw_kernel.axes.kmesh import Pair
 from scgw_kernel.axes.symmetry import SiteMap, Symmetriser
 from scgw_kernel.problem import Anchor, Hypercontraction, Start, Transfer
 from scgw_kernel.results import IntegralsReport
+from scgw_kernel.runtime.team import Team
 from scgw_kernel.selfenergy.hartree import Hartree, PointHartree, TensorHartree
 from scgw_kernel.storage import constant_probe
 from scgw_kernel.storage.files import damage_named, open_checked, put, read_large, text
 from scgw_kernel.storage.problem import read_problem, read_settings, read_start
+
+# The datasets of each q, and those that THC adds.
+TRANSFER_ARRAYS = "symmetry/matrices", "symmetry/antiunitary", "symmetry/levels", "size", "probes", "momentum", "pairs"
+KERNEL_ARRAYS = "Z", "Z_coarse", "size_coarse"
 
 
 def _write_symmetriser(group: h5py.Group, symmetriser: Symmetriser) -> None:
@@ -30,11 +35,14 @@ def write_symmetrisers(file: h5py.File, symmetrisers: list[Symmetriser]) -> None
         _write_symmetriser(file.create_group(f"k/{k}/symmetry"), symmetriser)
 
 
-def write_transfer(file: h5py.File, q: int, transfer: Transfer) -> None:
-    group = file.create_group(f"q/{q}")
-    _write_symmetriser(group.create_group("symmetry"), transfer.symmetriser)
-    pairs = np.array(transfer.pairs, int).reshape(-1, 4)
-    put(group, size=transfer.size, probes=transfer.probes, momentum=transfer.momentum, pairs=pairs)
+def transfer_arrays(transfer: Transfer) -> dict[str, Any]:
+    average, pairs = transfer.symmetriser(), np.array(transfer.pairs, int).reshape(-1, 4)
+    values = average.matrices, average.antiunitary, average.levels, transfer.size, transfer.probes, transfer.momentum
+    return dict(zip(TRANSFER_ARRAYS, (*values, pairs), strict=True))
+
+
+def write_transfer(file: h5py.File, q: int, arrays: Mapping[str, np.ndarray]) -> None:
+    put(file.create_group(f"q/{q}"), **arrays)
 
 
 def write_blocks(file: h5py.File, blocks: Iterable[tuple[int, int, np.ndarray]]) -> None:
@@ -46,10 +54,6 @@ def write_blocks(file: h5py.File, blocks: Iterable[tuple[int, int, np.ndarray]])
 def write_points(file: h5py.File, sites: SiteMap, values: np.ndarray, hartree: list[np.ndarray]) -> None:
     group = file.create_group("thc")
     put(group, targets=sites.targets, shifts=sites.shifts, X=values, Z_hartree=hartree[0], Z_hartree_coarse=hartree[1])
-
-
-def write_kernels(file: h5py.File, q: int, fine: np.ndarray, coarse: np.ndarray, coarse_size: int) -> None:
-    put(file[f"q/{q}"], Z=fine, Z_coarse=coarse, size_coarse=coarse_size)
 
 
 def write_anchor(file: h5py.File, anchor: Anchor) -> None:
@@ -72,18 +76,16 @@ class IntegralsFile:
         if self._lacks_constant:
             self.transfers[0] = constant_probe.in_transfer(self.transfers[0])
 
-    @staticmethod
-    def _transfer(group: h5py.Group) -> Transfer:
+    def _transfer(self, group: h5py.Group) -> Transfer:
+        def symmetriser() -> Symmetriser:
+            with damage_named(self.path):
+                return _read_symmetriser(group["symmetry"])
+
         pairs = [
             Pair(left, right, weight, bool(two_way)) for left, right, weight, two_way in group["pairs"][()].tolist()
         ]
         size, probes = int(group["size"][()]), int(group["probes"][()])
-        return Transfer(size, probes, group["momentum"][()], _read_symmetriser(group["symmetry"]), pairs)
-
-    @property
-    def loader(self) -> Callable[[], "IntegralsFile"]:
-        """Opens the same file again. It can be sent to another rank."""
-        return functools.partial(IntegralsFile, self.path.resolve())
+        return Transfer(size, probes, group["momentum"][()], symmetriser, pairs)
 
     def close(self) -> None:
         self._file.close()
@@ -92,14 +94,14 @@ class IntegralsFile:
         with damage_named(self.path):
             return self._file[name][index]
 
-    def hartree(self, coarse: bool = False, anchor: Anchor | None = None) -> Hartree:
+    def hartree(self, team: Team, coarse: bool = False, anchor: Anchor | None = None) -> Hartree:
         """An `anchor` takes the place of the stored one."""
         with damage_named(self.path):
             if "hartree" in self._file:
                 return TensorHartree(self.problem, read_large(self._file["hartree"]))
             kernel = self._read("thc/Z_hartree_coarse" if coarse else "thc/Z_hartree")
             anchor = anchor or Anchor(*(self._read(f"thc/anchor/{name}") for name in Anchor._fields))
-            return PointHartree(self.problem, read_large(self._file["thc/X"])[:, : len(kernel)], kernel, anchor)
+            return PointHartree(self.problem, read_large(self._file["thc/X"])[:, : len(kernel)], kernel, anchor, team)
 
     def block(self, q: int, index: int) -> np.ndarray:
         block = self._read(f"q/{q}/V", index)

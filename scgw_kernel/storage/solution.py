@@ -2,14 +2,17 @@
 
 from pathlib import Path
 
+import h5py
 import numpy as np
 
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.problem import Green
 from scgw_kernel.results import Result
+from scgw_kernel.runtime.team import ALONE, Team
 from scgw_kernel.solver.solution import StoredSolution
 from scgw_kernel.storage.checkpoint import read_progress, write_progress
-from scgw_kernel.storage.files import creating, put, read_large, reading, text
+from scgw_kernel.storage.divided import Share, read_share, write_together
+from scgw_kernel.storage.files import put, reading, text
 from scgw_kernel.storage.problem import (
     read_problem,
     read_settings,
@@ -20,21 +23,25 @@ from scgw_kernel.storage.problem import (
 )
 
 
-def write_solution(path: Path, solution: StoredSolution, screened: np.ndarray | None) -> None:
-    with creating(path, "solution") as file:
+def write_solution(path: Path, solution: StoredSolution, screened: np.ndarray | None, team: Team) -> None:
+    def fill(file: h5py.File) -> None:
         write_settings(file, solution.settings)
         write_problem(file, solution.problem)
         write_progress(file, solution.progress)
         write_start(file, solution.start)
         put(file.create_group("grid"), **vars(solution.grid))
-        put(file.create_group("green"), mu=solution.green.mu, tau=solution.green.time, density=solution.green.density)
+        put(file.create_group("green"), mu=solution.green.mu, density=solution.green.density)
         file["hartree"] = solution.hartree
         file["result"] = solution.result.model_dump_json()
-        if screened is not None:
-            file["screened"] = screened
+
+    shares = {"sigma/tau": Share(solution.progress.sigma.dynamic), "green/tau": Share(solution.green.time)}
+    write_together(
+        path, "solution", team, fill, shares | ({} if screened is None else {"screened": Share(screened, 0)})
+    )
 
 
-def read_solution(path: Path) -> StoredSolution:
+def read_solution(path: Path, team: Team = ALONE) -> StoredSolution:
+    """With this rank's share of G(τ) and Σ(τ)."""
     with reading(path, "solution") as file:
         grid = {name: dataset[()] for name, dataset in file["grid"].items()}
         grid.update(beta=float(grid["beta"]), product=int(grid["product"]))
@@ -43,8 +50,8 @@ def read_solution(path: Path) -> StoredSolution:
             settings=read_settings(file),
             problem=read_problem(file),
             grid=TimeGrid(**grid),
-            green=Green(float(green["mu"][()]), read_large(green["tau"]), green["density"][()]),
-            progress=read_progress(file),
+            green=Green(float(green["mu"][()]), read_share(green["tau"], team), green["density"][()]),
+            progress=read_progress(file, team),
             start=read_start(file),
             hartree=file["hartree"][()],
             result=Result.model_validate_json(text(file["result"])),

@@ -7,16 +7,21 @@ import h5py
 import numpy as np
 
 from scgw_kernel.results import Result
+from scgw_kernel.runtime.team import Team
 from scgw_kernel.spectra import SpectralData
-from scgw_kernel.storage.files import creating, reading
+from scgw_kernel.storage.divided import Share, write_together
+from scgw_kernel.storage.files import reading
 
 
-def write_spectra(path: Path, data: SpectralData, by_orbital: np.ndarray, orbitals: list[str], result: Result) -> None:
-    with creating(path, "spectra") as file:
+def write_spectra(
+    path: Path, data: SpectralData, by_orbital: np.ndarray, orbitals: list[str], result: Result, team: Team
+) -> None:
+    def fill(file: h5py.File) -> None:
         for name, values in (vars(data) | {"orbital_labels": np.array(orbitals)}).items():
             file[name] = values.astype(h5py.string_dtype()) if values.dtype.kind == "U" else values
-        file["orbital_spectral_function"] = by_orbital
         file["result"] = result.model_dump_json()
+
+    write_together(path, "spectra", team, fill, {"orbital_spectral_function": Share(by_orbital)})
 
 
 def read_spectra(path: Path) -> SpectralData:

@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 from scgw_kernel.arrays import adjoint, conjugate_if, hermitian_part, real_if
 from scgw_kernel.axes.kmesh import KMesh
 from scgw_kernel.axes.symmetry import SiteMap, Symmetriser, real_gauge, without_phase
-from scgw_kernel.runtime import spill
+from scgw_kernel.runtime.journal import Block, Blocks
 from scgw_kernel.system.gaussians import radials, wigner_matrix
 from scgw_kernel.system.system import System
 
@@ -99,7 +99,16 @@ class OrthonormalBasis:
             gauge = real_gauge(representation.matrix(mesh.conjugation, point).toarray())
         values, vectors = np.linalg.eigh(real_if(mesh.is_real, gauge.conj().T @ metric @ gauge))
         kept = values > threshold
-        return cls(spill.kept(gauge @ vectors[:, kept]), values[kept], float(values[0]), point, representation)
+        return cls(gauge @ vectors[:, kept], values[kept], float(values[0]), point, representation)
+
+    def as_block(self) -> Block:
+        return {"vectors": self.vectors, "eigenvalues": self.eigenvalues, "smallest": self.smallest}
+
+    @classmethod
+    def read(cls, blocks: Blocks, index: int, representation: Representation) -> "OrthonormalBasis":
+        """At an irreducible point."""
+        vectors, values, smallest = (blocks(name, index) for name in ("vectors", "eigenvalues", "smallest"))
+        return cls(vectors, values, float(smallest), representation.mesh.irreducible[index], representation)
 
     @property
     def coefficients(self) -> np.ndarray:

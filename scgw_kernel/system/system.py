@@ -21,7 +21,7 @@ from scgw_kernel.units import BOHR_ANGSTROM
 LATTICE_SUM_PRECISION = 1e-10
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class System:
     """What costs more than a moment in a large cell is built on first use, so that any job can be sized up at once."""
 

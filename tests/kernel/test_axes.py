@@ -66,7 +66,8 @@ def test_a_few_times_give_a_pole_at_all(grid, level, accuracy):
 
 
 def test_truncation_sees_a_pole_beyond_the_cutoff(grid):
-    assert grid.truncation(in_time(grid, 5.0)) < 1e-8 < 1e-6 < grid.truncation(in_time(grid, 60.0))
+    (first, last), (wide_first, wide_last) = (grid.end_coefficients(in_time(grid, level)) for level in (5.0, 60.0))
+    assert last / first < 1e-8 < 1e-6 < wide_last / wide_first
 
 
 @given(level=st.floats(0.3, 2))

@@ -16,6 +16,7 @@ import pytest
 
 from scgw_kernel import errors
 from scgw_kernel.api import load_result, load_solution
+from scgw_kernel.results import BLOCKS_FOLDER
 from scgw_kernel.selfenergy.functional import Functional
 from scgw_kernel.storage.files import owning
 from tests.support import systems
@@ -228,4 +229,4 @@ def test_divergence_has_its_own_error_and_keeps_the_last_good_result(solved, tmp
 def test_a_mean_field_that_does_not_converge(tmp_path):
     with pytest.raises(errors.MeanFieldError, match="start_damping"):
         Run(changed(systems.HYDROGEN, solver={"start_iterations": 1}), tmp_path).integrals()
-    assert not list(tmp_path.iterdir())
+    assert [path.name for path in tmp_path.iterdir()] == [BLOCKS_FOLDER]

@@ -30,6 +30,11 @@ from tests.support.systems import changed
 seeds = st.integers(0, 10**6)
 
 
+def truncation(grid, half):
+    first, last = grid.end_coefficients(np.concatenate([half, half[::-1]])[:, None, None])
+    return last / first
+
+
 def screened(values, **solver):
     return changed(values, solver={"finite_size": "screened", **solver})
 
@@ -121,7 +126,7 @@ def test_the_filter_brings_the_plasmon_inside_the_time_grid():
 
     def tail(values):
         half = grid.boson_to_time @ values
-        return grid.truncation(np.concatenate([half, half[::-1]])[:, None, None])
+        return truncation(grid, half)
 
     assert tail(plasmon_filter(grid.boson_frequencies)[0] * kappa) < 1e-9 and tail(kappa) > 1e-4
 
@@ -131,7 +136,7 @@ def test_a_scalar_with_a_jump_is_brought_inside_the_time_grid():
     smooth = 1 / (1 + grid.boson_frequencies**2)
     assert within_grid(smooth, grid) == pytest.approx(smooth, abs=1e-6)
     half = grid.boson_to_time @ within_grid(smooth * (grid.boson_frequencies > 0.55), grid)
-    assert grid.truncation(np.concatenate([half, half[::-1]])[:, None, None]) < 1e-8
+    assert truncation(grid, half) < 1e-8
 
 
 def test_kappa_equals_the_bubble_from_the_integrals(solved):
@@ -149,7 +154,7 @@ def test_kappa_equals_the_bubble_from_the_integrals(solved):
             bubble -= (
                 2 * pair.weight / 8 * np.einsum("ijP,tik,klQ,tlj->tPQ", v.conj(), g[::-1], v, g, optimize=True).real
             )
-        correlation = functional._interaction.correlation(green.time, grid, False, None)
+        correlation = functional.interaction.correlation(green.time, grid, False, None)
         heads, bare = correlation.bare_head, unscreened_kappa(problem, green.time, grid)
         squares = np.array([transfer.momentum @ transfer.momentum for transfer in integrals.transfers[1:4]])
     bubble = np.tensordot(grid.boson_to_frequency, bubble[: grid.half], 1)

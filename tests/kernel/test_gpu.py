@@ -1,6 +1,8 @@
 """The CuPy branch: against a strict stand-in everywhere, and on a device where there is one."""
 
+import contextlib
 import functools
+import gc
 import inspect
 import re
 import sys
@@ -9,17 +11,22 @@ import numpy as np
 import pytest
 
 from scgw_kernel.errors import DivergedError, PlatformError
-from scgw_kernel.runtime.backend import CudaBackend
+from scgw_kernel.runtime.backend import Backend
+from scgw_kernel.runtime.cuda import CudaBackend, device_count
 from scgw_kernel.runtime.mpi import World
 from scgw_kernel.runtime.resources import make_backend
 from scgw_kernel.selfenergy.functional import Functional
 from scgw_kernel.settings import Runtime
+from scgw_kernel.stages import launch
+from scgw_kernel.stages.selftest import selftest
+from scgw_kernel.storage.integrals import IntegralsFile
 from tests.support import strict_cupy, systems
 from tests.support.runs import scgw, write_input
 from tests.support.systems import changed
 
+# A device sums in another order, so its drafts round differently. The iteration has to wash that out.
 CASES = [
-    changed(values, solver={"method": method, "finite_size": "screened"})
+    changed(values, solver={"method": method, "finite_size": "screened", "energy_tolerance": 1e-10})
     for values in (systems.HELIUM_NEON, systems.HYDROGEN_CHAIN)
     for method in ("df", "thc")
 ]
@@ -27,15 +34,15 @@ CASES = [
 
 def has_device():
     try:
-        CudaBackend(1)
+        device_count()
     except PlatformError:
         return False
     return True
 
 
-def check_against_cpu(solved, folder, values):
+def check_against_cpu(solved, folder, values, **runtime):
     on_cpu = solved(values)
-    on_gpu = on_cpu.again(folder, runtime={"device": "gpu", "streams": 3}).solve()
+    on_gpu = on_cpu.again(folder, runtime={"device": "gpu", "streams": 3} | runtime).solve()
     assert on_gpu.energy == pytest.approx(on_cpu.energy, abs=1e-10)
     assert on_gpu.result.dielectric.inverse_static == pytest.approx(on_cpu.result.dielectric.inverse_static, abs=1e-9)
 
@@ -44,8 +51,11 @@ def check_against_cpu(solved, folder, values):
 def recorded_calls(solved, tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(sys.modules, "cupy", strict_cupy)
+        patch.setattr(launch, "stop_on_signals", lambda: None)
+        patch.chdir(tmp_path_factory.mktemp("selftest"))
         for values in CASES:
             check_against_cpu(solved, tmp_path_factory.mktemp("gpu"), values)
+        assert launch.on_all_ranks(lambda world, stack: selftest(world, stack, needs_gpu=True)) == 0
     return set(strict_cupy.calls)
 
 
@@ -53,17 +63,22 @@ def test_cupy_branch_on_the_stand_in(recorded_calls):
     assert {"linalg.cholesky", "matmul", "ndarray.__matmul__", "cuda.Stream.synchronize"} <= {
         call[0] for call in recorded_calls
     }
-    assert len(strict_cupy.streams_used) > 3 and min(strict_cupy.transfers.values()) > 100
+    assert len(strict_cupy.streams_used) > 3 and strict_cupy.counts["transfers"] > 100
 
 
 @pytest.fixture
 def stand_in(monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", strict_cupy)
+    gc.collect()
     strict_cupy.contexts.clear()
+    strict_cupy.counts.clear()
+    strict_cupy.memory["peak"] = 0
 
 
 def test_a_rank_touches_only_its_own_gpu(stand_in):
-    backend = CudaBackend(2, rank_on_node=1, ranks_on_node=2)
+    host = Backend()
+    host.world.node.rank, host.world.node.size = 1, 2
+    backend = CudaBackend(Runtime(), host)
     backend.run(lambda _: backend.upload(np.ones(2)), range(4))
     assert strict_cupy.contexts == {1}
 
@@ -81,12 +96,55 @@ def test_a_green_function_that_is_not_causal_is_divergence(solved, tmp_path, sta
         run.again(tmp_path, runtime={"device": device}).solve()
 
 
-def test_both_budgets_reach_the_device(stand_in):
-    usual, halved, small = (
-        make_backend(Runtime(device="gpu", **keys), World()).memory
-        for keys in ({}, {"device_share": 0.25}, {"memory_gb": 0.004})
+def test_the_device_has_a_budget_of_its_own(stand_in):
+    free = strict_cupy.cuda.runtime.memGetInfo()[0]
+    budgets = [
+        make_backend(Runtime(device="gpu", **keys), World()).budget
+        for keys in ({}, {"device_share": 0.25}, {"memory_gb": 0.004}, {"device_memory_gb": 0.004})
+    ]
+    assert budgets == [free / 2, free / 4, free / 2, 4e6]
+
+
+def test_thc_stays_on_the_device(solved, stand_in, monkeypatch):
+    monkeypatch.setitem(strict_cupy.memory, "total", 10**10)
+    run, counts = (
+        solved(changed(systems.DIAMOND, solver={"method": "thc", "finite_size": "screened"})),
+        strict_cupy.counts,
     )
-    assert (usual, halved, small) == (1e7, 5e6, 1e6)
+    green, grid = run.solution.green, run.solution.grid
+    with contextlib.closing(IntegralsFile(run.integrals_path)) as integrals:
+        functional = Functional(integrals, "screened", make_backend(Runtime(device="gpu", streams=1), World()))
+        functional(green, grid)
+        counts.clear()
+        sigma = functional(green, grid).sigma
+    assert counts["streams"] == counts["handles"] == 0
+    assert 0 < counts["launches"] < 200 * len(integrals.transfers)
+    assert 0 < counts["bytes"] < 2 * (green.time.nbytes + sigma.dynamic.nbytes)
+
+
+def test_a_job_beyond_the_device_streams_through_it(solved, tmp_path, stand_in):
+    values, before = changed(CASES[1], solver={"max_iterations": 1}), strict_cupy.memory["used"]
+    roomy = solved(CASES[1]).again(tmp_path / "roomy", solver=values["solver"], runtime={"device": "gpu"}).solve()
+    energy, moved, budget = roomy.energy, strict_cupy.counts["bytes"], (strict_cupy.memory["peak"] - before) / 8
+    del roomy
+    gc.collect()
+    strict_cupy.counts.clear()
+    strict_cupy.memory["peak"] = 0
+    runtime = {"device": "gpu", "streams": 1, "device_memory_gb": budget / 1e9}
+    tight = solved(CASES[1]).again(tmp_path / "tight", solver=values["solver"], runtime=runtime).solve()
+    assert tight.energy == pytest.approx(energy, abs=1e-10)
+    assert strict_cupy.memory["peak"] - before < budget and strict_cupy.counts["bytes"] > 2 * moved
+
+
+def test_the_selftest_names_a_device_that_is_wrong(tmp_path, stand_in, monkeypatch):
+    inverse = strict_cupy.linalg.inv
+    monkeypatch.setattr(
+        strict_cupy.linalg, "inv", lambda matrices: inverse(matrices) * (1 + 1e-6 * (len(strict_cupy.contexts) - 1))
+    )
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(PlatformError, match=r"from [^;]*GPU 1 \(stand-in\)\. "), contextlib.ExitStack() as stack:
+        selftest(World(), stack, needs_gpu=False)
+    assert not list(tmp_path.iterdir())
 
 
 def documented_signature(function):
@@ -148,6 +206,8 @@ def test_asking_for_a_gpu_that_is_not_there(tmp_path):
     assert done.returncode == PlatformError.exit_code
     assert "CUDA device" in done.stderr and "Traceback" not in done.stderr
     assert not (tmp_path / "out" / "integrals.h5").exists()
+    done = scgw("selftest", "--gpu", cwd=tmp_path, env=os.environ | {"CUDA_VISIBLE_DEVICES": ""})
+    assert done.returncode == PlatformError.exit_code and "--gpu was given" in done.stderr
 
 
 @pytest.mark.gpu

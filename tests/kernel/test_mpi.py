@@ -1,15 +1,21 @@
 """Real MPI ranks."""
 
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from scgw_kernel.api import load_result, load_solution
+from scgw_kernel.api import load_result, load_solution, load_spectra
+from scgw_kernel.axes.kmesh import KMesh
+from scgw_kernel.axes.symmetry import Group, SiteMap
 from scgw_kernel.errors import NotConvergedError, PlatformError
-from scgw_kernel.selfenergy import schedule
+from scgw_kernel.runtime import schedule
+from scgw_kernel.runtime.backend import Backend
+from scgw_kernel.selfenergy.point_fields import Layout, spanned
+from scgw_kernel.selfenergy.tiles import Tiling
 from tests.support import systems
 from tests.support.runs import scgw, write_input
 from tests.support.systems import changed
@@ -17,15 +23,22 @@ from tests.support.systems import changed
 # Each rank pretends that its pair of ranks is a node, and messages are cut into tiny pieces.
 TWO_NODES = """
 from mpi4py import MPI
-from scgw_kernel.runtime import mpi
-mpi.MESSAGE_BYTES = 4096
+from scgw_kernel.runtime import mpi, team
+team.MESSAGE_BYTES = 4096
 mpi.World.detect = lambda: mpi.World(MPI.COMM_WORLD, MPI.COMM_WORLD.Split(MPI.COMM_WORLD.rank // 2))
 """
 FAILING_RANK = """
 from mpi4py import MPI
-from scgw_kernel.selfenergy import density_fitted
+from scgw_kernel.selfenergy import screening
 def fail(*_): raise MemoryError("injected")
-if MPI.COMM_WORLD.rank == {rank}: density_fitted.screen = fail
+if MPI.COMM_WORLD.rank == {rank}: screening.Screening.__call__ = fail
+"""
+STAND_IN = f"""
+import atexit, sys
+sys.path.append({str(Path(__file__).parents[2])!r})
+from tests.support import strict_cupy
+sys.modules["cupy"] = strict_cupy
+atexit.register(lambda: print("handed to MPI:", strict_cupy.counts["handed_to_mpi"] > 0))
 """
 
 
@@ -75,6 +88,55 @@ def test_restart_on_four_ranks_over_two_nodes_with_tiny_messages(solved, tmp_pat
     assert parallel == pytest.approx(expected, abs=1e-8)
 
 
+@pytest.mark.parametrize(
+    "method, start, ranks",
+    [
+        ("thc", "pbe", 2),
+        ("df", "hf", 3),
+        pytest.param("thc", "hf", 3, marks=pytest.mark.long),
+        pytest.param("thc", "pbe", 5, marks=pytest.mark.long),
+    ],
+)
+def test_every_stage_on_several_nodes(solved, tmp_path, method, start, ranks):
+    solver = {"method": method, "start": start, "finite_size": "screened"}
+    values = changed(systems.HELIUM_NEON, solver=solver, spectra={"points": 6, "energies": 51})
+    done = scgw("run", write_input(values, tmp_path), "--out", tmp_path, ranks=ranks, program=patched(TWO_NODES))
+    assert done.returncode == 0, done.stderr
+    serial, result = solved(values).spectra(), load_result(tmp_path)
+    assert result.start.energy == pytest.approx(serial.result.start.energy, abs=1e-8)
+    assert result.energy.total == pytest.approx(serial.energy, abs=1e-8)
+    assert result.thermodynamics.free_energy == pytest.approx(serial.result.thermodynamics.free_energy, abs=1e-8)
+    assert result.gap_ev == pytest.approx(serial.result.gap_ev, abs=1e-5)
+    spectra, expected = load_spectra(tmp_path), load_spectra(serial.folder)
+    assert spectra.bands == pytest.approx(expected.bands, abs=1e-2)
+    assert spectra.dos.sum() == pytest.approx(expected.dos.sum(), rel=2e-2)
+    assert load_solution(tmp_path).green(1) == pytest.approx(load_solution(serial.folder).green(1), abs=1e-6)
+    assert {path.stem for path in tmp_path.glob("*.png")} == {"bands", "dos", "convergence"}
+
+
+def test_a_checkpoint_of_three_ranks_serves_two_and_then_one(solved, tmp_path):
+    whole = solved(changed(systems.HELIUM_NEON, solver={"method": "thc", "finite_size": "screened"}))
+    for ranks, iterations in (3, 2), (2, 4):
+        assert solve(whole, tmp_path, ranks, solver={"max_iterations": iterations}).stdout.count("\niteration") == 2
+    resumed = whole.again(tmp_path).solve().result
+    assert resumed.iterations == whole.result.iterations
+    assert resumed.energy.total == pytest.approx(whole.energy, abs=1e-9)
+
+
+@pytest.mark.parametrize("is_aware", [False, True])
+def test_ranks_on_the_stand_in_with_and_without_cuda_aware_mpi(solved, tmp_path, is_aware):
+    serial = solved(changed(systems.HELIUM_NEON, solver={"method": "thc", "finite_size": "screened"}))
+    done = solve(serial, tmp_path, 2, patched(STAND_IN), runtime={"device": "gpu", "cuda_aware_mpi": is_aware})
+    assert done.returncode == 0 and done.stdout.count(f"handed to MPI: {is_aware}") == 2, done.stderr
+    assert load_result(tmp_path).energy.total == pytest.approx(serial.energy, abs=1e-9)
+
+
+@pytest.mark.long
+def test_the_selftest_on_two_ranks(tmp_path):
+    done = scgw("selftest", ranks=2, program=patched(STAND_IN), cwd=tmp_path)
+    assert done.returncode == 0 and done.stdout.count("; ok") == 5 and "GB/s" in done.stdout, done.stderr
+
+
 def test_the_whole_run_works_under_mpiexec_and_shares_its_exit_code(tmp_path):
     path = write_input(changed(systems.HYDROGEN, solver={"max_iterations": 1}), tmp_path)
     done = scgw("run", path, "--out", tmp_path / "out", ranks=2)
@@ -109,3 +171,16 @@ def test_portions_cover_all_work_once(costs, times, ranks):
     shares = [schedule.portions(costs, times, rank, ranks) for rank in range(ranks)]
     done = sorted((item, int(time)) for share in shares for item, own in share for time in own)
     assert done == [(item, time) for item in range(len(costs)) for time in range(times)]
+
+
+@given(times=st.integers(1, 30), ranks=st.integers(1, 120), lanes=st.integers(1, 4), memory=st.floats(1e4, 1e8))
+def test_tiles_cover_each_row_at_each_time_once(times, ranks, lanes, memory):
+    mesh, covered = KMesh((2, 1, 1), Group.trivial()), np.zeros((times, 17), int)
+    backend = Backend(lanes, memory)
+    layout = Layout(SiteMap.of(mesh.group, np.random.default_rng(0).random((17, 3))), mesh, backend)
+    for rank in range(ranks):
+        backend.world.rank, backend.world.size = rank, ranks
+        tiling = Tiling(layout, 2, 4, 6)
+        for tile in tiling.mine(times):
+            covered[tiling.spans(times)[rank]][tile.times, spanned(tile.strips)] += 1
+    assert (covered == 1).all()

@@ -10,7 +10,6 @@ import tomli_w
 from scgw_kernel.api import load_result
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.mpi import World
-from scgw_kernel.selfenergy.crew import Crew
 from scgw_kernel.selfenergy.functional import Functional
 from scgw_kernel.settings import Settings, parse
 from scgw_kernel.stages.pipeline import Job
@@ -28,7 +27,7 @@ class Run:
         self.folder.mkdir(exist_ok=True)
         self.settings = parse(Settings, values)
         self.integrals_path = integrals or self.folder / "integrals.h5"
-        self.job = Job(self.settings, self.folder, Crew(World()))
+        self.job = Job(self.settings, self.folder, World())
 
     def integrals(self):
         if self.integrals_path.parent == self.folder:
@@ -61,12 +60,8 @@ class Run:
 
     @contextlib.contextmanager
     def functional(self):
-        with (
-            contextlib.closing(IntegralsFile(self.integrals_path)) as integrals,
-            contextlib.closing(Crew(World())) as crew,
-        ):
-            crew.open(integrals.loader, self.settings.runtime, self.folder)
-            yield Functional(integrals, crew, self.settings.solver.finite_size, Backend()), integrals
+        with contextlib.closing(IntegralsFile(self.integrals_path)) as integrals:
+            yield Functional(integrals, self.settings.solver.finite_size, Backend()), integrals
 
 
 def long_except(names, *quick):

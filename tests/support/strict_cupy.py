@@ -1,20 +1,45 @@
 """A stand-in for CuPy that computes with NumPy, and is stricter than a GPU.
 
-It refuses any mix of host and device arrays, any use of an array that another stream has not finished, and any name
-that is not written out here. Every call is recorded, so that it can be held against the real wheel.
+It refuses any mix of host and device arrays, any use of an array that another stream has not finished, any name that
+is not written out here, and more memory than the device has. Every call is recorded, so that it can be held against the
+real wheel, and counted: each that computes or copies is one launch.
 """
 
+import collections
 import operator
 import threading
 import types
+import weakref
 
 import numpy as np
 
 calls = set()  # (dotted name, number of positional arguments, keyword names)
-transfers = {"up": 0, "down": 0}
+counts = collections.Counter()  # "launches", "transfers", "bytes", "streams", and the "handles" of cuBLAS and cuSOLVER
+memory = {"total": 40_000_000, "used": 0, "peak": 0}
 streams_used = set()
 contexts = set()  # the devices that have been touched
 _local = threading.local()
+_counting = threading.RLock()
+
+
+def _count(**amounts):
+    with _counting:
+        counts.update(amounts)
+
+
+def _take(size):
+    with _counting:
+        if memory["used"] + size > memory["total"]:
+            raise MemoryError(f"the device has no room for {size} bytes")
+        memory["used"] += size
+        memory["peak"] = max(memory["peak"], memory["used"])
+
+
+def _need_handle():
+    """CuPy makes one for each thread."""
+    if not getattr(_local, "has_handle", False):
+        _local.has_handle = True
+        _count(handles=1)
 
 
 def _record(name, arguments=(), keywords=()):
@@ -24,11 +49,16 @@ def _record(name, arguments=(), keywords=()):
 class Stream:
     def __init__(self, **keywords):
         _record("cuda.Stream", (), keywords)
+        _count(streams=1)
         self.finished = 0  # work queued in an earlier epoch is complete
 
     def synchronize(self):
         _record("cuda.Stream.synchronize")
         self.finished += 1
+
+    def use(self):
+        _record("cuda.Stream.use")
+        _local.stream = self
 
     def __enter__(self):
         _local.stream = self
@@ -68,8 +98,10 @@ class Device:
 class _Memory:
     """An allocation, which views share, and the parts of it that some stream may still be writing."""
 
-    def __init__(self):
+    def __init__(self, size):
         self._writes, self._guard = [], threading.Lock()
+        _take(size)
+        weakref.finalize(self, _take, -size)
 
     def written(self, part):
         with self._guard:
@@ -98,7 +130,9 @@ def _unwrap(value, is_read=True):
 
 
 def _wrap(result):
-    array = ndarray(np.asarray(result), _Memory())
+    """CuPy has no scalars, and lays out what it makes in C order."""
+    result = np.asarray(result, order="C")
+    array = ndarray(result, _Memory(result.nbytes))
     array._memory.written(array._data)
     return array
 
@@ -106,13 +140,23 @@ def _wrap(result):
 def _forward(name, function):
     def forwarded(*arguments, **keywords):
         _record(name, arguments[1:] if name.startswith("ndarray.") else arguments, keywords)
-        result, source = function(*_unwrap(arguments, is_read=False), **keywords), arguments[0]
-        if isinstance(source, ndarray) and np.may_share_memory(result, source._data):
+        plain = _unwrap(arguments, is_read=False)
+        result, source = function(*plain, **keywords), arguments[0]
+        if isinstance(source, ndarray) and (result is plain[0] or _is_view(result, source._data)):
             return ndarray(result, source._memory)  # a view reads nothing
         _unwrap(arguments)
+        _count(launches=name != "empty")
+        if "matmul" in name or "linalg" in name:
+            _need_handle()
         return _wrap(result)
 
     return forwarded
+
+
+def _is_view(part, whole):
+    return isinstance(part, np.ndarray) and (
+        np.may_share_memory(part, whole) or (not part.size and part.base is not None)
+    )
 
 
 class ndarray:
@@ -120,7 +164,15 @@ class ndarray:
 
     def __init__(self, data, memory):
         self._data, self._memory = data, memory
-        self.shape, self.dtype, self.nbytes = data.shape, data.dtype, data.nbytes
+        self.shape, self.dtype, self.nbytes, self.size = data.shape, data.dtype, data.nbytes, data.size
+
+    @property
+    def __cuda_array_interface__(self):
+        """What mpi4py reads. MPI knows nothing of streams, so all of them must have finished."""
+        if any(np.shares_memory(self._data, own) for own, *_ in self._memory._unfinished()):
+            raise RuntimeError("a device array was handed to MPI before its stream was synchronised")
+        _count(handed_to_mpi=1)
+        return self._data.__array_interface__ | {"version": 3}
 
     def __array__(self, *_, **__):
         raise TypeError("a device array was converted implicitly")
@@ -134,12 +186,16 @@ class ndarray:
         part = self._data[_unwrap(key)]
         part = part if np.may_share_memory(part, self._data) else self._data
         self._memory.check(part)
+        if np.iscomplexobj(_unwrap(value)) and self.dtype.kind != "c":
+            raise TypeError("an imaginary part would be lost")
         self._data[_unwrap(key)] = _unwrap(value)
+        _count(launches=1)
         self._memory.written(part)
 
     def _in_place(self, function, other):
         function(_unwrap(self), _unwrap(other))
         self._memory.written(self._data)
+        _count(launches=1)
         return self
 
     def __iadd__(self, other):
@@ -151,7 +207,7 @@ class ndarray:
 
 for _name in ("add", "radd", "sub", "mul", "rmul", "truediv", "neg", "matmul", "getitem"):
     setattr(ndarray, f"__{_name}__", _forward(f"ndarray.__{_name}__", getattr(np.ndarray, f"__{_name}__")))
-for _name in ("astype", "conj", "copy", "reshape", "sum", "swapaxes", "transpose", "view"):
+for _name in ("astype", "conj", "copy", "reshape", "sum", "swapaxes", "take", "transpose", "view"):
     setattr(ndarray, _name, _forward(f"ndarray.{_name}", getattr(np.ndarray, _name)))
 for _name in ("real", "T"):
     setattr(ndarray, _name, property(_forward(f"ndarray.{_name}", operator.attrgetter(_name))))
@@ -160,14 +216,14 @@ for _name in ("real", "T"):
 def asarray(array):
     _record("asarray", (array,))
     assert isinstance(array, np.ndarray), "only host arrays are uploaded"
-    transfers["up"] += 1
+    _count(transfers=1, bytes=array.nbytes)
     return _wrap(array.copy())
 
 
 def asnumpy(array):
     _record("asnumpy", (array,))
     assert isinstance(array, ndarray), "only device arrays are downloaded"
-    transfers["down"] += 1
+    _count(transfers=1, bytes=array.nbytes)
     return _unwrap(array).copy()
 
 
@@ -190,13 +246,25 @@ def _log(values):
 
 def matmul(first, second, *, out):
     _record("matmul", (first, second), {"out": out})
-    out[...] = first @ second
+    if not out._data.flags.c_contiguous or not first.dtype == second.dtype == out.dtype:
+        raise ValueError("CuPy would take a copy here")
+    np.matmul(*_unwrap((first, second)), out=_unwrap(out))
+    out._memory.written(out._data)
+    _count(launches=1)
+    _need_handle()
     return out
 
 
 float64 = np.float64
-zeros, eye, trace, diagonal, ascontiguousarray = (
-    _forward(name, getattr(np, name)) for name in ("zeros", "eye", "trace", "diagonal", "ascontiguousarray")
+arange, zeros, eye, trace, diagonal, ascontiguousarray = (
+    _forward(name, getattr(np, name)) for name in ("arange", "zeros", "eye", "trace", "diagonal", "ascontiguousarray")
+)
+get_default_memory_pool = _constant(
+    "get_default_memory_pool",
+    lambda: types.SimpleNamespace(
+        used_bytes=_constant("cuda.MemoryPool.used_bytes", lambda: memory["used"]),
+        free_bytes=_constant("cuda.MemoryPool.free_bytes", lambda: 0),
+    ),
 )
 log = _forward("log", _log)
 empty = _forward("empty", lambda shape, dtype: np.full(shape, np.nan, dtype))
@@ -209,6 +277,9 @@ cuda = types.SimpleNamespace(
     get_current_stream=_constant("cuda.get_current_stream", _current),
     runtime=types.SimpleNamespace(
         getDeviceCount=_constant("cuda.runtime.getDeviceCount", lambda: 2),
-        memGetInfo=_constant("cuda.runtime.memGetInfo", lambda: (20_000_000, 40_000_000)),
+        memGetInfo=_constant("cuda.runtime.memGetInfo", lambda: (memory["total"] - memory["used"], memory["total"])),
+        getDeviceProperties=lambda device: (
+            _record("cuda.runtime.getDeviceProperties", (device,)) or {"name": b"stand-in"}
+        ),
     ),
 )

@@ -13,7 +13,11 @@ from scgw_kernel.runtime.backend import Backend
 
 MOST_CANDIDATES = 4000
 CANDIDATES_AT_ONCE = 400
-JITTER = 1e-12
+# What an orbit adds is left out below this share of its products, in units of the accuracy squared. Less would magnify
+# rounding, which differs with the number of ranks.
+JITTER, LEAST_JITTER = 1e-4, 1e-12
+# Near a nucleus, the scores of some points differ by rounding alone. The first within this of the best is taken.
+TIE = 1e-2
 
 
 class _Trial(NamedTuple):
@@ -31,13 +35,20 @@ def _orbit(crystal: Crystal, point: np.ndarray) -> np.ndarray:
     return images[~repeated] - np.floor(images[~repeated] + 1e-9)
 
 
-def _kernel(first: Sequence[np.ndarray] | np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Σ_k |Σ_i φ_i^k(r) φ_i^k(r')*|², the overlap of the products at two sets of points, from values (k, point, n)."""
-    total = np.zeros((len(first[0]), second.shape[1]))
+def _kernel(first: Sequence[np.ndarray] | np.ndarray, count: int, second: np.ndarray) -> np.ndarray:
+    """Σ_k |Σ_i φ_i^k(r) φ_i^k(r')*|², the overlap of the products at two sets of points, from values (k, point, n).
+
+    The first set has `count` points.
+    """
+    total = np.zeros((count, second.shape[1]))
     for a, b in zip(first, second, strict=True):
         projector = a @ b.conj().T
         total += projector.real**2 + projector.imag**2
     return total
+
+
+def _first_of_the_best(scores: np.ndarray) -> int:
+    return int(np.argmax(scores >= (1 - TIE) * scores.max()))
 
 
 def choose_orbits(
@@ -52,16 +63,20 @@ def choose_orbits(
 
     An error over a region of size ℓ costs a Coulomb energy that goes as ℓ², so the residual is weighted by it, with ℓ³
     the volume for each orbital at that place. Otherwise nearly all points would go to the cores.
+
+    `values_at` gives (k, point, n) for this rank's share of the k.
     """
     candidates, volumes = candidate_points(crystal, steepest)
     if len(candidates) > MOST_CANDIDATES:
         kept = np.sort(np.random.default_rng(0).choice(len(candidates), MOST_CANDIDATES, replace=False))
         candidates, volumes = candidates[kept], volumes[kept]
     values = values_at(candidates)
-    densities = np.array([(np.abs(own) ** 2).sum(axis=1) for own in values])
+    world = backend.world
+    shares = world.collect(lambda: [(np.abs(own) ** 2).sum(axis=1) for own in values])
+    densities = np.array([own for share in shares for own in share])
     lengths = densities.mean(axis=0).clip(min=0.1 * values.shape[2] / crystal.volume) ** (-1 / 3)
     measure, residual = volumes * lengths**2, (densities**2).sum(axis=0)
-    target = accuracy**2 * measure @ residual
+    target, jitter = accuracy**2 * measure @ residual, max(JITTER * accuracy**2, LEAST_JITTER)
     moved = crystal.group.move(candidates)[crystal.group.spatial] - candidates
     stabilisers = (np.abs(moved - np.rint(moved)).max(axis=2) < 1e-8).sum(axis=0)
 
@@ -73,24 +88,27 @@ def choose_orbits(
         if index not in known:
             points = _orbit(crystal, candidates[index])
             own = values[:, [index]] if len(points) == 1 else values_at(points)
-            parts = batches(len(candidates), CANDIDATES_AT_ONCE)
-            known[index] = points, own, np.vstack(list(backend.map(lambda part: _kernel(values[:, part], own), parts)))
+            parts = backend.map(
+                lambda part: _kernel(values[:, part], part.stop - part.start, own),
+                batches(len(candidates), CANDIDATES_AT_ONCE),
+            )
+            known[index] = points, own, world.sum(np.vstack(list(parts)))
         points, own, with_candidates = known[index]
-        block = _kernel(own, own)
-        explained = scipy.linalg.solve_triangular(factor, _kernel(chosen, own), lower=True, check_finite=False).T
+        block, with_chosen = world.sum(_kernel(own, len(points), own)), world.sum(_kernel(chosen, len(factor), own))
+        explained = scipy.linalg.solve_triangular(factor, with_chosen, lower=True, check_finite=False).T
         schur, vectors = np.linalg.eigh(block - explained @ explained.T)
-        corner = np.linalg.cholesky(vectors * (schur.clip(0) + JITTER * block[0, 0]) @ vectors.T)
+        corner = np.linalg.cholesky(vectors * (schur.clip(0) + jitter * block[0, 0]) @ vectors.T)
         new = scipy.linalg.solve_triangular(corner, (with_candidates - columns @ explained.T).T, lower=True).T
         return _Trial(
             points, own, np.hstack([explained, corner]), new, float(measure @ (new**2).sum(axis=1)) / len(points)
         )
 
-    while measure @ residual > target:
-        scores = residual * lengths**5
+    while world.broadcast(measure @ residual > target):
+        scores = world.broadcast(residual * lengths**5)
         # Small orbits, on symmetry axes and planes, often do more for each point than the worst point's own.
-        leaders = {int(np.argmax(np.where(stabilisers == size, scores, -1))) for size in np.unique(stabilisers)}
+        leaders = {_first_of_the_best(np.where(stabilisers == size, scores, -1)) for size in np.unique(stabilisers)}
         trials = {index: try_out(index) for index in sorted(leaders) if scores[index] > 1e-3 * scores.max()}
-        index = max(trials, key=lambda index: trials[index].gain)
+        index = world.broadcast(max(trials, key=lambda index: trials[index].gain))
         best = trials[index]
         orbits.append(best.points)
         for k, own in enumerate(best.values):

@@ -11,6 +11,7 @@ import numpy as np
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.problem import Green, Problem, Transfer
 from scgw_kernel.results import Dielectric
+from scgw_kernel.runtime.team import Team
 from scgw_kernel.selfenergy.finite_size.correction import Corrected
 from scgw_kernel.selfenergy.finite_size.dielectric import describe_unapplied
 from scgw_kernel.selfenergy.finite_size.long_range import LongRange
@@ -26,12 +27,12 @@ FRACTIONAL_OCCUPATION = 1e-4
 class FittedHead:
     """The corrections `none`, `exchange` and `head`. All three report the fit."""
 
-    def __init__(self, problem: Problem, transfers: list[Transfer], finite_size: str) -> None:
-        self._problem, self._is_applied = problem, finite_size == "head"
+    def __init__(self, problem: Problem, transfers: list[Transfer], finite_size: str, team: Team) -> None:
+        self._problem, self._is_applied, self._team = problem, finite_size == "head", team
         self._fits = {power: HeadFit.design(problem, transfers, power) for power in FITS}
         self.madelung = 0.0 if finite_size == "none" else problem.madelung
         self.probe_weights: dict[int, float] = {}
-        self._model = LongRange.of(problem, transfers) if len(problem.mesh) > 1 else None
+        self._model = LongRange.of(problem, transfers, team) if len(problem.mesh) > 1 else None
 
     def correlation(self, interaction: Interaction, green: Green, grid: TimeGrid, keep_screened: bool) -> Corrected:
         correlation = interaction.correlation(green.time, grid, keep_screened, None)
@@ -42,11 +43,14 @@ class FittedHead:
             head = fit.limit(correlation.head)
             # With the slope, F meets the Galitskii-Migdal energy at zero temperature: see docs/method.md.
             factors = -self.madelung * on_all_times(head + logarithmic_slope(head, grid), grid)[:, None, None]
-            traces = [[grid.trace_of_product(factors * own, own) for own in spin] for spin in green.time]
-            phi = 0.5 * self._problem.total(np.array(traces))
+            traces = np.zeros(green.density.shape[:2])
+            traces[:, self._team.part(len(self._problem.hcore))] = [
+                [grid.trace_of_product(factors * own, own) for own in spin] for spin in green.time
+            ]
+            phi = 0.5 * self._problem.total(self._team.sum(traces))
             add_constant_term(correlation.sigma, green.time, self.madelung * head, grid)
             correlation = correlation._replace(phi=correlation.phi + phi)
-        kappa_squared = unscreened_kappa(self._problem, green.time, grid)
+        kappa_squared = unscreened_kappa(self._problem, green.time, grid, self._team)
         static = self.madelung * (dielectric.inverse_static if self._is_applied else 1)
         long_range = describe_unapplied(self._model, kappa_squared, correlation, grid, static, phi)
         return Corrected(correlation, dielectric.model_copy(update={"long_range": long_range}))

@@ -8,6 +8,7 @@ import numpy as np
 
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.problem import Problem, Transfer
+from scgw_kernel.runtime.team import ALONE, Team
 from scgw_kernel.selfenergy.finite_size.dispersion import Dispersion
 from scgw_kernel.selfenergy.finite_size.lattice_sums import missed_logarithm
 
@@ -46,10 +47,11 @@ class LongRange:
     supercell: np.ndarray  # (3, 3) bohr
     mesh_size: int
     dispersion: Dispersion
+    team: Team = ALONE  # shares the frequencies
 
     @classmethod
-    def of(cls, problem: Problem, transfers: list[Transfer]) -> "LongRange":
-        return cls(problem.supercell, len(problem.mesh), Dispersion.design(problem, transfers))
+    def of(cls, problem: Problem, transfers: list[Transfer], team: Team = ALONE) -> "LongRange":
+        return cls(problem.supercell, len(problem.mesh), Dispersion.design(problem, transfers), team)
 
     def epsilon(self, head: np.ndarray) -> np.ndarray:
         """1/ε⁻¹₀₀ (F, B) at the points of the fit, from ε⁻¹₀₀ − 1 (K, B)."""
@@ -66,6 +68,12 @@ class LongRange:
 
     def terms(self, frequencies: np.ndarray, kappa_squared: np.ndarray, epsilon: np.ndarray) -> Terms:
         """From κ² (B,) and 1/ε⁻¹₀₀ (F, B) at the points of the fit."""
+        part = self.team.part(len(frequencies))
+        shares = self.team.collect(lambda: self._rows(frequencies[part], kappa_squared[part], epsilon[:, part]))
+        rows = [row for share in shares for row in share]
+        return Terms(*(np.array(column).T / self.mesh_size for column in zip(*rows, strict=True)))
+
+    def _rows(self, frequencies: np.ndarray, kappa_squared: np.ndarray, epsilon: np.ndarray) -> list[tuple[Any, ...]]:
         fit, volume, rows = self.dispersion, abs(np.linalg.det(self.supercell)), []
         for square, own, kept, slope in zip(
             kappa_squared.clip(0), epsilon.T, *plasmon_filter(frequencies), strict=True
@@ -78,7 +86,7 @@ class LongRange:
             by_responses = np.tensordot(changes, by_tensor - taken / 2 * np.linalg.inv(tensor))
             by_kappa += 1.5 * (1 - kept) * scale * np.sqrt(square) - (by_responses / fit.squares).sum()
             rows.append((value + taken, by_kappa, by_responses, slope * scale * square**1.5))
-        return Terms(*(np.array(column).T / self.mesh_size for column in zip(*rows, strict=True)))
+        return rows
 
     @cached_property
     def bare(self) -> Terms:

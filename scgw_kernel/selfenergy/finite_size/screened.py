@@ -6,6 +6,7 @@ import numpy as np
 
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.problem import Green, Problem, Transfer
+from scgw_kernel.runtime.team import Team
 from scgw_kernel.selfenergy.finite_size.correction import Corrected
 from scgw_kernel.selfenergy.finite_size.dielectric import describe
 from scgw_kernel.selfenergy.finite_size.long_range import LongRange, Terms, within_grid
@@ -15,7 +16,7 @@ from scgw_kernel.selfenergy.interaction import Interaction, ProbeTerm
 
 @dataclass(frozen=True)
 class _Dipoles:
-    """Once all heads are known, any rank can tell how the missed part depends on each."""
+    """How the missed part depends on each head, once all are known."""
 
     model: LongRange
     grid: TimeGrid
@@ -46,9 +47,9 @@ class _Dipoles:
 
 
 class Screened:
-    def __init__(self, problem: Problem, transfers: list[Transfer]) -> None:
+    def __init__(self, problem: Problem, transfers: list[Transfer], team: Team) -> None:
         self._problem, self._weights = problem, problem.mesh.weights
-        self._model = model = LongRange.of(problem, transfers)
+        self._model = model = LongRange.of(problem, transfers, team)
         near = model.dispersion.transfers
         self.madelung = float(
             4 * np.pi * len(problem.mesh) / abs(np.linalg.det(model.supercell)) * model.bare.by_kappa[0]
@@ -58,7 +59,7 @@ class Screened:
         )
 
     def correlation(self, interaction: Interaction, green: Green, grid: TimeGrid, keep_screened: bool) -> Corrected:
-        model, unscreened = self._model, unscreened_kappa(self._problem, green.time, grid)
+        model, unscreened = self._model, unscreened_kappa(self._problem, green.time, grid, self._model.team)
         dipoles = _Dipoles(model, grid, unscreened, self._weights)
         on_mesh = interaction.correlation(green.time, grid, keep_screened, dipoles)
         terms = dipoles.terms(on_mesh.head, on_mesh.bare_head)

@@ -1,4 +1,4 @@
-"""Which rank works on which q."""
+"""Sharing out work of unequal cost."""
 
 import numpy as np
 
@@ -10,8 +10,10 @@ GOLDEN_RATIO = 1.618034
 def assign(costs: list[float], teams: int) -> list[list[int]]:
     """Give each item, the dearest first, to the team with the least work so far."""
     shares: list[list[int]] = [[] for _ in range(teams)]
+    loads = np.zeros(teams)
     for item in sorted(range(len(costs)), key=lambda index: -costs[index]):
-        min(shares, key=lambda share: sum(costs[index] for index in share)).append(item)
+        shares[lightest := int(loads.argmin())].append(item)
+        loads[lightest] += costs[item]
     return shares
 
 
