@@ -41,12 +41,12 @@ KERNEL_FAILURES: dict[int, tuple[int, str, str]] = {
 }
 
 
-def holds(folder: orm.RemoteData, name: str) -> bool:
-    """Whether a file is still there. A folder may have been cleaned through another node, or by the cluster."""
+def holds(folder: orm.RemoteData, *names: str) -> bool:
+    """Whether any of these is still there. A folder may have been cleaned through another node, or by the cluster."""
     if folder.base.extras.get(orm.RemoteData.KEY_EXTRA_CLEANED, False):
         return False
     try:
-        return name in folder.listdir()
+        return not set(names).isdisjoint(folder.listdir())
     except Exception:  # each transport has its own errors, and any of them means that the file cannot be used
         return False
 

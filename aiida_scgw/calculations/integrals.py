@@ -31,7 +31,7 @@ class IntegralsCalculation(ScgwCalculation):
     stage = "integrals"
     result_file = INTEGRALS_REPORT
     product = INTEGRALS_FILE
-    links: ClassVar = {"mean_field_folder": ("--mean-field", "checkpoint.chk")}
+    links: ClassVar = {"mean_field_folder": ("--mean-field", "checkpoint.chk"), "parent_folder": ("--start-from", "")}
 
     @classmethod
     def define(cls, spec: CalcJobProcessSpec) -> None:
@@ -42,6 +42,12 @@ class IntegralsCalculation(ScgwCalculation):
             required=False,
             validator=validate_mean_field,
             help="The `remote_folder` of a molecular `PyscfCalculation`, to serve as the start.",
+        )
+        spec.input(
+            "parent_folder",
+            valid_type=orm.RemoteData,
+            required=False,
+            help="The `remote_folder` of an earlier try at these integrals, whose finished blocks are taken over.",
         )
 
     @classmethod

@@ -1,5 +1,6 @@
 """`aiida-scgw launch`."""
 
+import contextlib
 import sys
 from pathlib import Path
 from typing import Any
@@ -39,10 +40,8 @@ def _workflow_name(context: Any, parameter: Any, value: str) -> str:
 @click.option(
     "--input", "ports", multiple=True, metavar="PORT=VALUE", help="Set another input, such as max_concurrent=4."
 )
-@click.option("--machines", type=click.IntRange(1), default=1, help="Nodes for the solver.")
-@click.option(
-    "--ranks", type=click.IntRange(1), help="The solver's MPI ranks on each node. Default: one, or one for each GPU."
-)
+@click.option("--machines", type=click.IntRange(1), default=1, help="Nodes for each job.")
+@click.option("--ranks", type=click.IntRange(1), help="MPI ranks on each node. Default: one, or one for each GPU.")
 @click.option("--threads", type=click.IntRange(1), help="Cores for each rank.")
 @click.option("--gpus", type=click.IntRange(1), help="The solver's GPUs on each node.")
 @click.option("--walltime", type=click.IntRange(1), help="Seconds for each job.")
@@ -94,7 +93,10 @@ def launch(
         solve_code = _code(code.full_label, "-gpu" if gpus else "-mpi" if machines * ranks > 1 else "")
         options = queue_options(code.computer, walltime, queue, account)
         solve_options = job_options(code.computer, machines, ranks, threads, parallel_env)
-        options |= job_options(code.computer, 1, 1, threads and threads * ranks, parallel_env)
+        if machines * ranks > 1 and (with_mpi := _mpi_code(code)):
+            code, options = with_mpi, options | solve_options
+        else:
+            options |= job_options(code.computer, 1, 1, threads and threads * ranks, parallel_env)
         if "withmpi" in solve_options and solve_code.with_mpi is not None:
             solve_options["withmpi"] = solve_code.with_mpi
         if machines * ranks > 1 and not solve_code.with_mpi:
@@ -182,6 +184,13 @@ def _code(label: str, suffix: str) -> Any:
         raise InputError(
             f"there is no code {name + suffix}; run `aiida-scgw setup{suffix.replace('-', ' --')}`"
         ) from None
+
+
+def _mpi_code(code: Any) -> Any:
+    """For the stages without a GPU. If `setup` had --gpu and not --mpi, there is none, and they take one node."""
+    with contextlib.suppress(InputError):
+        return found if (found := _code(code.full_label, "-mpi")).with_mpi else None
+    return None
 
 
 def _study(identifier: str) -> Any:

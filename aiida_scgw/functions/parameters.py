@@ -21,7 +21,7 @@ def split_parameters(parameters: orm.Dict) -> dict[str, orm.Dict]:
     values = merged({}, parameters.get_dict())
     solver, runtime = values.get("solver", {}), values.get("runtime", {})
     system = {name: values.get(name, {}) for name in ("structure", "hamiltonian")}
-    on_host = {"runtime": {key: value for key, value in runtime.items() if key == "memory_gb"}}
+    on_host = {"runtime": {key: value for key, value in runtime.items() if key in ("memory_gb", "scratch")}}
     # The default, 'screened', is refused for a slab; these two stages do not depend on the choice.
     neutral = {"finite_size": "exchange"}
     return {

@@ -8,12 +8,14 @@ from aiida import orm
 from aiida.common import AttributeDict
 from aiida.engine import BaseRestartWorkChain, ProcessBuilder, ProcessHandlerReport, process_handler, while_
 
+from aiida_scgw.calculations.base import holds
 from aiida_scgw.calculations.integrals import IntegralsCalculation
 from aiida_scgw.calculations.solve import SolveCalculation
 from aiida_scgw.functions.parameters import update_parameters
 from aiida_scgw.inputs import kernel_settings
 from aiida_scgw.workflows.cleaning import CleaningWorkChain
 from aiida_scgw.workflows.protocols import Overrides, fill_job, protocol_parameters
+from scgw_kernel.results import BLOCKS_FOLDER, INTEGRALS_FILE
 from scgw_kernel.settings import Settings
 
 CODES = SolveCalculation.exit_codes
@@ -68,7 +70,12 @@ class _Restarting(CleaningWorkChain, BaseRestartWorkChain):
 
     def carry_on(self, job: orm.CalcJobNode) -> str:
         """Arrange for the next job to go on from this one, and say how."""
-        return "running it again"
+        raise NotImplementedError
+
+    @process_handler(priority=600, exit_codes=WALLTIME)
+    def handle_walltime(self, job: orm.CalcJobNode) -> ProcessHandlerReport:
+        """Resume from the checkpoint."""
+        return self.retry(job, "ran out of time or was stopped", self.carry_on(job))
 
     @process_handler(priority=500, exit_codes=LOST)
     def handle_lost_job(self, job: orm.CalcJobNode) -> ProcessHandlerReport:
@@ -87,7 +94,7 @@ class _Restarting(CleaningWorkChain, BaseRestartWorkChain):
         runtime = {"memory_gb": budget}
         if settings.runtime.device == "gpu":
             runtime["device_share"] = settings.runtime.device_share / 2
-            action += ", and half the workspace on each GPU"
+            action += ", and half the memory on each GPU"
         return self.retry(job, "ran out of memory", action, runtime=runtime, solver={"diis_size": size})
 
     @process_handler(priority=1)
@@ -97,9 +104,15 @@ class _Restarting(CleaningWorkChain, BaseRestartWorkChain):
 
 
 class IntegralsBaseWorkChain(_Restarting):
-    """The integrals, retried if the mean field does not converge or the job is lost."""
+    """The integrals, resumed from their finished blocks, and retried if the mean field does not converge."""
 
     _process_class = IntegralsCalculation
+
+    def carry_on(self, job: orm.CalcJobNode) -> str:
+        if "remote_folder" in job.outputs and holds(job.outputs.remote_folder, BLOCKS_FOLDER, INTEGRALS_FILE):
+            self.ctx.inputs.parent_folder = job.outputs.remote_folder
+            return "resuming from its finished blocks"
+        return "it finished no block, so the next job starts where it did"
 
     @process_handler(priority=300, exit_codes=[CODES.ERROR_MEAN_FIELD])
     def handle_mean_field(self, job: orm.CalcJobNode) -> ProcessHandlerReport:
@@ -109,7 +122,9 @@ class IntegralsBaseWorkChain(_Restarting):
             "start_damping": more_damping(solver.start_damping),
             "start_iterations": max(100, 2 * solver.start_iterations),
         }
-        action = "trying again with damping {start_damping} and {start_iterations} iterations".format(**changes)
+        action = "{}, with damping {start_damping} and {start_iterations} iterations".format(
+            self.carry_on(job), **changes
+        )
         return self.retry(job, "did not converge the mean field", action, solver=changes)
 
 
@@ -140,11 +155,6 @@ class BaseWorkChain(_Restarting):
             self.ctx.inputs.parent_folder = job.outputs.remote_folder
             return f"resuming after iteration {done}"
         return "it finished no iteration, so the next job starts where it did"
-
-    @process_handler(priority=600, exit_codes=WALLTIME)
-    def handle_walltime(self, job: orm.CalcJobNode) -> ProcessHandlerReport:
-        """Resume from the checkpoint."""
-        return self.retry(job, "ran out of time or was stopped", self.carry_on(job))
 
     @process_handler(priority=300, exit_codes=[CODES.ERROR_NOT_CONVERGED])
     def handle_slow_convergence(self, job: orm.CalcJobNode) -> ProcessHandlerReport:

@@ -85,6 +85,7 @@ def statuses(node):
 def test_a_mean_field_that_fails_is_retried(integrals):
     assert integrals.is_finished_ok and statuses(integrals) == [422, 0]
     assert "did not converge the mean field" in report_of(integrals)
+    assert "Resuming the integrals" in jobs_of(integrals)[1].outputs.retrieved.get_object_content("aiida.out")
 
 
 def test_kill_sudden_death_and_lack_of_memory(base, solved):

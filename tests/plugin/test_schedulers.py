@@ -80,9 +80,10 @@ def submit(tmp_path, monkeypatch):
 def test_each_scheduler_gets_resources_that_it_accepts(submit, scheduler, options, line, threads):
     done, jobs = submit(scheduler, options)
     assert done.exit_code == 0, done.output
-    (serial, _), (script, runtime) = jobs
+    (integrals, _), (script, runtime) = jobs
     assert line in script and runtime["threads"] == threads
-    assert "mpiexec" not in serial and ("mpiexec" in script) == ("--ranks" in options or "--gpus" in options)
+    assert ("mpiexec" in integrals) == ("mpiexec" in script) == ("--ranks" in options or "--gpus" in options)
+    assert (line in integrals) == ("--gpus" not in options)
 
 
 @pytest.mark.parametrize(

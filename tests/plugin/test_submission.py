@@ -137,11 +137,9 @@ def test_job_script_of_a_multi_node_gpu_run(profile, tmp_path, monkeypatch):
     done = CliRunner().invoke(main, ["launch", "bands", str(write_input(hostile, tmp_path)), *arguments])
     assert done.exit_code == 0, done.output
     (chain,) = builders
-    assert chain.integrals.metadata.options["resources"] == {
-        "num_machines": 1,
-        "num_mpiprocs_per_machine": 1,
-        "num_cores_per_mpiproc": 32,
-    }
+    for stage in chain.integrals, chain.spectra:
+        assert stage.metadata.options["resources"] == chain.solve.metadata.options["resources"]
+        assert stage.code.label == "scgw-mpi" and "custom_scheduler_commands" not in stage.metadata.options
 
     job = CalculationFactory("scgw.solve").get_builder()
     job.update(

@@ -1,12 +1,14 @@
 """Real Slurm and real PostgreSQL. `make test-services` starts them and runs this."""
 
 import subprocess
+from pathlib import Path
 
 import pytest
 from aiida import orm
 from aiida.engine import submit
 from aiida.plugins import WorkflowFactory
 
+from scgw_kernel.results import BLOCKS_FOLDER
 from tests.plugin.conftest import builder_for, jobs_of, make_computer, report_of, wait_until
 from tests.support import systems
 from tests.support.systems import changed
@@ -63,3 +65,23 @@ def test_a_job_that_slurm_kills_at_its_limit_is_resumed(daemon, slurm_code, solv
     assert "DUE TO TIME LIMIT" in job.get_scheduler_stderr() and job.exit_status in (120, 410, 411)
     assert "Resuming after iteration" in jobs_of(node, "solve")[1].outputs.retrieved.get_object_content("aiida.out")
     assert node.outputs.output_parameters["energy"]["total"] == pytest.approx(solved(SLOW).energy, abs=1e-9)
+
+
+def test_integrals_that_slurm_kills_are_resumed(daemon, slurm_code, solved):
+    values = changed(systems.DIAMOND, solver={"method": "thc"})
+    options = TWO_RANKS | {"max_wallclock_seconds": 60}
+    node = submit(builder_for(WorkflowFactory("scgw.bands"), slurm_code, values, options=options))
+
+    def has_blocks():
+        jobs = jobs_of(node, "integrals")
+        folder = jobs and jobs[0].get_job_id() and Path(jobs[0].get_remote_workdir(), BLOCKS_FOLDER)
+        return folder and any(folder.glob("*-one-body-*.npz"))
+
+    wait_until(has_blocks)
+    subprocess.run(["scancel", "--full", "--signal=STOP", jobs_of(node, "integrals")[0].get_job_id()], check=True)
+    wait_until(lambda: node.is_sealed)
+    assert node.is_finished_ok, report_of(node)
+    killed, resumed = jobs_of(node, "integrals")
+    assert "DUE TO TIME LIMIT" in killed.get_scheduler_stderr()
+    assert "Resuming the integrals" in resumed.outputs.retrieved.get_object_content("aiida.out")
+    assert node.outputs.output_parameters["energy"]["total"] == pytest.approx(solved(values).energy, abs=1e-8)
