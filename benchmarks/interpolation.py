@@ -16,6 +16,7 @@ from scgw_kernel.analysis.path_hamiltonian import Interpolator, LocalBasis
 from scgw_kernel.arrays import adjoint
 from scgw_kernel.axes.kmesh import KMesh
 from scgw_kernel.integrals import one_body
+from scgw_kernel.runtime.mpi import World
 from scgw_kernel.runtime.resources import host_backend
 from scgw_kernel.solver.dyson import Dyson
 from scgw_kernel.storage.solution import read_solution
@@ -40,9 +41,12 @@ def compare(path: Path) -> None:
     problem, frequencies = solution.problem, solution.grid.frequencies
     system, dyson = System.build(solution.settings, problem.summary.method), Dyson(problem, solution.grid)
     assert problem.lattice is not None
-    threshold = solution.settings.hamiltonian.overlap_threshold
+    threshold, backend = (
+        solution.settings.hamiltonian.overlap_threshold,
+        host_backend(solution.settings.runtime, World()),
+    )
     bases = [LocalBasis.of(overlap, threshold) for overlap in one_body.overlap(system, POINTS)]
-    cores = one_body.core_hamiltonian(system, POINTS, host_backend(solution.settings.runtime))
+    cores = one_body.core_hamiltonian(system, POINTS, backend)
     sigma = np.stack(
         [dyson.hamiltonian(solution.progress.sigma, k)[0] - core for k, core in enumerate(problem.hcore)], 1
     )
@@ -54,7 +58,7 @@ def compare(path: Path) -> None:
         "atomic orbitals, plain Fourier series": (box_weights(problem.mesh), ATOMIC_ORBITALS),
     }
     for name, (weights, shift) in schemes.items():
-        frontiers, on_line = [], zip(*map(Interpolator(problem, weights, bases, shift), sigma), strict=True)
+        frontiers, on_line = [], zip(*map(Interpolator(problem, weights, bases, shift, backend), sigma), strict=True)
         for own, core, basis in zip(map(np.array, on_line), cores, bases, strict=True):
             hamiltonian = own + adjoint(basis.coefficients) @ core @ basis.coefficients
             shifted = (1j * frequencies + solution.green.mu)[:, None, None] * np.eye(own.shape[1])

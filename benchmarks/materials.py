@@ -33,7 +33,7 @@ class Job:
         (self.folder / "input.toml").write_text(tomli_w.dumps(values), encoding="utf-8")
 
     def __call__(self, command: str, **options: Any) -> Measurement:
-        return measure(command, self.folder / "input.toml", "--out", self.folder, threads=2, **options)
+        return measure(command, self.folder / "input.toml", "--out", self.folder, **{"threads": 2} | options)
 
     def predicted(self) -> dict[str, float]:
         text = measure("check", self.folder / "input.toml", threads=2).output

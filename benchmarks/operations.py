@@ -28,7 +28,10 @@ def counted_flop(folder: Path) -> dict[str, float]:
     quadrature = crystal_quadrature(System.build(solution.settings, "thc"), reduced=True)
     points, path = sum(len(patch.weights) for patch in quadrature.patches), len(load_spectra(folder).kpoints)
 
-    elements, matrices = sum(map(layout.elements, layout.strips(1))), (layout.half.across, layout.half.along)
+    elements, matrices = (
+        sum(map(layout.elements, layout.strips(slice(0, len(layout.rows)), 1))),
+        (layout.half.across, layout.half.along),
+    )
     transform = 2 * matrices[0].size if matrices[1] is None else len(matrices[1]) * (matrices[0].size + 4 * half)
     at_one_time = 8 * half * (elements * (6 * spins * n + 2 * r) + len(layout.rows) * (6 * spins * n**2 + 2 * r**2))
     at_one_time += (6 * spins + 2) * elements * transform

@@ -16,6 +16,7 @@ from typing import Any
 import tomli_w
 from materials import budget, materials, oxides, predictions, release_iteration, release_paper
 from measure import Measurement, disk_bytes, measure, rate
+from ranks import launches, several_ranks
 from threadpoolctl import threadpool_limits
 
 from scgw_kernel.api import load_result
@@ -164,7 +165,7 @@ def pyscf(scratch: Path) -> None:
 
 
 ON_MATERIALS = release_iteration, release_paper, budget, predictions, oxides, materials
-PARTS = {part.__name__: part for part in (small, large, whole, scaling, pyscf, *ON_MATERIALS)}
+PARTS = {part.__name__: part for part in (small, large, whole, scaling, pyscf, *ON_MATERIALS, several_ranks, launches)}
 
 if __name__ == "__main__":
     if set(sys.argv[1:]) - PARTS.keys():
