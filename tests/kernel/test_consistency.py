@@ -127,7 +127,8 @@ def test_stored_g_has_the_right_count_before_convergence(solved, tmp_path):
 
 def test_streaming_threads_and_small_batches_change_nothing(solved, tmp_path):
     for method in "df", "thc":
-        roomy = solved(changed(systems.HELIUM_NEON, solver={"method": method}))
+        # Drafts round differently in other batches, and only convergence washes that out.
+        roomy = solved(changed(systems.HELIUM_NEON, solver={"method": method, "energy_tolerance": 1e-10}))
         tight = roomy.again(tmp_path / method, runtime={"memory_gb": 4e-4, "threads": 3}).solve()
         assert tight.energy == pytest.approx(roomy.energy, abs=1e-10)
 

@@ -1,5 +1,8 @@
 """The space group changes the cost and nothing else."""
 
+import tempfile
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -7,7 +10,10 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from scgw_kernel.integrals.orbitals import Orbitals
+from scgw_kernel.runtime.backend import Backend
+from scgw_kernel.runtime.team import ALONE
 from scgw_kernel.settings import Settings, parse
+from scgw_kernel.storage.blocks import BlockFolder
 from scgw_kernel.system.system import System
 from tests.support import systems
 from tests.support.runs import long_except
@@ -113,6 +119,8 @@ def test_orbitals_are_orthonormal_in_whichever_cell_the_atoms_lie(name, mesh, se
         [symbol, *(site + shift).tolist()] for (symbol, *site), shift in zip(structure["atoms"], shifts, strict=True)
     ]
     values = changed(CRYSTALS[name][0], structure={"atoms": atoms, "kmesh": mesh})
-    orbitals = Orbitals.build(System.build(parse(Settings, values)))
+    with tempfile.TemporaryDirectory() as folder:
+        journal = BlockFolder(Path(folder), "{}", ALONE, np.inf)
+        orbitals = Orbitals.build(System.build(parse(Settings, values)), Backend(), journal)
     metric = orbitals.coefficients.conj().swapaxes(1, 2) @ orbitals.overlap @ orbitals.coefficients
     assert np.abs(metric - np.eye(metric.shape[-1])).max() < 1e-8
