@@ -15,7 +15,9 @@ from scgw_kernel.settings.overrides import merged
 from scgw_kernel.storage.solution import read_solution
 
 STAGES = "integrals", "solve", "spectra"
-LARGE = tomllib.loads((ROOT / "examples" / "paper" / "sic.toml").read_text(encoding="utf-8"))
+LARGE = merged(
+    tomllib.loads((ROOT / "examples" / "paper" / "sic.toml").read_text(encoding="utf-8")), {"structure": {"kmesh": 8}}
+)
 MAIN = "\nfrom scgw_kernel.cli import main\nmain()"
 IDLE = "import time, mpi4py.MPI, scgw_kernel.stages.launch, scgw_kernel.stages.integrals, scgw_kernel.stages.spectra"
 # The root's seconds in work that it does alone, and its messages, up to the line of each iteration.
@@ -75,7 +77,7 @@ def _stages(scratch: Path, ranks: int, program: str = "") -> tuple[list[Measurem
 
 
 def several_ranks(scratch: Path) -> None:
-    """The paper's SiC on one core, on two ranks, and on four that each count as a node."""
+    """The paper's SiC on 8×8×8: on one core, on two ranks, and on four that each count as a node."""
     idle = measure(program=IDLE + "; time.sleep(1)").peak_bytes
     one, energy = _stages(scratch, 1)
     two, on_two = _stages(scratch, 2, ALONE)
