@@ -30,6 +30,14 @@ def _epsilon_text(dielectric: Dielectric) -> str:
     return f"{others[0]:.2f}, {others[1]:.2f} and {with_error(largest, model.tensor_error, 2)}, along its axes"
 
 
+def _result_of(job: orm.CalcJobNode) -> Result:
+    return Result.model_validate(job.outputs.output_parameters.get_dict())
+
+
+def _arrays_of(job: orm.CalcJobNode) -> SpectralData:
+    return SpectralData(**dict(job.outputs.spectral_function.get_iterarrays()))
+
+
 @dataclass(frozen=True)
 class Findings:
     node: orm.Node
@@ -37,6 +45,7 @@ class Findings:
     result: Result
     study: dict[str, Any] | None
     estimate: dict[str, Any] | None
+    jobs: list[orm.CalcJobNode]  # all behind it, oldest first
 
     @classmethod
     def of(cls, node: orm.Node) -> "Findings":
@@ -65,11 +74,14 @@ class Findings:
             )
 
         job = max(jobs, key=refinement)
-        return cls(node, job, Result.model_validate(job.outputs.output_parameters.get_dict()), study, estimate)
+        return cls(node, job, _result_of(job), study, estimate, jobs)
 
     def headline(self) -> list[tuple[str, str]]:
         """What a study concluded."""
         study, lines = self.study or {}, []
+        for row in study.get("schemes", []):
+            gaps = f"{with_error(row['gap'], row['error']):<16} on the mesh {with_error(row['mesh_gap'], None)}"
+            lines.append((f"Gap by {row['name']} (eV)", gaps))
         if self.estimate:
             lines.append(("Best estimate of the gap (eV)", with_error(**self.estimate["gap"])))
             lines += _error_lines(self.estimate["budget"].items())
@@ -84,12 +96,10 @@ class Findings:
             if doubt := fit["gap"].get("doubt"):
                 lines.append(("That limit is NOT fixed", doubt))
         if "fits" in study:
-            lines.append(
-                (
-                    "Energy in the thermodynamic limit (Ha)",
-                    with_error(study["energy"]["value"], study["energy"]["error"], 5),
+            if energy := study["energy"]:
+                lines.append(
+                    ("Energy in the thermodynamic limit (Ha)", with_error(energy["value"], energy["error"], 5))
                 )
-            )
         elif "vbm" in study:
             lines.append(("Gap, with its basis error alone (eV)", with_error(**study["gap"])))
         elif "converged" in study:
@@ -110,12 +120,14 @@ class Findings:
         result, system, bands = self.result, self.result.system, self.result.bands
         lines = [
             ("System", f"{system.formula}, {system.space_group or 'molecule'}"),
+            ("Scheme", result.scheme_name),
             ("Basis", f"{system.basis}, {system.pseudo or 'all electrons'}, {system.orbitals} orbitals"),
             ("Mesh", f"{'×'.join(map(str, system.kmesh))}, finite_size {result.finite_size}, method {system.method}"),
             ("β (1/Ha)", f"{result.beta:g}"),
             ("Converged", f"{'yes' if result.converged else 'NO'}, after {result.iterations} iterations"),
-            ("Energy (Ha per cell)", f"{result.energy.total:.7f}"),
         ]
+        if result.energy:
+            lines.append(("Energy (Ha per cell)", f"{result.energy.total:.7f}"))
         if result.is_metal:
             lines.append(("Gap", "none: a metal"))
         else:
@@ -135,12 +147,14 @@ class Findings:
         return lines + [("Warning", warning) for warning in result.warnings]
 
     def figures(self) -> dict[str, Figure]:
-        data = None
-        if "spectral_function" in self.job.outputs:
-            data = SpectralData(**dict(self.job.outputs.spectral_function.get_iterarrays()))
-        return ({"study": study_plots.plot_study(self.study)} if self.study else {}) | plots.all_figures(
-            data, self.result
+        figures = plots.all_figures(
+            _arrays_of(self.job) if "spectral_function" in self.job.outputs else None, self.result
         )
+        if self.study and "schemes" in self.study:
+            runs = {job.outputs.output_parameters["scheme"]: job for job in self.jobs if job.process_type == SPECTRA}
+            jobs = [runs[point["scheme"]] for point in self.study["points"]]
+            return {"study": plots.compared_bands([(_arrays_of(job), _result_of(job)) for job in jobs])} | figures
+        return ({"study": study_plots.plot_study(self.study)} if self.study else {}) | figures
 
     def text(self) -> str:
         lines = self.headline() + self.details()

@@ -31,11 +31,13 @@ class Row:
     finite_size: str
     method: str
     converged: bool
-    energy: float
+    energy: float | None  # scGW alone has one
     mesh_gap_ev: float | None
     gap_ev: float | None
     gap_error_ev: float | None  # of the continuation alone
     gap_total_error_ev: float | None = None  # all but that of the basis
+    scheme: str = "scgw"
+    start: str | None = None  # which matters in G₀W₀
 
 
 # β is printed to six digits.
@@ -47,6 +49,7 @@ _PATHS = {
     "kmesh": "system.kmesh",
     "method": "system.method",
     "energy": "energy.total",
+    "start": "start.method",
 }
 
 
@@ -56,6 +59,7 @@ def find_results(
     kmesh: int | Sequence[int] | None = None,
     beta: float | None = None,
     converged: bool | None = None,
+    scheme: str | None = None,
 ) -> list[Row]:
     """Results that match all that is given, oldest first. A solve whose spectra exist is listed once, with them.
 
@@ -81,9 +85,10 @@ def find_results(
         place = places.get(job, job)
         if kind == SPECTRA or place not in superseded:
             row = dict(zip(fields, values, strict=True))
-            row.update(kmesh=tuple(row["kmesh"]), converged=bool(row["converged"]))
+            row.update(kmesh=tuple(row["kmesh"]), converged=bool(row["converged"]), scheme=row["scheme"] or "scgw")
             distinct.setdefault((kind, place, *row.values()), Row(pk, uuid, label, **row))
     rows = [row for row in distinct.values() if beta is None or math.isclose(row.beta, beta, rel_tol=PRINTED_PRECISION)]
+    rows = [row for row in rows if scheme is None or row.scheme == scheme.lower()]
     mesh = (kmesh,) * 3 if isinstance(kmesh, int) else kmesh and tuple(kmesh)
     formulas = {row.formula for row in rows}
     if formula is not None:

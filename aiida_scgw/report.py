@@ -14,6 +14,7 @@ from aiida_scgw import __version__
 from aiida_scgw.findings import Findings
 from aiida_scgw.inputs import kernel_settings
 from aiida_scgw.queries import SOLVE, chain_behind
+from scgw_kernel.results import Level
 from scgw_kernel.settings.input_file import as_toml
 from scgw_kernel.settings.overrides import merged
 
@@ -28,6 +29,7 @@ img { max-width: 100%; max-height: 24rem; margin: 0.4rem 0.8rem 0.4rem 0; }
 pre { background: #f5f5f5; padding: 0.8rem; white-space: pre-wrap; }
 """
 POINT_COLUMNS = (
+    "scheme",
     "kmesh",
     "basis",
     "finite_size",
@@ -43,8 +45,8 @@ POINT_COLUMNS = (
 )
 
 
-def _table(rows: Iterable[Sequence[Any]], header: Sequence[str] = ()) -> str:
-    def line(cells: Sequence[Any], tag: str) -> str:
+def _table(rows: Iterable[Iterable[Any]], header: Sequence[str] = ()) -> str:
+    def line(cells: Iterable[Any], tag: str) -> str:
         texts = (f"{cell:.6f}" if isinstance(cell, float) else str(cell) for cell in cells)
         return "<tr>" + "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts) + "</tr>"
 
@@ -65,7 +67,8 @@ def render(node: orm.Node) -> str:
     solve = [own for own in calculations if own.process_type == SOLVE][-1]
     # The default correction depends on the release that made the result.
     parameters = merged(solve.inputs.parameters.get_dict(), {"solver": {"finite_size": result.finite_size}})
-    title = " · ".join(filter(None, [f"scGW: {result.system.formula}", node.label or structure.label]))
+    scheme = "GW" if "schemes" in (findings.study or {}) else result.scheme_name
+    title = " · ".join(filter(None, [f"{scheme}: {result.system.formula}", node.label or structure.label]))
     sections = {"Result": _table(findings.headline()) if findings.study else ""}
     if findings.study:
         points = findings.study["points"]
@@ -76,6 +79,8 @@ def render(node: orm.Node) -> str:
             " energies in Ha per cell, and the entropy in k<sub>B</sub>.</p>"
         )
     sections["The most refined point" if findings.study else "Result"] = _table(findings.details())
+    if result.levels and not findings.study:
+        sections["Levels, in eV"] = _table((vars(own).values() for own in result.levels), list(Level.model_fields))
     sections["Plots"] = "".join(_image(name, figure) for name, figure in findings.figures().items())
     sections["Settings of the solver"] = f"<pre>{escape(as_toml(kernel_settings(structure, parameters)))}</pre>"
     sections["Provenance"] = _table(

@@ -85,6 +85,7 @@ class Green(NamedTuple):
     mu: float
     time: np.ndarray  # (S, own k, T, n, n): G(τ)
     density: np.ndarray  # (S, K, n, n): γ = −G(β⁻)
+    is_sharp: bool = False  # whether a scheme holds it to be that of a static potential
 
 
 class Start(NamedTuple):

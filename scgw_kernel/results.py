@@ -17,6 +17,8 @@ FAILURE_FILE = "failure.json"
 CHECKPOINT_FOLDER = "checkpoint"
 BLOCKS_FOLDER = "integrals-blocks"
 
+SCHEME_NAMES = {"scgw": "scGW", "g0w0": "G₀W₀", "qsgw": "QSGW"}
+
 
 class Record(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
@@ -66,12 +68,14 @@ class Energy(Record):
 
 
 class Iteration(Record):
-    energy: float
+    energy: float | None = Field(description="Null but in scGW.")
     seconds: float
     mu: float
     energy_change: float | None = Field(description="Null in the first iteration.")
     mu_change: float
-    sigma_residual: float = Field(description="The largest element of Σ[G] − Σ over the frequencies, in Ha.")
+    sigma_residual: float = Field(
+        description="The largest element of Σ[G] − Σ, or of the static potential's change, in Ha."
+    )
     green_change: float = Field(description="The largest change of G(τ).")
 
 
@@ -112,7 +116,7 @@ class Dielectric(Record):
 
 
 class ThcError(Record):
-    energy: float = Field(
+    energy: float | None = Field(
         description="From the change of Φ with fewer points, screening functions and times, in Ha per cell."
     )
     gap_ev: float | None = Field(description="The same for the mesh gap.")
@@ -137,10 +141,24 @@ class Bands(Record):
     cbm: BandEdge | None
     direct_gap_ev: float | None
     is_direct: bool | None
-    nevanlinna_gap_ev: float | None = Field(description="From the peaks of A(k, ω) at the two edges.")
+    nevanlinna_gap_ev: float | None = Field(description="From the peaks of A(k, ω) at the two edges. Null but in scGW.")
     interpolation_error_ev: float | None = Field(
         description="The spread of the gap over two ways to interpolate, plus its refinement between points."
     )
+
+
+class Level(Record):
+    spin: int
+    kpoint: tuple[float, float, float]
+    band: int = Field(description="Its place among the mean field's levels, from 0.")
+    energy_ev: float = Field(description="`mean_field_ev` − `v_xc_ev` + `sigma_x_ev` + `sigma_c_ev`.")
+    mean_field_ev: float = Field(description="In QSGW, of the last potential that went in.")
+    v_xc_ev: float
+    sigma_x_ev: float
+    sigma_c_ev: float
+    weight: float = Field(description="Z.")
+    error_ev: float | None = Field(description="Of the continuation. Null is unknown.")
+    rival_ev: float | None = Field(description="The energy of a competing solution, if there is one.")
 
 
 class GapErrors(Record):
@@ -178,6 +196,8 @@ def gap_text(gap: float | None, error: float | None, digits: int = 3) -> str:
 
 class Result(Record):
     format_version: int = FORMAT_VERSION
+    scheme: Literal["scgw", "g0w0", "qsgw"] = "scgw"
+    qsgw_mode: Literal["a", "b"] | None = None
     converged: bool
     iterations: int
     electrons: float = Field(description="Tr γ of the stored G.")
@@ -185,14 +205,15 @@ class Result(Record):
     beta: float
     mu: float = Field(description="Ha.")
     finite_size: str
-    energy: Energy
+    energy: Energy | None = Field(description="Null but in scGW.")
     is_metal: bool | None = Field(description="Whether the number of filled bands varies with k.")
     vbm_ev: float | None = Field(description="Over the mesh, not shifted by μ. Null for a metal.")
     cbm_ev: float | None
     mesh_gap_ev: float | None = Field(description="Zero for a metal.")
     gap_ev: float | None = Field(default=None, description="Over mesh and path; the spectra stage fills it in.")
     gap_error_ev: float | None = Field(
-        default=None, description="How far the Nevanlinna peaks lie from the fitted poles."
+        default=None,
+        description="Of the continuation. In scGW, how far the Nevanlinna peaks lie from the fitted poles.",
     )
     gap_total_error_ev: float | None = Field(
         default=None,
@@ -201,8 +222,11 @@ class Result(Record):
     )
     gap_errors: GapErrors | None = Field(default=None, description="Its terms, in eV. Null is unknown.")
     bands: Bands | None = None
+    levels: list[Level] | None = Field(
+        default=None, description="G₀W₀ and QSGW: those within 1 Ha of a band edge, at the irreducible points."
+    )
     start: MeanField
-    thermodynamics: Thermodynamics | None = Field(description="Null unless converged.")
+    thermodynamics: Thermodynamics | None = Field(description="Null unless scGW has converged.")
     dielectric: Dielectric | None = Field(description="Null for a molecule or a single k-point.")
     head_error_ev: float | None = Field(
         default=None,
@@ -214,6 +238,12 @@ class Result(Record):
     history: list[Iteration]
     warnings: list[str]
     versions: dict[str, str]
+
+    @property
+    def scheme_name(self) -> str:
+        """As it would be cited."""
+        details = {"g0w0": f"@{self.start.method.upper()}", "qsgw": f", mode {(self.qsgw_mode or '').upper()}"}
+        return SCHEME_NAMES[self.scheme] + details.get(self.scheme, "")
 
 
 class Prediction(Record):

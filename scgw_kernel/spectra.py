@@ -1,6 +1,6 @@
 """Spectra as plain arrays. The AiiDA plugin uses this too, so it needs NumPy alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -20,3 +20,5 @@ class SpectralData:
     dos: np.ndarray  # (S, L, E): the average over the mesh, for each kind of orbital
     dos_labels: np.ndarray  # (L,) strings such as "Si p"
     reference: np.ndarray  # (): the valence-band maximum, or μ in a metal
+    # (S, P, B): the same bands in the mean-field start, measured from its own reference. Older files have none.
+    start_bands: np.ndarray = field(default_factory=lambda: np.zeros((0, 0, 0)))

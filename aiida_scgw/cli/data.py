@@ -9,6 +9,7 @@ from aiida.cmdline.params import arguments
 from aiida.cmdline.utils import decorators, echo
 
 from aiida_scgw.cli.common import input_errors_reported, parse_mesh
+from scgw_kernel.results import SCHEME_NAMES, with_error
 
 FILE = click.Path(dir_okay=False, path_type=Path)
 
@@ -21,6 +22,7 @@ def data() -> None:
 def _filters(command: Callable[..., None]) -> Callable[..., None]:
     for option in (
         click.option("--converged/--unconverged", default=None, help="Only these."),
+        click.option("--scheme", type=click.Choice(list(SCHEME_NAMES), case_sensitive=False), help="Only this."),
         click.option("--beta", type=float, help="In 1/Ha."),
         click.option(
             "--kmesh", callback=lambda _context, _parameter, value: value and parse_mesh(value), help="4 or 4x4x2."
@@ -38,7 +40,6 @@ def _filters(command: Callable[..., None]) -> Callable[..., None]:
 def list_results(**filters: Any) -> None:
     """List the results."""
     from aiida_scgw.queries import find_results
-    from scgw_kernel.results import with_error
 
     with input_errors_reported():
         rows = find_results(**filters)
@@ -46,12 +47,13 @@ def list_results(**filters: Any) -> None:
         [
             r.pk,
             r.formula,
+            f"g0w0@{r.start}" if r.scheme == "g0w0" else r.scheme,
             r.basis,
             "x".join(map(str, r.kmesh)),
             r.beta,
             r.finite_size,
             r.converged,
-            f"{r.energy:.6f}",
+            with_error(r.energy, None, 6),
             with_error(r.mesh_gap_ev, None),
             with_error(r.gap_ev, r.gap_total_error_ev) + (" ± ?" if r.gap_ev and r.gap_total_error_ev is None else ""),
         ]
@@ -60,6 +62,7 @@ def list_results(**filters: Any) -> None:
     headers = [
         "PK",
         "Formula",
+        "Scheme",
         "Basis",
         "Mesh",
         "Beta",

@@ -15,7 +15,7 @@ from scgw_kernel.errors import InputError
 from scgw_kernel.settings.overrides import Overrides, assignment, from_assignments, merged
 
 AS_GIVEN: dict[str, Any] = {"mode": "json", "exclude_unset": True, "exclude_none": True}
-WORKFLOWS = ("bands", "gap", "kmesh_convergence", "tdl", "basis_sweep", "thermodynamics")
+WORKFLOWS = ("bands", "gap", "compare", "kmesh_convergence", "tdl", "basis_sweep", "thermodynamics")
 
 
 def _workflow_name(context: Any, parameter: Any, value: str) -> str:
@@ -30,6 +30,7 @@ def _workflow_name(context: Any, parameter: Any, value: str) -> str:
 @click.option(
     "-s", "--set", "assignments", multiple=True, metavar="SECTION.KEY=VALUE", help="Override a key of the input."
 )
+@click.option("--scheme", help="scgw (the default), g0w0 or qsgw: short for --set solver.scheme=SCHEME.")
 @click.option("--primitive/--no-primitive", default=None, help="Compute the primitive cell. Default: only for gap.")
 @click.option("--accuracy", type=float, help="For gap: the error to reach, in eV.")
 @click.option("--dry-run", is_flag=True, help="For gap: print the plan and its cost here, and store nothing.")
@@ -57,6 +58,7 @@ def launch(
     code_label: str,
     protocol: str | None,
     assignments: tuple[str, ...],
+    scheme: str | None,
     primitive: bool | None,
     accuracy: float | None,
     dry_run: bool,
@@ -78,13 +80,15 @@ def launch(
 ) -> None:
     """Run a WORKFLOW on a STRUCTURE.
 
-    WORKFLOW is bands, gap, kmesh_convergence, tdl, basis_sweep or thermodynamics. STRUCTURE is a CIF, POSCAR or XYZ
-    file, the PK or UUID of a structure node, or an input file of the kernel, whose keys then override the protocol.
+    WORKFLOW is bands, gap, compare, kmesh_convergence, tdl, basis_sweep or thermodynamics. STRUCTURE is a CIF, POSCAR
+    or XYZ file, the PK or UUID of a structure node, or an input file of the kernel, whose keys override the protocol.
     """
     from aiida.plugins import WorkflowFactory
 
     with input_errors_reported():
         changes = from_assignments(assignments)
+        if scheme is not None:
+            changes = merged(changes, {"solver": {"scheme": scheme}})
         if primitive is not None:
             changes = merged(changes, {"structure": {"primitive": primitive}})
         structure, overrides = _structure(source, changes)
@@ -238,7 +242,11 @@ def _start(builder: Any, daemon: bool) -> None:
     node = engine.run_get_node(builder).node
     echo.echo(f"\n{format_call_graph(node)}\n")
     if "output_parameters" in node.outputs or "study" in node.outputs:
-        echo.echo(Findings.of(node).text())
+        findings = Findings.of(node)
+        echo.echo(findings.text())
+        if "schemes" in (findings.study or {}):
+            findings.figures()["study"].savefig(plot := f"scgw-{node.pk}-study.png", dpi=200)
+            echo.echo(f"\nThe bands are in {plot}")
     if not node.is_finished_ok:
         echo.echo_error(f"process {node.pk}: {node.exit_message}")
         sys.exit(1)

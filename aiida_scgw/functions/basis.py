@@ -27,11 +27,12 @@ def compare_bases(missing: orm.List, **results: orm.Dict) -> dict[str, orm.Data]
 
 
 def anchor(mesh_study: Mapping[str, Any], point: Mapping[str, Any]) -> Mapping[str, Any] | None:
-    """The point of a mesh study that has the same mesh and correction as one of a basis sweep."""
-    return next(
-        (p for p in mesh_study["points"] if (p["kmesh"], p["finite_size"]) == (point["kmesh"], point["finite_size"])),
-        None,
-    )
+    """The point of a mesh study that has the same mesh, correction and scheme as one of a basis sweep."""
+
+    def conditions(own: Mapping[str, Any]) -> tuple[Any, ...]:
+        return own["kmesh"], own["finite_size"], own.get("scheme", "scgw")
+
+    return next((own for own in mesh_study["points"] if conditions(own) == conditions(point)), None)
 
 
 @calcfunction

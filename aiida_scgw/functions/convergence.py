@@ -18,7 +18,8 @@ def point_of(result: Mapping[str, Any]) -> dict[str, Any]:
         "basis": system["basis"],
         "orbitals": system["orbitals"],
         "finite_size": result["finite_size"],
-        "energy": result["energy"]["total"],
+        "scheme": result.get("scheme", "scgw"),
+        "energy": result["energy"] and result["energy"]["total"],
         "gap": result["gap_ev"],
         "vbm": (bands.get("vbm") or {}).get("energy_ev"),
         "cbm": (bands.get("cbm") or {}).get("energy_ev"),
@@ -48,9 +49,10 @@ def compare_meshes(quantity: orm.Str, tolerance: orm.Float, missing: orm.List, *
     points = by_mesh(results)
 
     def estimate(name: str) -> dict[str, float | None]:
+        value = points[-1][name]
         return {
-            "value": points[-1][name],
-            "error": abs(points[-1][name] - points[-2][name]) if len(points) > 1 else None,
+            "value": value,
+            "error": abs(value - points[-2][name]) if len(points) > 1 and value is not None else None,
         }
 
     change, gap = estimate(quantity.value)["error"], estimate("gap")

@@ -86,7 +86,8 @@ def extrapolate(finite_size: orm.Str, missing: orm.List, **results: orm.Dict) ->
     for treatment in sorted({point["finite_size"] for point in points}):
         own = [point for point in points if point["finite_size"] == treatment]
         if len({point["kpoints"] for point in own}) > 1:
-            fits[treatment] = {"gap": gap_limit(own), "energy": _limit_of(own, "energy")}
+            energy = None if own[0]["energy"] is None else _limit_of(own, "energy")
+            fits[treatment] = {"gap": gap_limit(own), "energy": energy}
 
     def minus_exchange(name: str) -> float | None:
         both = fits.keys() >= {name, "exchange"}

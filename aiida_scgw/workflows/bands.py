@@ -17,7 +17,7 @@ SPECTRA_OUTPUTS = ("output_parameters", "gap", "spectral_function", "band_struct
 
 
 class BandsWorkChain(StructureWorkChain):
-    """Integrals, the self-consistent solution, and the gap, band structure and spectral function."""
+    """Integrals, the solution by `solver.scheme`, and the gap, band structure and spectral function."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -78,7 +78,7 @@ class BandsWorkChain(StructureWorkChain):
 
     def run_solver(self) -> Any:
         self.out("integrals_folder", self.ctx.integrals_folder)
-        self.report("Solving for the self-consistent Green's function")
+        self.report(f"Solving by the scheme {self.ctx.parameters['solve']['solver'].get('scheme', 'scgw')}")
         inputs = self.job_inputs(
             "solve",
             self.ctx.parameters["solve"],
@@ -94,10 +94,8 @@ class BandsWorkChain(StructureWorkChain):
         if not solver.is_finished_ok:
             return self._fail(self.exit_codes.ERROR_SOLVER_FAILED, solver)
         result = solver.outputs.output_parameters
-        self.report(
-            f"Energy {result['energy']['total']:.7f} Ha per cell after {result['iterations']} iterations; "
-            "computing the spectra"
-        )
+        energy = f"Energy {result['energy']['total']:.7f} Ha per cell" if result["energy"] else "Solved"
+        self.report(f"{energy} after {result['iterations']} iterations; computing the spectra")
         inputs = self.job_inputs(
             "spectra", self.ctx.parameters["spectra"], solution_folder=solver.outputs.remote_folder
         )

@@ -158,10 +158,10 @@ class BaseWorkChain(_Restarting):
 
     @process_handler(priority=300, exit_codes=[CODES.ERROR_NOT_CONVERGED])
     def handle_slow_convergence(self, job: orm.CalcJobNode) -> ProcessHandlerReport:
-        """Allow twice the iterations, with damping if the residual has stalled. One iteration is G₀W₀: accept it."""
+        """Allow twice the iterations, with damping if the residual has stalled. A limit of one is meant: accept it."""
         solver = self.settings.solver
         if solver.max_iterations == 1:
-            self.report(f"Job {job.pk} did the one iteration that was asked for: this is G0W0")
+            self.report(f"Job {job.pk} did the one iteration that was asked for")
             self.ctx.is_finished = True
             return ProcessHandlerReport(do_break=True)
         residuals = [record["sigma_residual"] for record in job.outputs.output_parameters["history"]]

@@ -59,11 +59,9 @@ class BasisSweepWorkChain(Sweep):
             include={"lattice", "atoms"}
         ) != settings.structure.model_dump(include={"lattice", "atoms"}):
             return "mesh_study: it is a study of another structure"
-        own = {"kmesh": list(settings.structure.mesh), "finite_size": settings.solver.finite_size}
+        own = {"kmesh": list(settings.structure.mesh), **settings.solver.model_dump(include={"finite_size", "scheme"})}
         if anchor(study.get_dict(), own) is None:
-            return (
-                f"mesh_study: it has no point with {own}; run the sweep on one of its meshes, with the same correction"
-            )
+            return f"mesh_study: it has no point with {own}; take one of its meshes, and its correction and scheme"
         return None
 
     @classmethod

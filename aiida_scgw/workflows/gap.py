@@ -108,7 +108,8 @@ class GapWorkChain(Sweep):
                 self.ladders.points()[step],
                 Step(step.mesh - 1, step.basis) if step.mesh else Step(0, step.basis - 1),
             )
-            if settings_of(self.inputs).solver.start != "hcore":
+            solver = settings_of(self.inputs).solver
+            if solver.start != "hcore" and solver.scheme != "g0w0":
                 changes = merged(point["changes"], {"solver": {"rough_start": True}})
                 point |= {"changes": changes, "starts_from": before.label}
             self.plan([point])

@@ -55,9 +55,11 @@ class KmeshConvergenceWorkChain(Sweep):
 
     @classmethod
     def validate_inputs(cls, inputs: Mapping[str, Any]) -> str | None:
-        return super().validate_inputs(inputs) or (
-            None if all(inputs["structure"].pbc) else "a molecule has no mesh to converge"
-        )
+        if message := super().validate_inputs(inputs):
+            return message
+        if inputs["quantity"].value == "energy" and settings_of(inputs).solver.scheme != "scgw":
+            return "quantity: only scGW has a total energy; converge the gap, or set solver.scheme = 'scgw'"
+        return None if all(inputs["structure"].pbc) else "a molecule has no mesh to converge"
 
     @classmethod
     def apply_protocol(cls, builder: ProcessBuilder, protocol: Mapping[str, Any]) -> None:

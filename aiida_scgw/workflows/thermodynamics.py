@@ -11,6 +11,7 @@ from aiida_scgw.functions.thermodynamics import collect_thermodynamics
 from aiida_scgw.inputs import validation_message
 from aiida_scgw.workflows.base import BaseWorkChain, IntegralsBaseWorkChain
 from aiida_scgw.workflows.common import StructureWorkChain, why_failed
+from aiida_scgw.workflows.sweep import settings_of
 
 DEFAULT_BETAS = [40.0, 36.0, 33.0, 30.0]
 # S = β(E − F) magnifies the energy's error.
@@ -46,6 +47,8 @@ class ThermodynamicsWorkChain(StructureWorkChain):
         message = super().validate_inputs(inputs) or validation_message(
             inputs, *({"solver": {"beta": beta}} for beta in betas)
         )
+        if not message and settings_of(inputs).solver.scheme != "scgw":
+            return "solver.scheme: only scGW has an energy and an entropy; leave the key out"
         return message or (None if betas and len(set(betas)) == len(betas) else "betas: give one or more, each once")
 
     @classmethod

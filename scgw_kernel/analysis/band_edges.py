@@ -1,15 +1,13 @@
 """Quasiparticle energies next to μ, from a rational fit of G on the imaginary axis."""
 
-import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import AAA
 
 from scgw_kernel.arrays import hermitian_part
+from scgw_kernel.axes.poles import strongest_pole
 
-FIT_TOLERANCE = 1e-9
 # Orbitals whose static level lies this close (Ha) to the nearest one may hold the edge once Σ(ω) has shifted them.
 CONTENDER_WINDOW = 0.03
 DEGENERATE = 1e-7
@@ -20,19 +18,6 @@ EDGE_DIGITS = 7
 class Quasiparticle(NamedTuple):
     energy: float  # Ha, from μ
     weight: float
-
-
-def strongest_pole(frequencies: np.ndarray, values: np.ndarray) -> tuple[float, float]:
-    """The position and residue of the pole of largest residue of a scalar G(iω)."""
-    points = 1j * np.concatenate([frequencies, -frequencies])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # spurious poles have tiny residues, and are passed over
-        fit = AAA(points, np.concatenate([values, values.conj()]), rtol=FIT_TOLERANCE, clean_up=False)
-        poles, residues = fit.poles(), fit.residues()
-    # A pole far from the real axis, or far out, is part of the continuum.
-    plausible = (np.abs(poles.imag) <= 0.5 * np.abs(poles.real) + 1e-6) & (np.abs(residues) < 1.5)
-    best = np.argmax(np.where(plausible, residues.real, -np.inf)) if plausible.any() else np.argmin(np.abs(poles))
-    return float(poles[best].real), float(residues[best].real)
 
 
 def static_levels(green: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -76,11 +61,14 @@ class Frontier:
         return cls(filled, nearest(range(filled - 1, -1, -1)), nearest(range(filled, len(levels))))
 
     @classmethod
-    def of_levels(cls, levels: np.ndarray) -> "Frontier":
-        """From sorted mean-field levels measured from μ."""
+    def of_levels(cls, levels: np.ndarray, weights: np.ndarray | None = None) -> "Frontier":
+        """From sorted sharp levels measured from μ."""
         filled = int(np.count_nonzero(levels < 0))
-        below = Quasiparticle(float(levels[filled - 1]), 1.0) if filled else None
-        return cls(filled, below, Quasiparticle(float(levels[filled]), 1.0) if filled < len(levels) else None)
+
+        def at(index: int) -> Quasiparticle:
+            return Quasiparticle(float(levels[index]), 1.0 if weights is None else float(weights[index]))
+
+        return cls(filled, at(filled - 1) if filled else None, at(filled) if filled < len(levels) else None)
 
 
 class Edge(NamedTuple):

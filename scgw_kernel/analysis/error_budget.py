@@ -37,17 +37,21 @@ def thc_error(dyson: Dyson, state: State, edges: Edges, fine: Evaluation, coarse
     np.subtract(coarse.sigma.dynamic, fine.sigma.dynamic, out=shifted.dynamic)
     np.add(shifted.dynamic, state.sigma.dynamic, out=shifted.dynamic)
     after = mesh_edges(dyson, mesh_frontiers(dyson, shifted, green.mu))
-    if after.valence is None or after.conduction is None:
-        return ThcError(energy=energy, gap_ev=HARTREE_EV * edges.gap)
+    return ThcError(energy=energy, gap_ev=edge_shifts(edges, after))
+
+
+def edge_shifts(edges: Edges, after: Edges) -> float:
+    """In eV, added by size; the whole gap if it has closed."""
+    if not (edges.valence and edges.conduction and after.valence and after.conduction):
+        return HARTREE_EV * edges.gap
     pairs = (edges.valence, after.valence), (edges.conduction, after.conduction)
-    gap = sum(abs(new.particle.energy - old.particle.energy) for old, new in pairs)
-    return ThcError(energy=energy, gap_ev=HARTREE_EV * gap)
+    return HARTREE_EV * sum(abs(new.particle.energy - old.particle.energy) for old, new in pairs)
 
 
 def gap_errors(problem: Problem, solver: Solver, state: State, direct_gap: float, thc: ThcError | None) -> GapErrors:
     """`direct_gap` is the smallest on the mesh, in Ha."""
-    # One iteration is G₀W₀, which is not meant to be self-consistent.
-    residual = state.history[-1].sigma_residual if solver.max_iterations > 1 else 0.0
+    is_one_shot = solver.scheme == "g0w0" or (solver.scheme == "scgw" and solver.max_iterations == 1)
+    residual = 0.0 if is_one_shot else state.history[-1].sigma_residual
     return GapErrors(
         mesh=mesh_error(problem, state.dielectric, direct_gap),
         thc=0.0 if problem.summary.method == "df" else thc.gap_ev if thc else None,

@@ -40,7 +40,7 @@ def with_gaps(
     on_path: Greens,
     backend: Backend,
 ) -> Result:
-    problem, result, mu = solution.problem, solution.result, solution.green.mu
+    problem, result, mu = solution.problem, solution.result, solution.result.mu
     sampling = Sampling(
         problem.mesh.points[problem.mesh.irreducible], path, filled_bands(problem, solution.settings.solver.mu)
     )
@@ -70,13 +70,14 @@ def with_gaps(
             HARTREE_EV * ((on_mesh[spin] + on_path[spin])[point].edge_peak(particle, side) - particle.energy)
             for (spin, point, particle), side in ((edges.valence, -1), (edges.conduction, 1))
         ]
-        error, direct = float(np.abs(misses).sum()), HARTREE_EV * direct_gap(frontiers)
+        error = float(np.abs(misses).sum()) + (result.gap_errors.continuation if result.gap_errors else 0.0)
+        direct = HARTREE_EV * direct_gap(frontiers)
         bands = Bands(
             vbm=sampling.describe(frontiers, edges.valence, mu),
             cbm=sampling.describe(frontiers, edges.conduction, mu),
             direct_gap_ev=direct,
             is_direct=direct < HARTREE_EV * edges.gap + 1e-4,
-            nevanlinna_gap_ev=gap + misses[1] - misses[0],
+            nevanlinna_gap_ev=gap + misses[1] - misses[0] if result.scheme == "scgw" else None,
             interpolation_error_ev=spread,
         )
     start = result.start

@@ -8,7 +8,7 @@ from scgw_kernel.analysis.band_edges import diagonal_in, static_levels
 from scgw_kernel.analysis.band_path import BandPath
 from scgw_kernel.analysis.interpolation import WignerSeitz
 from scgw_kernel.analysis.path_hamiltonian import Interpolator, LocalBasis
-from scgw_kernel.analysis.spectral_function import LocalGreen
+from scgw_kernel.analysis.spectral_function import LocalGreen, SharpGreen
 from scgw_kernel.arrays import adjoint, hermitian_part
 from scgw_kernel.cost import Cost, Sizes, Stage
 from scgw_kernel.integrals import one_body
@@ -26,17 +26,29 @@ SHIFT = 0.0
 OTHER_SHIFT = 1e-3
 
 # [spin][point]
-Greens = list[list[LocalGreen]]
+Greens = list[list[LocalGreen | SharpGreen]]
+
+
+def _sharp_matrices(solution: StoredSolution) -> np.ndarray | None:
+    """The quasiparticles' H and Z as (S, 2, K, n, n), if the scheme has them."""
+    problem, found = solution.problem, solution.progress.quasiparticles
+    return (
+        None if found is None else np.stack([problem.hcore + found.potential, found.weight_matrices(problem)], axis=1)
+    )
 
 
 def green_on_mesh(solution: StoredSolution, backend: Backend) -> Greens:
     """[spin][irreducible k]."""
     problem, dyson = solution.problem, Dyson(solution.problem, solution.grid, backend=backend)
 
-    def at(k: int) -> list[LocalGreen]:
+    sharp = _sharp_matrices(solution)
+
+    def at(k: int) -> list[LocalGreen] | list[SharpGreen]:
         point, n = problem.mesh.irreducible[k], problem.counts[k]
         values, vectors = np.linalg.eigh(problem.overlap[point])
         to_atomic = vectors * np.sqrt(values.clip(0)) @ adjoint(vectors) @ problem.coefficients[point, :, :n]
+        if sharp is not None:
+            return [SharpGreen.of(*own[:, k, :n, :n], to_atomic, solution.result.mu) for own in sharp]
         spins = dyson.propagator(solution.progress.sigma, k, solution.green.mu)
         return [LocalGreen.of(solution.grid.frequencies, green[:, :n, :n], to_atomic) for green in spins]
 
@@ -81,7 +93,15 @@ class PathGreen:
             if shift == SHIFT
             else Interpolator(self._problem, self._weights, self._bases, shift, self._backend)
         )
-        return [self._green_of_spin(interpolate, spin) for spin in range(self._problem.spins)]
+        if (sharp := _sharp_matrices(self._solution)) is None:
+            return [list(self._green_of_spin(interpolate, spin)) for spin in range(self._problem.spins)]
+        greens: Greens = []
+        for spin, (hamiltonian, weights) in enumerate(sharp):
+            parts = zip(
+                self._hamiltonians(interpolate, spin, hamiltonian), interpolate(weights), self._bases, strict=True
+            )
+            greens.append([SharpGreen.of(h, z, basis.vectors, self._solution.result.mu) for h, z, basis in parts])
+        return greens
 
     def _green_of_spin(self, interpolate: Interpolator, spin: int) -> list[LocalGreen]:
         problem, grid, sigma = self._problem, self._solution.grid, self._solution.progress.sigma
@@ -127,13 +147,13 @@ class PathGreen:
         ]
 
 
-def cost(s: Sizes, points: int, energies: int) -> Cost:
+def cost(s: Sizes, points: int, energies: int, is_sharp: bool) -> Cost:
     """Of the whole spectra stage: the model on the path, the interpolation, and the continuation at every point."""
     path = points if s.grid else 0
     momenta, images = s.k + path, s.half + path * (0.5 + 0.9 * s.operations**0.5)
     model = s.reduced_grid * s.n * (1e5 + images * (500 + 9 * s.spins * s.n)) + 4e5 * path * s.n**2
-    interpolation = s.spins * momenta * s.times * s.n**2 * (4000 + 30 * s.n + 15 * s.nk)
-    fits, spectra = s.spins * momenta * s.n, 4 * s.spins * momenta * s.n * energies
+    interpolation = s.spins * momenta * (8 if is_sharp else s.times) * s.n**2 * (4000 + 30 * s.n + 15 * s.nk)
+    fits, spectra = 0 if is_sharp else s.spins * momenta * s.n, 4 * s.spins * momenta * s.n * energies
     stage = Stage(
         model + interpolation + fits * (9e7 + 1e4 * energies),
         serial_flop=1e8 * fits,

@@ -1,11 +1,13 @@
 """Figures for a paper. The AiiDA plugin uses these too, so they need matplotlib alone."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
-from scgw_kernel.results import Result, gap_text
+from scgw_kernel.results import Result, gap_text, with_error
 from scgw_kernel.spectra import SpectralData
 
 SPIN_NAMES = ("spin up", "spin down")
@@ -18,10 +20,10 @@ def _energy_label(result: Result) -> str:
 def _title(result: Result) -> str:
     system = result.system
     mesh = f", {'×'.join(map(str, system.kmesh))}" if system.space_group else ""
-    return f"{system.formula}, {system.basis}{mesh}".replace("$", r"\$")
+    return f"{system.formula}, {result.scheme_name}, {system.basis}{mesh}".replace("$", r"\$")
 
 
-def _mark_corners(axes: Axes, data: SpectralData) -> None:
+def _mark_corners(axes: Axes, data: SpectralData, colour: str = "white") -> None:
     names: dict[float, list[str]] = {}
     for index, label in zip(data.corner_indices, data.corner_labels, strict=True):
         base, _, subscript = str(label).replace("GAMMA", "Γ").replace("$", "").partition("_")
@@ -30,7 +32,7 @@ def _mark_corners(axes: Axes, data: SpectralData) -> None:
         )
     axes.set_xticks(list(names), ["|".join(labels) for labels in names.values()])
     for distance in list(names)[1:-1]:
-        axes.axvline(distance, color="white", linewidth=0.5, alpha=0.6)
+        axes.axvline(distance, color=colour, linewidth=0.5, alpha=0.6)
 
 
 def spectral_function(data: SpectralData, result: Result) -> Figure:
@@ -59,6 +61,29 @@ def spectral_function(data: SpectralData, result: Result) -> Figure:
         + (": metal" if result.is_metal else f"\ngap {gap_text(result.gap_ev, result.gap_total_error_ev, 2)}"),
         fontsize="medium",
     )
+    return figure
+
+
+def compared_bands(runs: Sequence[tuple[SpectralData, Result]]) -> Figure:
+    """The bands of several schemes on one path, over those of their start. Each has its own maximum at zero."""
+    first, result = runs[0]
+    curves = [(result.start.method.upper(), result.start.gap_ev, first.start_bands, "0.65")]
+    for index, (data, own) in enumerate(runs):
+        curves.append((own.scheme_name, own.gap_ev, data.bands - data.reference, f"C{index}"))
+    figure = Figure(figsize=(3.4 + 3.4 * len(first.bands), 4.4), layout="constrained")
+    panels = figure.subplots(1, len(first.bands), sharey=True, squeeze=False)[0]
+    jumps, is_path = np.flatnonzero(np.diff(first.distances) == 0) + 1, len(first.kpoints) > 1
+    for spin, axes in enumerate(panels):
+        for place, (name, gap, bands, colour) in enumerate(curves):
+            along = np.insert(first.distances, jumps, np.nan) if is_path else place + np.array([0.1, 0.9])
+            levels = np.insert(bands[spin], jumps, np.nan, axis=0) if is_path else bands[spin].repeat(2, axis=0)
+            axes.plot(along, levels, color=colour, linewidth=0.9)
+            axes.plot([], [], color=colour, label=None if spin else f"{name}: {with_error(gap, None, 2)} eV")
+        _mark_corners(axes, first, "0.3")
+        axes.margins(x=0)
+        axes.set_title(SPIN_NAMES[spin] if len(panels) == 2 else "", fontsize="medium")
+    panels[0].set(ylabel=_energy_label(result), ylim=first.energies[[0, -1]] - first.reference)
+    figure.legend(loc="outside right center", frameon=False, fontsize="small", title="gap")
     return figure
 
 

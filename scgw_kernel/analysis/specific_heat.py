@@ -23,7 +23,7 @@ def specific_heat(results: Iterable[Result]) -> list[SpecificHeat]:
     steps = []
     for cold, hot in itertools.pairwise(series):
         if cold.thermodynamics is None or hot.thermodynamics is None:
-            raise InputError("an unconverged result has no entropy; converge it, or leave it out")
+            raise InputError("only a converged scGW result has an entropy; converge it, or leave it out")
         if cold.beta == hot.beta or (cold.system, cold.finite_size) != (hot.system, hot.finite_size):
             raise InputError("the results must be of one system and finite_size, each at its own solver.beta")
         mean, step = (1 / cold.beta + 1 / hot.beta) / 2, 1 / hot.beta - 1 / cold.beta

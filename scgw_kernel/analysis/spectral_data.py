@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from scgw_kernel.analysis.band_edges import Edges
 from scgw_kernel.analysis.band_path import BandPath
-from scgw_kernel.analysis.path_green import Greens
+from scgw_kernel.analysis.mesh_edges import filled_bands, mean_field_frontiers
+from scgw_kernel.analysis.path_green import Greens, PathGreen
 from scgw_kernel.results import Result
 from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.backend import Backend
@@ -11,6 +13,18 @@ from scgw_kernel.settings import Spectra
 from scgw_kernel.solver.solution import StoredSolution
 from scgw_kernel.spectra import SpectralData
 from scgw_kernel.units import HARTREE_EV
+
+
+def start_levels(solution: StoredSolution, interpolated: PathGreen | None) -> list[list[np.ndarray]]:
+    """[spin][point]: the mean field's levels on the path, in Ha from its valence-band maximum, or from μ in a metal."""
+    problem, potential = solution.problem, solution.start.potential
+    frontiers, reference = mean_field_frontiers(problem, potential, solution.grid.beta)
+    on_mesh = problem.diagonalise(problem.hcore + potential)[0]
+    levels = interpolated.mean_field_levels() if interpolated else [list(spin) for spin in on_mesh]
+    if not Edges.of(frontiers, filled_bands(problem, None)).is_metal:
+        filled = [spin[0].filled for spin in frontiers]
+        reference = max(own[n - 1] for spin, n in enumerate(filled) if n for own in (*on_mesh[spin], *levels[spin]))
+    return [[own - reference for own in spin] for spin in levels]
 
 
 def spectral_data(
@@ -21,10 +35,11 @@ def spectral_data(
     kinds: list[str],
     on_mesh: Greens,
     shown: Greens,
+    of_start: list[list[np.ndarray]],
     backend: Backend,
 ) -> tuple[SpectralData, np.ndarray]:
     """Also returns A[spin, point, orbital, energy] at this rank's share of the points."""
-    mu_ev, bands = HARTREE_EV * solution.green.mu, result.bands
+    mu_ev, bands = HARTREE_EV * result.mu, result.bands
     top, bottom = (bands.vbm.energy_ev, bands.cbm.energy_ev) if bands and bands.vbm and bands.cbm else (mu_ev, mu_ev)
     energies = np.linspace(top - settings.window_ev, bottom + settings.window_ev, settings.energies)
     relative, world = (energies - mu_ev) / HARTREE_EV, backend.world
@@ -59,5 +74,6 @@ def spectral_data(
         dos=np.stack([averaged[:, np.array(kinds) == name].sum(axis=1) for name in names], axis=1),
         dos_labels=np.array(names),
         reference=np.array(top),
+        start_bands=HARTREE_EV * np.array([[own[first:last] for own in spin] for spin in of_start]),
     )
     return data, by_orbital

@@ -12,10 +12,10 @@ from scgw_kernel.analysis.band_edges import (
     Quasiparticle,
     diagonal_in,
     static_levels,
-    strongest_pole,
 )
 from scgw_kernel.analysis.nevanlinna import Continuation
-from scgw_kernel.arrays import adjoint
+from scgw_kernel.arrays import adjoint, hermitian_part
+from scgw_kernel.axes.poles import strongest_pole
 
 PEAK_WINDOW = 0.04  # Ha on either side of the fitted pole
 PEAK_BROADENING = 4e-4  # Ha
@@ -92,3 +92,31 @@ class LocalGreen:
         return minimize_scalar(
             lambda e: -total(np.array([e]))[0], bounds=(rough - step, rough + step), options={"xatol": 1e-9}
         ).x
+
+
+@dataclass(frozen=True)
+class SharpGreen:
+    """The G of a static Hamiltonian, which needs no continuation. Each level has a peak of unit weight."""
+
+    levels: np.ndarray  # (n,): from μ
+    weights: np.ndarray  # (n,): their Z
+    shares: np.ndarray  # (N, n): of each symmetrised atomic orbital in them
+
+    @classmethod
+    def of(cls, hamiltonian: np.ndarray, weights: np.ndarray, to_atomic: np.ndarray, mu: float) -> "SharpGreen":
+        """From H and Z as matrices (n, n) between orthonormal orbitals, and those (N, n) in the atomic ones."""
+        levels, orbitals = np.linalg.eigh(hermitian_part(hamiltonian))
+        return cls(levels - mu, diagonal_in(orbitals, weights).real, np.abs(to_atomic @ orbitals) ** 2)
+
+    @property
+    def frontier(self) -> Frontier:
+        return Frontier.of_levels(self.levels, self.weights)
+
+    def bands(self, indices: range) -> np.ndarray:
+        return np.array([self.levels[indices], self.weights[indices]])
+
+    def spectrum(self, energies: np.ndarray, broadening: float) -> np.ndarray:
+        return self.shares @ (broadening / np.pi / ((energies - self.levels[:, None]) ** 2 + broadening**2))
+
+    def edge_peak(self, pole: Quasiparticle, side: int) -> float:
+        return pole.energy

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from scgw_kernel.analysis.band_edges import Edge, Edges, Frontier
-from scgw_kernel.analysis.band_structure import direct_gap
+from scgw_kernel.analysis.band_edges import Edge, Edges
+from scgw_kernel.analysis.conclusion import Conclusion
 from scgw_kernel.analysis.error_budget import gap_errors
 from scgw_kernel.analysis.mesh_edges import mesh_edges
 from scgw_kernel.results import (
@@ -11,49 +11,42 @@ from scgw_kernel.results import (
     IntegralsReport,
     MeanField,
     Result,
-    ThcError,
     Thermodynamics,
     TimeGridSummary,
 )
 from scgw_kernel.runtime.versions import versions
 from scgw_kernel.settings import Settings
 from scgw_kernel.solver.dyson import Dyson, electron_count
-from scgw_kernel.solver.loop import State, energy, is_converged
+from scgw_kernel.solver.loop import State, energy
 from scgw_kernel.solver.time_grid import truncation
 from scgw_kernel.units import HARTREE_EV, HARTREE_KELVIN
 
 
 def summarise(
-    settings: Settings,
-    report: IntegralsReport,
-    dyson: Dyson,
-    state: State,
-    start: MeanField,
-    frontiers: list[list[Frontier]],
-    thc: ThcError | None,
+    settings: Settings, report: IntegralsReport, dyson: Dyson, start: MeanField, found: Conclusion, converged: bool
 ) -> Result:
+    solver, state, thc = settings.solver, found.state, found.thc
     problem, grid, green = dyson.problem, dyson.grid, state.green
-    edges = mesh_edges(dyson, frontiers)
-    converged = is_converged(state.history, settings.solver.energy_tolerance)
-    energies, electrons = (
-        energy(dyson, state.sigma, green, state.potentials),
-        electron_count(problem, green.density),
-    )
+    edges, electrons = mesh_edges(dyson, found.frontiers), electron_count(problem, green.density)
+    energies = None if state.quasiparticles else energy(dyson, state.sigma, green, state.potentials)
     dielectric = state.dielectric
     if dielectric is not None and edges.is_metal:
         dielectric = dielectric.model_copy(update={"epsilon_infinity": None, "epsilon_infinity_error": None})
-    errors = None if edges.is_metal else gap_errors(problem, settings.solver, state, direct_gap(frontiers), thc)
+    errors = None if edges.is_metal else gap_errors(problem, solver, state, found.direct_gap, thc)
+    errors = errors and errors.model_copy(update={"continuation": found.continuation_ev})
 
     def level(edge: Edge | None) -> float | None:
-        return edge and HARTREE_EV * (edge.particle.energy + green.mu)
+        return edge and HARTREE_EV * (edge.particle.energy + found.mu)
 
     return Result(
+        scheme=solver.scheme,
+        qsgw_mode=solver.qsgw_mode if solver.scheme == "qsgw" else None,
         converged=converged,
         iterations=len(state.history),
         electrons=electrons,
         magnetisation=electron_count(problem, green.density[:1] - green.density[1:]) if problem.spins == 2 else None,
         beta=grid.beta,
-        mu=green.mu,
+        mu=found.mu,
         finite_size=settings.solver.finite_size,
         energy=energies,
         is_metal=edges.is_metal,
@@ -62,8 +55,9 @@ def summarise(
         mesh_gap_ev=HARTREE_EV * edges.gap,
         gap_total_error_ev=errors.total if errors else None,
         gap_errors=errors,
+        levels=found.levels,
         start=start,
-        thermodynamics=_thermodynamics(settings, state, energies.total, electrons) if converged else None,
+        thermodynamics=_thermodynamics(settings, state, energies.total, electrons) if converged and energies else None,
         dielectric=dielectric,
         head_error_ev=HARTREE_EV * problem.madelung * dielectric.inverse_static_error
         if dielectric and settings.uses_head
@@ -72,14 +66,14 @@ def summarise(
         time_grid=TimeGridSummary(cutoff=grid.cutoff, size=len(grid.times), truncation=truncation(dyson, state)),
         system=problem.summary,
         history=list(state.history),
-        warnings=report.warnings + _warnings(settings, dielectric, edges),
+        warnings=[*report.warnings, *_warnings(settings, dielectric, edges), *found.warnings],
         versions=versions(),
     )
 
 
 def _thermodynamics(settings: Settings, state: State, total_energy: float, electrons: float) -> Thermodynamics:
-    assert state.potentials is not None
     beta, last = settings.solver.beta, state.history[-1]
+    assert state.potentials is not None and last.energy is not None
     free = state.potentials.grand + state.potentials.mu * electrons
     return Thermodynamics(
         temperature_k=HARTREE_KELVIN / beta,
@@ -94,6 +88,8 @@ def _thermodynamics(settings: Settings, state: State, total_energy: float, elect
 
 def _warnings(settings: Settings, dielectric: Dielectric | None, edges: Edges) -> list[str]:
     notes = []
+    if settings.solver.scheme == "scgw" and settings.solver.max_iterations == 1:
+        notes.append("One iteration of scGW is not the usual G₀W₀; for that, set solver.scheme = 'g0w0'.")
     if settings.uses_head and dielectric is not None and dielectric.shells < 3:
         notes.append(
             "The mesh has fewer than three distinct |q|, so the head of ε⁻¹ is fitted to order "

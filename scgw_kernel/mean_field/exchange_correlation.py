@@ -1,9 +1,11 @@
-"""LDA and PBE at the points of a quadrature."""
+"""The local parts of LDA, PBE and PBE0 at the points of a quadrature."""
 
 import numpy as np
 from pyscf import dft
 
-FUNCTIONALS = {"lda": "lda,vwn", "pbe": "pbe,pbe"}
+FUNCTIONALS = {"lda": "lda,vwn", "pbe": "pbe,pbe", "pbe0": "pbe0"}
+# The share of exact exchange that goes with the local part.
+EXACT_EXCHANGE = {"pbe0": 0.25}
 
 
 def local_density(values: np.ndarray, density: np.ndarray) -> np.ndarray:

@@ -69,7 +69,7 @@ class LocalFields:
         )
 
         def potential(index: int, values: np.ndarray) -> np.ndarray:
-            rho = local_density(values if name == "pbe" else values[:, :1], weighted)
+            rho = local_density(values[:, :1] if name == "lda" else values, weighted)
             derivatives, energies[index] = exchange_correlation(name, rho, self._chunks[index].weights)
             return derivatives
 

@@ -110,7 +110,13 @@ class Hamiltonian(Section):
 
 
 class Solver(Section):
-    start: Literal["hf", "lda", "pbe", "hcore"] = Field(
+    scheme: Literal["scgw", "g0w0", "qsgw"] = Field(
+        default="scgw", description="Fully self-consistent, one shot from the start, or quasiparticle self-consistent."
+    )
+    qsgw_mode: Literal["b", "a"] = Field(
+        default="b", description="QSGW's off-diagonal elements: at the Fermi level, or symmetrised over the two levels."
+    )
+    start: Literal["hf", "lda", "pbe", "pbe0", "hcore"] = Field(
         default="hf", description="The mean field that gives the first G."
     )
     beta: Annotated[Positive, Field(le=1e5)] = Field(default=700.0, description="The inverse temperature, in 1/Ha.")
@@ -133,11 +139,10 @@ class Solver(Section):
     )
     energy_tolerance: Annotated[Number, Field(ge=1e-11, le=1e-2)] = Field(
         default=1e-6,
-        description="The change of energy, in Ha per cell, that counts as converged. It sets the limits on G, Σ and μ.",
+        description="The change of energy, in Ha per cell, that counts as converged. It sets the limits on G, Σ and μ, "
+        "and that on QSGW's potential.",
     )
-    max_iterations: Count = Field(
-        default=50, description="The limit, with those of a resumed run counted. 1 gives G₀W₀."
-    )
+    max_iterations: Count = Field(default=50, description="The limit, with those of a resumed run counted.")
     damping: Annotated[Number, Field(ge=0, lt=1)] = Field(
         default=0.0, description="The share of the old Σ that each step keeps."
     )
@@ -155,6 +160,11 @@ class Solver(Section):
     store_screening: bool = Field(
         default=False, description="Also write the screened interaction to the solution file."
     )
+
+    @property
+    def variant(self) -> str:
+        """The scheme, with its mode."""
+        return f"qsgw-{self.qsgw_mode}" if self.scheme == "qsgw" else self.scheme
 
 
 class Spectra(Section):

@@ -1,4 +1,4 @@
-"""The self-consistency loop."""
+"""The state of a run, and one iteration of scGW."""
 
 import time
 from dataclasses import dataclass
@@ -15,6 +15,7 @@ from scgw_kernel.selfenergy.functional import Evaluation, Functional
 from scgw_kernel.selfenergy.precision import DRAFT, Precision
 from scgw_kernel.solver.dyson import TEMPORARIES, Dyson, electron_count
 from scgw_kernel.solver.mixing import Diis, Trial, damped
+from scgw_kernel.solver.quasiparticles import Quasiparticles
 
 # The limit on the residuals of G, Σ and μ, in units of the energy tolerance.
 RESIDUAL_FACTOR = 100
@@ -42,7 +43,7 @@ class Potentials:
 
 @dataclass(frozen=True)
 class State:
-    """`green` solves the Dyson equation with `sigma`."""
+    """In scGW, `green` solves the Dyson equation with `sigma`. With `quasiparticles`, `sigma` is Σ[`green`]."""
 
     sigma: SelfEnergy
     green: Green
@@ -51,6 +52,14 @@ class State:
     head: np.ndarray | None = None  # (K, B): ε⁻¹₀₀(q, iΩ) − 1
     dielectric: Dielectric | None = None
     evaluated: tuple[Green, Evaluation] | None = None  # the last G that went in, and what came out
+    quasiparticles: Quasiparticles | None = None
+
+
+def evaluate(functional: Functional, green: Green, dyson: Dyson, precision: Precision) -> Evaluation:
+    try:
+        return functional(green, dyson.grid, precision=precision)
+    except np.linalg.LinAlgError:
+        raise DivergedError("G is no longer causal, so screening fails; restart with solver.damping = 0.5") from None
 
 
 def iterate(
@@ -64,14 +73,11 @@ def iterate(
 ) -> State:
     """One iteration. What was evaluated is kept only if the new state has converged to `tolerance`."""
     began = time.perf_counter()
-    try:
-        proposal = functional(state.green, dyson.grid, precision=precision)
-    except np.linalg.LinAlgError:
-        raise DivergedError("G is no longer causal, so screening fails; restart with solver.damping = 0.5") from None
+    proposal = evaluate(functional, state.green, dyson, precision)
     potentials = Potentials(proposal.phi, grand_potential(dyson, state, proposal.phi), state.green.mu, proposal.energy)
     trial, residual = _trial(dyson, state.sigma, proposal.sigma, damping)
     head, dielectric = proposal.head, proposal.dielectric
-    evaluated = (state.green, proposal) if residual < _residual_limit(tolerance) else None
+    evaluated = (state.green, proposal) if residual < residual_limit(tolerance) else None
     del proposal
     mixer.add(trial)
     sigma = _unpacked(dyson, *mixer.extrapolate())
@@ -126,13 +132,13 @@ def grand_potential(dyson: Dyson, state: State, phi: float) -> float:
     return problem.nuclear_energy + phi - coupling - dyson.trace_log(sigma, green.mu)
 
 
-def _residual_limit(tolerance: float) -> float:
+def residual_limit(tolerance: float) -> float:
     return min(RESIDUAL_FACTOR * tolerance, LOOSEST_RESIDUAL)
 
 
 def enough_precision(history: tuple[Iteration, ...], tolerance: float, max_iterations: int) -> Precision:
     """For the next iteration: a draft, as long as later ones will wash out its error."""
-    near = max(DRAFT_FACTOR * _residual_limit(tolerance), DRAFT_RESIDUAL)
+    near = max(DRAFT_FACTOR * residual_limit(tolerance), DRAFT_RESIDUAL)
     if len(history) + 1 < max_iterations and (not history or history[-1].sigma_residual > near):
         return DRAFT
     return Precision(times=min(TIMES_FACTOR * tolerance, LOOSEST_TIMES))
@@ -143,27 +149,34 @@ def is_converged(history: tuple[Iteration, ...], tolerance: float) -> bool:
         return False
     last = history[-1]
     residual = max(last.sigma_residual, last.green_change, abs(last.mu_change))
-    return abs(history[-1].energy_change) < tolerance and residual < _residual_limit(tolerance)
+    return abs(history[-1].energy_change) < tolerance and residual < residual_limit(tolerance)
+
+
+def require_bounded(history: tuple[Iteration, ...], residual: float) -> None:
+    if not residual < (RUNAWAY_FACTOR * max(history[0].sigma_residual, 0.1) if history else np.inf):
+        raise DivergedError(f"the residual has grown to {residual:.1e} Ha; restart with solver.damping = 0.5")
+
+
+def green_change(dyson: Dyson, old: Green, new: Green) -> float:
+    return float(max(dyson.over_k(lambda k: np.abs(dyson.at(new.time, k) - dyson.at(old.time, k)).max())))
 
 
 def _record(
     dyson: Dyson, old: State, sigma: SelfEnergy, green: Green, potentials: Potentials, residual: float, began: float
 ) -> Iteration:
     problem = dyson.problem
-    if old.history and residual > RUNAWAY_FACTOR * max(old.history[0].sigma_residual, 0.1):
-        raise DivergedError(f"the residual has grown to {residual:.1e} Ha; restart with solver.damping = 0.5")
+    require_bounded(old.history, residual)
+    before = old.history[-1].energy if old.history else None
     total = energy(dyson, sigma, green, potentials).total
     if dyson.fixed_mu is None:
         total -= green.mu * (electron_count(problem, green.density) - problem.electrons)
     return Iteration(
         energy=total,
         mu=green.mu,
-        energy_change=total - old.history[-1].energy if old.history else None,
+        energy_change=None if before is None else total - before,
         mu_change=green.mu - old.green.mu,
         sigma_residual=residual,
-        green_change=float(
-            max(dyson.over_k(lambda k: np.abs(dyson.at(green.time, k) - dyson.at(old.green.time, k)).max()))
-        ),
+        green_change=green_change(dyson, old.green, green),
         seconds=time.perf_counter() - began,
     )
 

@@ -10,6 +10,7 @@ from scgw_kernel.problem import Green, Problem, SelfEnergy, Start
 from scgw_kernel.results import Dielectric, Iteration, MeanField, Result
 from scgw_kernel.settings import Settings
 from scgw_kernel.solver.loop import Potentials, State
+from scgw_kernel.solver.quasiparticles import Quasiparticles
 
 
 class Conditions(NamedTuple):
@@ -19,6 +20,7 @@ class Conditions(NamedTuple):
     beta: float
     fixed_mu: float | None
     finite_size: str
+    variant: str = "scgw"
 
 
 class Progress(NamedTuple):
@@ -32,12 +34,12 @@ class Progress(NamedTuple):
     potentials: Potentials | None
     head: np.ndarray | None
     dielectric: Dielectric | None
+    quasiparticles: Quasiparticles | None
 
     @classmethod
     def of(cls, conditions: Conditions, product: int, start: MeanField, state: State) -> "Progress":
-        return cls(
-            conditions, product, start, state.sigma, state.history, state.potentials, state.head, state.dielectric
-        )
+        last = state.potentials, state.head, state.dielectric, state.quasiparticles
+        return cls(conditions, product, start, state.sigma, state.history, *last)
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from scgw_kernel.arrays import adjoint
+from scgw_kernel.mean_field.exchange_correlation import EXACT_EXCHANGE
 from scgw_kernel.mean_field.local_fields import LocalFields
 from scgw_kernel.problem import Problem, Start
 from scgw_kernel.selfenergy.functional import Functional
@@ -37,11 +38,10 @@ def mean_field_start(
 
     def kohn_sham(density: np.ndarray) -> tuple[np.ndarray, float]:
         assert local_fields is not None
-        hartree, (potential, energy) = (
-            functional.hartree(density),
-            local_fields.exchange_correlation(solver.start, density),
-        )
-        return hartree + potential, energy + 0.5 * problem.expectation(hartree, density)
+        mean, (local, energy) = functional.hartree(density), local_fields.exchange_correlation(solver.start, density)
+        if share := EXACT_EXCHANGE.get(solver.start):
+            mean = mean + share * (functional.static(density) - mean)
+        return mean + local, energy + 0.5 * problem.expectation(mean, density)
 
     field = hartree_fock if solver.start == "hf" else kohn_sham
     potential, energy = self_consistent_field(problem, field, guess, solver, tolerance, functional.backend.world)

@@ -12,6 +12,7 @@ from scgw_kernel.integrals import fitting, one_body, three_centre
 from scgw_kernel.integrals.sizes import sizes_of
 from scgw_kernel.integrals.thc import fit
 from scgw_kernel.mean_field import local_fields
+from scgw_kernel.mean_field.exchange_correlation import FUNCTIONALS
 from scgw_kernel.runtime.resources import memory_budget, scratch_folder
 from scgw_kernel.selfenergy import density_fitted, hypercontracted, screening, screening_space
 from scgw_kernel.selfenergy.finite_size.long_range import least_cutoff
@@ -68,16 +69,18 @@ class Estimate:
 def _estimate(system: System, method: Literal["df", "thc"]) -> Estimate:
     settings, solver, budget = system.settings, system.settings.solver, memory_budget(system.settings.runtime)
     s = sizes_of(replace(system, method=method), least_cutoff(solver.finite_size, len(system.rough_mesh)))
-    cost = INTERPRETER + one_body.cost(s) + fitting.cost(s) + loop.cost(s, solver.diis_size)
-    cost += path_green.cost(s, settings.spectra.points, settings.spectra.energies)
-    if method == "thc" or solver.start in ("lda", "pbe"):
+    is_sharp = solver.scheme != "scgw"
+    cost = INTERPRETER + one_body.cost(s) + fitting.cost(s) + loop.cost(s, 0 if is_sharp else solver.diis_size)
+    cost += path_green.cost(s, settings.spectra.points, settings.spectra.energies, is_sharp)
+    if method == "thc" or solver.start in FUNCTIONALS:
         cost += local_fields.cost(s)
     if method == "df":
         cost += three_centre.cost(s) + screening.cost(s, s.q) + density_fitted.cost(s, budget)
     else:
         cost += fit.cost(s) + screening_space.cost(s) + screening.cost(s, s.screening_functions)
-        cost += hypercontracted.cost(s, solver.energy_tolerance)
-    return Estimate(method, cost, min(solver.max_iterations, loop.typical_iterations(solver.energy_tolerance)), budget)
+        cost += hypercontracted.cost(replace(s, is_rough=s.is_rough and not is_sharp), solver.energy_tolerance)
+    iterations = 1 if solver.scheme == "g0w0" else loop.typical_iterations(solver.energy_tolerance)
+    return Estimate(method, cost, min(solver.max_iterations, iterations), budget)
 
 
 def choose(system: System, begun: Literal["df", "thc"] | None = None) -> Estimate:

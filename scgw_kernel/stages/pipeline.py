@@ -111,7 +111,7 @@ class Job:
         _ = self._backend  # a missing GPU is reported before hours of integrals
         self.integrals()
         result = self.solve(start_from=start_from)
-        # One iteration is G₀W₀, whose spectra are wanted.
+        # Whoever asks for one iteration wants its spectra.
         return self.spectra() if result.converged or self.settings.solver.max_iterations == 1 else result
 
     def _deadline(self) -> float:
@@ -122,7 +122,10 @@ class Job:
 def announce(result: Result) -> None:
     for warning in result.warnings:
         log.warning("Warning: %s", warning)
-    log.info("Energy: %.8f Ha per cell, after %d iterations", result.energy.total, result.iterations)
+    if result.energy:
+        log.info("Energy: %.8f Ha per cell, after %d iterations", result.energy.total, result.iterations)
+    else:
+        log.info("Scheme: %s, after %d iteration(s)", result.scheme_name, result.iterations)
     if result.is_metal:
         log.info("This is a metal")
         return

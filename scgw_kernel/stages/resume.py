@@ -9,7 +9,7 @@ import numpy as np
 
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.errors import FileFormatError, MismatchError
-from scgw_kernel.problem import EXTERNAL_START, Problem, SelfEnergy
+from scgw_kernel.problem import EXTERNAL_START, Problem, SelfEnergy, Start
 from scgw_kernel.results import CHECKPOINT_FOLDER, SOLUTION_FILE, MeanField
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.team import Team
@@ -18,6 +18,7 @@ from scgw_kernel.solver.conversion import in_basis_of, on_grid
 from scgw_kernel.solver.dyson import Dyson
 from scgw_kernel.solver.loop import State
 from scgw_kernel.solver.mixing import Trial
+from scgw_kernel.solver.schemes import sharp_green
 from scgw_kernel.solver.solution import Conditions, Progress, StoredSolution
 from scgw_kernel.solver.time_grid import time_grid
 from scgw_kernel.stages.compatibility import CONVERTIBLE, ROUGHLY_CONVERTIBLE, differing_keys, require_same
@@ -40,7 +41,8 @@ class Beginning(NamedTuple):
 
 
 def conditions_of(settings: Settings, problem: Problem) -> Conditions:
-    return Conditions(problem.identifier, settings.solver.beta, settings.solver.mu, settings.solver.finite_size)
+    solver = settings.solver
+    return Conditions(problem.identifier, solver.beta, solver.mu, solver.finite_size, solver.variant)
 
 
 def with_first_correction(settings: Settings, integrals_path: Path, folder: Path) -> Settings:
@@ -67,8 +69,13 @@ def with_first_correction(settings: Settings, integrals_path: Path, folder: Path
 def begin(
     settings: Settings, integrals: IntegralsFile, folder: Path, start_from: Path | None, backend: Backend
 ) -> Beginning:
-    """The output folder's own progress comes first, then `start_from`, then the mean field."""
+    """The output folder's own progress comes first, then `start_from`, then the mean field.
+
+    G₀W₀ is defined by its start, and takes over no other run's Σ.
+    """
     problem, solver = integrals.problem, settings.solver
+    if solver.scheme == "g0w0":
+        _require_start(settings, integrals)
     found = _latest(folder, settings, integrals, backend.world, is_start=False)
     if found is None and start_from is not None:
         found = _latest(start_from, settings, integrals, backend.world, is_start=True)
@@ -76,7 +83,7 @@ def begin(
             raise FileFormatError(
                 f"{start_from} holds no solution and no checkpoint to start from; give a finished run"
             )
-    if found is None:
+    if found is None or (solver.scheme == "g0w0" and found[0].conditions != conditions_of(settings, problem)):
         return _from_mean_field(settings, integrals, backend)
 
     progress, trials = found
@@ -87,23 +94,31 @@ def begin(
     is_same_grid = (dyson.grid.beta, dyson.grid.product) == (progress.conditions.beta, progress.product)
     if not is_same_grid:
         sigma = on_grid(dyson.grid, TimeGrid.build(progress.conditions.beta, progress.product), sigma)
+    if not is_same_grid and solver.scheme == "g0w0":
+        return _from_mean_field(settings, integrals, backend)
     if is_same_grid and progress.conditions == conditions_of(settings, problem):
         log.info("Resuming after iteration %d", len(progress.history))
-        state = State(
-            sigma, dyson.solve(sigma), progress.history, progress.potentials, progress.head, progress.dielectric
-        )
+        known = progress.quasiparticles
+        green = sharp_green(dyson, known.source) if known else dyson.solve(sigma)
+        last = progress.potentials, progress.head, progress.dielectric
+        state = State(sigma, green, progress.history, *last, quasiparticles=known)
         return Beginning(dyson, state, trials, progress.start)
     log.info("Starting from the earlier Σ, converted to the present settings")
     return Beginning(dyson, State(sigma, dyson.solve(sigma)), [], MeanField(method="solution"))
 
 
-def _from_mean_field(settings: Settings, integrals: IntegralsFile, backend: Backend) -> Beginning:
+def _require_start(settings: Settings, integrals: IntegralsFile) -> Start:
     start = integrals.start()
     if start.method not in (settings.solver.start, EXTERNAL_START):
         raise MismatchError(
             f"{integrals.path} holds the {start.method} start, and solver.start asks for {settings.solver.start}; "
             "restore that setting, or compute the integrals again in a new folder"
         )
+    return start
+
+
+def _from_mean_field(settings: Settings, integrals: IntegralsFile, backend: Backend) -> Beginning:
+    start = _require_start(settings, integrals)
     dyson = Dyson(integrals.problem, _grid(settings, integrals), settings.solver.mu, backend)
     green = dyson.mean_field(start.potential)
     return Beginning(dyson, State(SelfEnergy(start.potential, dyson.zeros()), green), [], integrals.report().start)

@@ -7,9 +7,7 @@ import logging
 import time
 from pathlib import Path
 
-from scgw_kernel.analysis import summary
-from scgw_kernel.analysis.error_budget import thc_error
-from scgw_kernel.analysis.mesh_edges import mesh_edges, mesh_frontiers
+from scgw_kernel.analysis import conclusion, summary
 from scgw_kernel.errors import DivergedError, StoppedError, TimeGridError
 from scgw_kernel.results import (
     CHECKPOINT_FOLDER,
@@ -25,11 +23,11 @@ from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.mpi import World
 from scgw_kernel.runtime.resources import memory_budget
 from scgw_kernel.selfenergy.functional import Functional
-from scgw_kernel.selfenergy.precision import DRAFT, FULL
 from scgw_kernel.settings import Settings
 from scgw_kernel.solver.dyson import Dyson
-from scgw_kernel.solver.loop import State, enough_precision, is_converged, iterate
+from scgw_kernel.solver.loop import State
 from scgw_kernel.solver.mixing import Diis
+from scgw_kernel.solver.schemes import Dressed, Sharp
 from scgw_kernel.solver.solution import Progress, StoredSolution
 from scgw_kernel.solver.time_grid import WIDENING, require_wide_enough
 from scgw_kernel.stages.compatibility import check_integrals
@@ -58,24 +56,23 @@ class _Run:
     def progress(self, state: State) -> Progress:
         return Progress.of(conditions_of(self.settings, self.dyson.problem), self.dyson.grid.product, self.start, state)
 
-    def is_converged(self, state: State) -> bool:
-        return is_converged(state.history, self.settings.solver.energy_tolerance)
-
     @property
     def is_rough(self) -> bool:
         """Only THC compresses the screening, and files from before it did have a Z too large for single precision."""
         return self.dyson.problem.summary.screening_functions is not None and self.integrals.settings.allows_rough
 
+    @property
+    def scheme(self) -> Dressed | Sharp:
+        parts = self.settings.solver, self.functional, self.dyson
+        return Dressed(*parts, self.is_rough) if self.settings.solver.scheme == "scgw" else Sharp(*parts)
+
     def step(self, state: State, mixer: Diis) -> State:
-        solver = self.settings.solver
-        tolerance = solver.energy_tolerance
-        precision = enough_precision(state.history, tolerance, solver.max_iterations) if self.is_rough else FULL
-        following = iterate(state, self.functional, self.dyson, mixer, solver.damping, tolerance, precision)
-        require_wide_enough(self.dyson, following, self.start.method == "solution", precision)
+        following = self.scheme.step(state, mixer)
+        require_wide_enough(self.dyson, following, self.start.method == "solution", self.scheme.precision(state))
         return following
 
     def is_finished(self, state: State) -> bool:
-        return self.is_converged(state) or len(state.history) >= self.settings.solver.max_iterations
+        return self.scheme.is_converged(state) or len(state.history) >= self.settings.solver.max_iterations
 
 
 def solve(
@@ -143,17 +140,17 @@ def _solve(
 
 def _log_iteration(number: int, record: Iteration, seconds: float) -> None:
     change = "" if record.energy_change is None else f"{record.energy_change:+.1e}"
+    energy = "" if record.energy is None else f"energy {record.energy:.9f} Ha  change {change:>8}  "
     log.info(
-        "iteration %3d  energy %.9f Ha  change %8s  residual %.1e  mu %.6f  %.2f s",
-        number, record.energy, change, record.sigma_residual, record.mu, seconds,
-    )  # fmt: skip
+        "iteration %3d  %sresidual %.1e  mu %.6f  %.2f s", number, energy, record.sigma_residual, record.mu, seconds
+    )
 
 
 def _check_deadline(run: _Run, state: State, deadline: float, seconds: float) -> None:
     """There must be time for another iteration and for what follows the last, which for THC is one more evaluation."""
     needed = seconds * (3 if run.dyson.problem.summary.method == "thc" else 2)
-    if run.is_rough:
-        needed += 2 * seconds  # this one may have been a draft
+    if run.is_rough or run.settings.solver.scheme == "qsgw":
+        needed += 2 * seconds  # this one may have been a draft, and QSGW tests its continuation
     if not run.is_finished(state) and time.monotonic() + needed > deadline:
         raise StoppedError(
             f"stopped after iteration {len(state.history)}, ahead of runtime.max_seconds; run again to resume"
@@ -161,24 +158,20 @@ def _check_deadline(run: _Run, state: State, deadline: float, seconds: float) ->
 
 
 def _write(run: _Run, state: State, is_complete: bool) -> Result:
-    settings, dyson, functional = run.settings, run.dyson, run.functional
-    state = dataclasses.replace(state, green=dyson.solve(state.sigma, exact_count=True))
-    frontiers = mesh_frontiers(dyson, state.sigma, state.green.mu)
-    screened, thc = None, None
+    settings, dyson, functional, scheme = run.settings, run.dyson, run.functional, run.scheme
+    coarse, screened = None, None
+    if is_complete and dyson.problem.summary.method == "thc":
+        coarse = functools.partial(
+            Functional, run.integrals, settings.solver.finite_size, functional.backend, coarse=True
+        )
+    if isinstance(scheme, Dressed):
+        found = conclusion.of_dressed(scheme, state, coarse)
+    else:
+        found = conclusion.of_sharp(scheme, state, coarse, is_complete)
+    state = found.state
     if is_complete and settings.solver.store_screening:
         screened = functional(state.green, dyson.grid, keep_screened=True).screened
-    if is_complete and dyson.problem.summary.method == "thc":
-        green, fine = state.evaluated or (state.green, functional(state.green, dyson.grid))
-        functional.release()
-        coarse = Functional(run.integrals, settings.solver.finite_size, functional.backend, coarse=True)
-        thc = thc_error(
-            dyson,
-            state,
-            mesh_edges(dyson, frontiers),
-            fine,
-            coarse(green, dyson.grid, precision=DRAFT if run.is_rough else FULL),
-        )
-    result = summary.summarise(settings, run.integrals.report(), dyson, state, run.start, frontiers, thc)
+    result = summary.summarise(settings, run.integrals.report(), dyson, run.start, found, scheme.is_converged(state))
     hartree = functional.hartree.fit(state.green.density)
     solution = StoredSolution(
         settings, dyson.problem, dyson.grid, state.green, run.progress(state), run.integrals.start(), hartree, result

@@ -7,7 +7,7 @@ from scgw_kernel.analysis import plots
 from scgw_kernel.analysis.band_path import band_path
 from scgw_kernel.analysis.gaps import with_gaps
 from scgw_kernel.analysis.path_green import PathGreen, green_on_mesh
-from scgw_kernel.analysis.spectral_data import spectral_data
+from scgw_kernel.analysis.spectral_data import spectral_data, start_levels
 from scgw_kernel.results import RESULT_FILE, SPECTRA_FILE, Result
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.settings import Settings
@@ -35,9 +35,8 @@ def compute_spectra(settings: Settings, solution_path: Path, folder: Path, backe
 
     labels = [(atom, element_of(name), shell, m) for atom, name, shell, m in system.cell.ao_labels(fmt=False)]
     kinds = [f"{element} {shell[-1]}" for _, element, shell, _ in labels]
-    data, by_orbital = spectral_data(
-        solution, settings.spectra, result, path, kinds, on_mesh, on_path if path else on_mesh, backend
-    )
+    shown, of_start = on_path if path else on_mesh, start_levels(solution, interpolated)
+    data, by_orbital = spectral_data(solution, settings.spectra, result, path, kinds, on_mesh, shown, of_start, backend)
     names = [f"{element}{atom + 1} {shell}{m}" for atom, element, shell, m in labels]
     write_spectra(folder / SPECTRA_FILE, data, by_orbital, names, result, world)
 

@@ -9,6 +9,7 @@ import numpy as np
 from scgw_kernel.analysis.mesh_edges import mean_field_gap
 from scgw_kernel.integrals.fitting import Channel
 from scgw_kernel.integrals.orbitals import Orbitals
+from scgw_kernel.mean_field.exchange_correlation import FUNCTIONALS
 from scgw_kernel.mean_field.external import external_start
 from scgw_kernel.mean_field.local_fields import LocalFields
 from scgw_kernel.problem import Anchor, Start
@@ -40,8 +41,8 @@ def find_start(
 ) -> tuple[Start, MeanField, Anchor | None]:
     """Also returns THC's new anchor."""
     solver, anchor = system.settings.solver, None
-    is_thc, needs_fields = system.method == "thc", not external and solver.start in ("lda", "pbe")
-    gradients, name = needs_fields and solver.start == "pbe", f"{solver.start}-{solver.beta!r}"
+    is_thc, needs_fields = system.method == "thc", not external and solver.start in FUNCTIONALS
+    gradients, name = needs_fields and solver.start != "lda", f"{solver.start}-{solver.beta!r}"
     fields = LocalFields(system, orbitals, gradients, backend) if is_thc or needs_fields else None
     with contextlib.closing(IntegralsFile(path)) as integrals:
         kept_integrals = memory_budget(system.settings.runtime) / 4 / backend.world.node.size

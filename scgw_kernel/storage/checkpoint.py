@@ -17,9 +17,10 @@ from scgw_kernel.results import Dielectric, Iteration, MeanField
 from scgw_kernel.runtime.team import ALONE, Team
 from scgw_kernel.solver.loop import MIXING_FREQUENCIES, Potentials
 from scgw_kernel.solver.mixing import Trial
+from scgw_kernel.solver.quasiparticles import Quasiparticles
 from scgw_kernel.solver.solution import Conditions, Progress
 from scgw_kernel.storage.divided import Share, read_share, write_together
-from scgw_kernel.storage.files import read_large, reading, text
+from scgw_kernel.storage.files import put, read_large, reading, text
 
 log = logging.getLogger(__name__)
 
@@ -39,6 +40,8 @@ def write_progress(file: h5py.File, progress: Progress) -> None:
     file["sigma/static"] = progress.sigma.static
     if progress.head is not None:
         file["head"] = progress.head
+    if progress.quasiparticles:
+        put(file.create_group("quasiparticles"), **progress.quasiparticles._asdict())
 
 
 def read_progress(file: h5py.File, team: Team) -> Progress:
@@ -52,10 +55,15 @@ def read_progress(file: h5py.File, team: Team) -> Progress:
         values["potentials"] and Potentials(**values["potentials"]),
         file["head"][()] if "head" in file else None,
         values["dielectric"] and Dielectric(**values["dielectric"]),
+        Quasiparticles(**{name: own[()] for name, own in file["quasiparticles"].items()})
+        if "quasiparticles" in file
+        else None,
     )
 
 
 def _read_trial(group: h5py.Group, team: Team) -> Trial:
+    if "tau" not in group:
+        return Trial((group["static"][()],), read_share(group["residual"], team))
     static, dynamic = group["static"][()], read_share(group["tau"], team)
     if group["residual"].ndim > 1:
         return Trial((static, dynamic), read_share(group["residual"], team))
@@ -83,7 +91,9 @@ class Checkpoint:
             write_progress(file, progress)
             file.attrs["damping"], file["trial/static"] = damping, trial.proposal[0]
 
-        shares = {"sigma/tau": progress.sigma.dynamic, "trial/tau": trial.proposal[1], "trial/residual": trial.residual}
+        shares = {"sigma/tau": progress.sigma.dynamic, "trial/residual": trial.residual}
+        if len(trial.proposal) > 1:
+            shares["trial/tau"] = trial.proposal[1]
         write_together(path, "checkpoint", self._team, fill, {name: Share(own) for name, own in shares.items()})
         if self._team.is_root:
             # Later ones are left from a run with other conditions.

@@ -26,7 +26,9 @@ def write_spectra(
 
 def read_spectra(path: Path) -> SpectralData:
     with reading(path, "spectra") as file:
-        datasets = {field.name: file[field.name] for field in dataclasses.fields(SpectralData)}
+        fields = dataclasses.fields(SpectralData)
+        names = [own.name for own in fields if own.name in file or own.default_factory is dataclasses.MISSING]
+        datasets = {name: file[name] for name in names}
         return SpectralData(
             **{
                 name: np.array(d.asstr()[()], str) if d.dtype.kind == "O" else np.array(d[()])

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import os
+import re
 import subprocess
 import sys
 
@@ -18,6 +19,7 @@ from aiida_scgw import queries
 from aiida_scgw.cli import main
 from tests.plugin.conftest import builder_for, jobs_of, report_of, wait_until
 from tests.support import systems
+from tests.support.runs import write_input
 from tests.support.systems import changed
 
 Bands, Kmesh, Tdl, Bases, Thermo = (
@@ -230,3 +232,41 @@ def test_launch_submits_a_file_and_a_cleaned_job_is_recomputed(daemon, computer,
         and "band_structure" not in first.outputs
     )
     assert len(computed(launch())) == 3
+
+
+@pytest.mark.long
+def test_launch_compare_runs_three_schemes_on_one_set_of_integrals(code, solved, tmp_path, monkeypatch):
+    values = changed(systems.HELIUM, solver={"start": "lda", "beta": 60}, spectra={"points": 10, "energies": 101})
+    monkeypatch.chdir(tmp_path)
+    shown = invoke(main, "launch", "compare", write_input(values, tmp_path), "-X", code.full_label, "-P", "fast")
+    node = orm.load_node(int(re.search(r"stored as process (\d+)", shown)[1]))
+    assert (len(jobs_of(node, "integrals")), len(jobs_of(node, "solve"))) == (1, 3)
+    rows = node.outputs.study["schemes"]
+    assert [row["name"] for row in rows] == ["LDA", "G₀W₀@LDA", "QSGW, mode B", "scGW"]
+    for row, scheme in zip(rows[1:], ("g0w0", "qsgw", "scgw"), strict=True):
+        expected = solved(changed(values, solver={"scheme": scheme})).result.mesh_gap_ev
+        assert row["mesh_gap"] == pytest.approx(expected, abs=1e-4)
+        (found,) = queries.find_results(beta=60, scheme=scheme)
+        assert found.gap_ev == row["gap"] and (found.energy is None) == (scheme != "scgw")
+    assert all(f"Gap by {row['name']} (eV)" in shown and f"{row['gap']:.3f}" in shown for row in rows)
+    assert (tmp_path / f"scgw-{node.pk}-study.png").read_bytes().startswith(b"\x89PNG")
+    assert "g0w0@lda" in invoke(verdi, "data", "scgw", "list", "--scheme", "G0W0")
+    for own, text in (node, "QSGW, mode B"), (jobs_of(node, "spectra")[0], "sigma_c_ev"):
+        invoke(main, "report", own.pk, "-o", tmp_path / "report.html")
+        assert text in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.long
+def test_sweeps_go_without_an_energy_where_the_scheme_has_none(finish, code):
+    values = changed(HELIUM, solver={"scheme": "g0w0", "finite_size": "screened"})
+    limit, meshes = builder_for(Tdl, code, values), builder_for(Kmesh, code, values)
+    limit.meshes, limit.compare, meshes.gap_tolerance = [2, 3], orm.Bool(False), orm.Float(10)
+    for node in map(finish, (limit, meshes)):
+        assert node.is_finished_ok, report_of(node)
+        assert {point["scheme"] for point in node.outputs.study["points"]} == {"g0w0"}
+        shown = invoke(verdi, "data", "scgw", "show", node.pk)
+        assert "G₀W₀@HF" in shown and "Energy" not in shown
+    meshes.quantity = orm.Str("energy")
+    for builder in meshes, builder_for(Thermo, code, values):
+        with pytest.raises(ValueError, match="only scGW"):
+            finish(builder)

@@ -15,7 +15,7 @@ from scgw_kernel.runtime.team import Team
 from scgw_kernel.selfenergy.finite_size.correction import Corrected
 from scgw_kernel.selfenergy.finite_size.dielectric import describe_unapplied
 from scgw_kernel.selfenergy.finite_size.long_range import LongRange
-from scgw_kernel.selfenergy.finite_size.zero_transfer import add_constant_term, on_all_times, unscreened_kappa
+from scgw_kernel.selfenergy.finite_size.zero_transfer import add_constant_term, on_all_times, responds, unscreened_kappa
 from scgw_kernel.selfenergy.interaction import Interaction
 
 # By the power of |q|: (order, number of shells), best first. The first that the mesh allows is used.
@@ -36,7 +36,9 @@ class FittedHead:
 
     def correlation(self, interaction: Interaction, green: Green, grid: TimeGrid, keep_screened: bool) -> Corrected:
         correlation = interaction.correlation(green.time, grid, keep_screened, None)
-        if (fit := self._fits[power_for(self._problem, green.density)]) is None or self._model is None:
+        if (
+            fit := self._fits[2 if green.is_sharp else power_for(self._problem, green.density)]
+        ) is None or self._model is None:
             return Corrected(correlation, None)
         dielectric, phi = fit.report(correlation.head), 0.0
         if self._is_applied:
@@ -50,7 +52,7 @@ class FittedHead:
             phi = 0.5 * self._problem.total(self._team.sum(traces))
             add_constant_term(correlation.sigma, green.time, self.madelung * head, grid)
             correlation = correlation._replace(phi=correlation.phi + phi)
-        kappa_squared = unscreened_kappa(self._problem, green.time, grid, self._team)
+        kappa_squared = responds(green, grid) * unscreened_kappa(self._problem, green.time, grid, self._team)
         static = self.madelung * (dielectric.inverse_static if self._is_applied else 1)
         long_range = describe_unapplied(self._model, kappa_squared, correlation, grid, static, phi)
         return Corrected(correlation, dielectric.model_copy(update={"long_range": long_range}))

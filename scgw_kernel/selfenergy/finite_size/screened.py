@@ -10,7 +10,12 @@ from scgw_kernel.runtime.team import Team
 from scgw_kernel.selfenergy.finite_size.correction import Corrected
 from scgw_kernel.selfenergy.finite_size.dielectric import describe
 from scgw_kernel.selfenergy.finite_size.long_range import LongRange, Terms, within_grid
-from scgw_kernel.selfenergy.finite_size.zero_transfer import add_constant_term, constant_probe, unscreened_kappa
+from scgw_kernel.selfenergy.finite_size.zero_transfer import (
+    add_constant_term,
+    constant_probe,
+    responds,
+    unscreened_kappa,
+)
 from scgw_kernel.selfenergy.interaction import Interaction, ProbeTerm
 
 
@@ -22,10 +27,11 @@ class _Dipoles:
     grid: TimeGrid
     unscreened: np.ndarray  # (B,): κ² without local fields
     weights: np.ndarray  # (K,): those of the mesh
+    responds: np.ndarray  # (B,)
 
     def kappa_squared(self, head: np.ndarray, bare_head: np.ndarray) -> np.ndarray:
         """The constant probe gives the local fields alone, so that THC's error in it stays out of the main term."""
-        return self.unscreened - (head[0] - bare_head[0])
+        return self.responds * (self.unscreened - (head[0] - bare_head[0]))
 
     def terms(self, head: np.ndarray, bare_head: np.ndarray) -> Terms:
         frequencies = self.grid.boson_frequencies
@@ -60,7 +66,7 @@ class Screened:
 
     def correlation(self, interaction: Interaction, green: Green, grid: TimeGrid, keep_screened: bool) -> Corrected:
         model, unscreened = self._model, unscreened_kappa(self._problem, green.time, grid, self._model.team)
-        dipoles = _Dipoles(model, grid, unscreened, self._weights)
+        dipoles = _Dipoles(model, grid, unscreened, self._weights, responds(green, grid))
         on_mesh = interaction.correlation(green.time, grid, keep_screened, dipoles)
         terms = dipoles.terms(on_mesh.head, on_mesh.bare_head)
         add_constant_term(on_mesh.sigma, green.time, constant_probe(self._problem) ** 2 * dipoles.by_kappa(terms), grid)

@@ -1,0 +1,35 @@
+"""The WorkChain `scgw.compare`."""
+
+from typing import Any
+
+from aiida.engine import ExitCode, while_
+
+from aiida_scgw.functions.schemes import compare_schemes
+from aiida_scgw.workflows.sweep import Sweep
+from scgw_kernel.results import SCHEME_NAMES
+
+
+class CompareWorkChain(Sweep):
+    """G₀W₀, QSGW and scGW on one set of integrals, beside their mean-field start."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.outline(
+            cls.choose_cell, cls.setup, while_(cls.has_waiting_points)(cls.run_points, cls.inspect_points), cls.results
+        )
+        spec.exit_code(410, "ERROR_SCHEME_FAILED", "The study has the other schemes alone. {reason}")
+
+    def setup(self) -> None:
+        first, *others = (
+            {"label": scheme, "name": SCHEME_NAMES[scheme], "changes": {"solver": {"scheme": scheme}}}
+            for scheme in ("g0w0", "qsgw", "scgw")
+        )
+        self.plan([first, *(point | {"shares": first["label"]} for point in others)])
+
+    def results(self) -> ExitCode | None:
+        if not (results := self.finished()):
+            return self.too_few()
+        self.out("study", study := compare_schemes(self.missing(), **results))
+        reason = "; ".join("{name}: {reason}".format(**entry) for entry in study["missing"])
+        return self.exit_codes.ERROR_SCHEME_FAILED.format(reason=reason) if reason else None

@@ -1,0 +1,104 @@
+"""What the last state of each kind of scheme says of the band edges, and of their errors."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from scgw_kernel.analysis.band_edges import Edges, Frontier
+from scgw_kernel.analysis.band_structure import direct_gap
+from scgw_kernel.analysis.error_budget import edge_shifts, thc_error
+from scgw_kernel.analysis.mesh_edges import filled_bands, mean_field_frontiers, mesh_edges, mesh_frontiers
+from scgw_kernel.results import Level, ThcError
+from scgw_kernel.selfenergy.functional import Functional
+from scgw_kernel.selfenergy.precision import DRAFT, FULL
+from scgw_kernel.solver.loop import State
+from scgw_kernel.solver.quasiparticles import ENERGIES, within_window
+from scgw_kernel.solver.schemes import Dressed, Sharp, sharp_green
+from scgw_kernel.units import HARTREE_EV
+
+# QSGW's potential is built again with Σ̃ smoothed this much, to see what the continuation means for the gap.
+ROUGH_SMOOTHING = 0.4
+
+# Makes the functional of THC's lower rank.
+Coarse = Callable[[], Functional]
+
+
+class Conclusion(NamedTuple):
+    state: State
+    mu: float  # from which the frontiers are measured
+    frontiers: list[list[Frontier]]
+    direct_gap: float  # Ha: that of the G which screens
+    thc: ThcError | None
+    continuation_ev: float = 0.0
+    levels: list[Level] | None = None
+    warnings: tuple[str, ...] = ()
+
+
+def of_dressed(scheme: Dressed, state: State, coarse: Coarse | None) -> Conclusion:
+    dyson, thc = scheme.dyson, None
+    state = dataclasses.replace(state, green=dyson.solve(state.sigma, exact_count=True))
+    frontiers = mesh_frontiers(dyson, state.sigma, state.green.mu)
+    if coarse:
+        green, fine = state.evaluated or (state.green, scheme.functional(state.green, dyson.grid))
+        scheme.functional.release()
+        rough = coarse()(green, dyson.grid, precision=DRAFT if scheme.is_rough else FULL)
+        thc = thc_error(dyson, state, mesh_edges(dyson, frontiers), fine, rough)
+    return Conclusion(state, state.green.mu, frontiers, direct_gap(frontiers), thc)
+
+
+def of_sharp(scheme: Sharp, state: State, coarse: Coarse | None, is_complete: bool) -> Conclusion:
+    dyson, found, problem = scheme.dyson, state.quasiparticles, scheme.dyson.problem
+    assert found is not None
+    frontiers, mu = mean_field_frontiers(problem, found.potential, dyson.grid.beta, dyson.fixed_mu)
+    edges, before = mesh_edges(dyson, frontiers), mean_field_frontiers(problem, found.source, 1.0, state.green.mu)[0]
+
+    def shifts(potential: np.ndarray) -> float:
+        """Of the two edges, in eV."""
+        return edge_shifts(edges, mesh_edges(dyson, mean_field_frontiers(problem, potential, 1.0, mu)[0]))
+
+    continuation, thc, warnings = 0.0, None, []
+    if scheme.solver.scheme == "g0w0":
+        continuation, warnings = _edge_errors(found.levels, frontiers, edges)
+        if Edges.of(before, filled_bands(problem, dyson.fixed_mu)).is_metal and not edges.is_metal:
+            warnings.append("The start is a metal, so G₀W₀ screens as one. Start from 'pbe0', or use scheme = 'qsgw'.")
+    elif is_complete and not edges.is_metal:
+        # Far levels are the least certain, and reach the edges through the next G.
+        rough = scheme.quasiparticles(found.source, state.green, state, ROUGH_SMOOTHING).potential
+        source = found.source + rough - found.potential
+        green = sharp_green(dyson, source)
+        following = scheme.quasiparticles(source, green, scheme.functional(green, dyson.grid)).potential
+        continuation = shifts(rough) + shifts(following)
+    if coarse:
+        scheme.functional.release()
+        lower = scheme.quasiparticles(found.source, state.green, coarse()(state.green, dyson.grid))
+        thc = ThcError(energy=None, gap_ev=None if edges.is_metal else shifts(lower.potential))
+    levels = _listed(found.levels, mu, problem.present, problem.mesh.points[problem.mesh.irreducible])
+    return Conclusion(state, mu, frontiers, direct_gap(before), thc, continuation, levels, tuple(warnings))
+
+
+def _edge_errors(table: np.ndarray, frontiers: list[list[Frontier]], edges: Edges) -> tuple[float, list[str]]:
+    """In eV, with a warning for each edge that has a competing solution, whose distance then counts."""
+    total, warnings = 0.0, []
+    for name, edge, offset in ("valence", edges.valence, -1), ("conduction", edges.conduction, 0):
+        if edge:
+            level = table[edge.spin, edge.point, frontiers[edge.spin][edge.point].filled + offset]
+            distance = HARTREE_EV * abs(level["rival"] - level["energy"])
+            total += float(np.nansum([HARTREE_EV * level["error"], distance]))
+            if distance > 0:
+                warnings.append(
+                    f"The {name} edge, with Z = {level['weight']:.2f}, has a competing solution {distance:.2f} eV "
+                    "away. A start with a larger gap, such as 'pbe0', usually removes it."
+                )
+    return total, warnings
+
+
+def _listed(table: np.ndarray, mu: float, present: np.ndarray, points: np.ndarray) -> list[Level]:
+    def record(spin: int, k: int, place: int) -> Level:
+        own = table[spin, k, place]
+        energies = {f"{name}_ev": None if np.isnan(own[name]) else HARTREE_EV * own[name] for name in ENERGIES}
+        names = {"spin": spin, "kpoint": tuple(points[k]), "band": own["band"], "weight": own["weight"]}
+        return Level.model_validate(names | energies)
+
+    return [record(*index) for index in np.argwhere(within_window(table["energy"] - mu, present)).tolist()]
