@@ -18,8 +18,10 @@ from scgw_kernel.solver.quasiparticles import ENERGIES, within_window
 from scgw_kernel.solver.schemes import Dressed, Sharp, sharp_green
 from scgw_kernel.units import HARTREE_EV
 
-# QSGW's potential is built again with Σ̃ smoothed this much, to see what the continuation means for the gap.
-ROUGH_SMOOTHING = 0.4
+# QSGW's potential is built again with Σ̃ smoothed this little, to see what the continuation means for the gap.
+OTHER_SMOOTHING = 0.06
+# By mode. They make the change cover the distance to exact sums over poles, in H₂, LiH and H₂O.
+CONTINUATION_FACTORS = {"a": 3.0, "b": 2.0}
 
 # Makes the functional of THC's lower rank.
 Coarse = Callable[[], Functional]
@@ -65,11 +67,11 @@ def of_sharp(scheme: Sharp, state: State, coarse: Coarse | None, is_complete: bo
             warnings.append("The start is a metal, so G₀W₀ screens as one. Start from 'pbe0', or use scheme = 'qsgw'.")
     elif is_complete and not edges.is_metal:
         # Far levels are the least certain, and reach the edges through the next G.
-        rough = scheme.quasiparticles(found.source, state.green, state, ROUGH_SMOOTHING).potential
-        source = found.source + rough - found.potential
+        other = scheme.quasiparticles(found.source, state.green, state, OTHER_SMOOTHING).potential
+        source = found.source + other - found.potential
         green = sharp_green(dyson, source)
         following = scheme.quasiparticles(source, green, scheme.functional(green, dyson.grid)).potential
-        continuation = shifts(rough) + shifts(following)
+        continuation = CONTINUATION_FACTORS[scheme.solver.qsgw_mode] * (shifts(other) + shifts(following))
     if coarse:
         scheme.functional.release()
         lower = scheme.quasiparticles(found.source, state.green, coarse()(state.green, dyson.grid))

@@ -1,7 +1,6 @@
 """The poles of a scalar G, from a rational fit on the imaginary axis."""
 
 import warnings
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,6 @@ FIT_TOLERANCE = 1e-9
 class Poles(NamedTuple):
     positions: np.ndarray  # complex, in Ha; the strongest first
     residues: np.ndarray  # their real parts
-    function: Callable[[np.ndarray], np.ndarray]  # the fit, at any complex energies
 
     @classmethod
     def fit(cls, frequencies: np.ndarray, values: np.ndarray, tolerance: float = FIT_TOLERANCE) -> "Poles":
@@ -26,7 +24,7 @@ class Poles(NamedTuple):
         # A pole far from the real axis, or far out, is part of the continuum.
         kept = np.flatnonzero((np.abs(poles.imag) <= 0.5 * np.abs(poles.real) + 1e-6) & (np.abs(residues) < 1.5))
         order = kept[np.argsort(-residues.real[kept], kind="stable")] if len(kept) else np.abs(poles).argsort()[:1]
-        return cls(poles[order], residues.real[order], fit)
+        return cls(poles[order], residues.real[order])
 
 
 def strongest_pole(frequencies: np.ndarray, values: np.ndarray) -> tuple[float, float]:

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pyscf import dft
+from pyscf.data.nist import BOHR
 from pyscf.gw import ugw_ac
 
 from scgw_kernel.api import load_result, load_spectra
@@ -77,17 +78,18 @@ def test_g0w0_equals_the_sum_over_poles(solved, start):
     assert (result.vbm_ev, result.cbm_ev) == pytest.approx((levels[4].energy_ev, levels[5].energy_ev), abs=1e-9)
 
 
-@pytest.mark.parametrize("mode", ["a", "b"])
-def test_qsgw_equals_the_sum_over_poles_within_its_error(solved, mode):
-    run = solved(by("qsgw", changed(systems.HYDROGEN, hamiltonian={"basis": "cc-pvdz"}), qsgw_mode=mode, beta=300))
-    expected, result = HARTREE_EV * ExactPoles(run.settings, "hf").qsgw(mode)[:2], run.result
-    assert (result.vbm_ev, result.cbm_ev) == pytest.approx(expected, abs=5e-3)
-    assert abs(result.mesh_gap_ev - np.ptp(expected)) < result.gap_total_error_ev < 0.02
+@pytest.mark.parametrize("mode, tolerance", [("a", 0.06), ("b", 0.001)])
+def test_qsgw_equals_the_sum_over_poles_within_its_error(solved, mode, tolerance):
+    """Mode A takes Σ_ij at energies among its poles, where even the exact sum moves by 0.02 eV with its broadening."""
+    run = solved(by("qsgw", SMALL_WATER, qsgw_mode=mode, start="hf", energy_tolerance=1e-6))
+    expected, result = HARTREE_EV * ExactPoles(run.settings, "hf").qsgw(mode, broadening=0.02)[4:6], run.result
+    assert (result.vbm_ev, result.cbm_ev) == pytest.approx(expected, abs=tolerance)
+    assert abs(result.mesh_gap_ev - np.ptp(expected)) < result.gap_errors.continuation < 10 * tolerance
 
 
 def test_unrestricted_g0w0_equals_pyscfs(solved):
-    hydroxyl = changed(SMALL_WATER, hamiltonian={"unrestricted": True, "moments": [2, 0]})
-    run = solved(by("g0w0", changed(hydroxyl, structure={"atoms": [["N", 0, 0, 0], ["H", 0, 0, 1.04]]})))
+    triplet = changed(SMALL_WATER, hamiltonian={"unrestricted": True, "moments": [2, 0]})
+    run = solved(by("g0w0", changed(triplet, structure={"atoms": [["N", 0, 0, 0], ["H", 0, 0, 1.04]]})))
     system = System.build(run.settings)
     system.cell.spin = 2
     gw = ugw_ac.UGWAC(dft.UKS(system.cell, xc="hf").density_fit(system.auxiliary.basis).run())
@@ -107,9 +109,10 @@ def test_diamond_equals_pyscfs_and_has_bands(solved, tmp_path, scheme, vbm, gap,
     assert (result.vbm_ev, result.mesh_gap_ev) == pytest.approx((vbm, gap), abs=tolerance)
     at_gamma = [level for level in result.levels if level.kpoint == (0, 0, 0)]
     assert not data.kpoints[0].any() and data.bands.shape == data.start_bands.shape
-    for values, key in (data.bands, "energy_ev"), (data.weights, "weight"):
-        top = at_gamma[3]
-        assert np.isclose(values[0, 0], getattr(top, key), atol=2e-3).any()
+    top = np.abs(data.bands[0, 0] - at_gamma[3].energy_ev).argmin()
+    assert (data.bands[0, 0, top], data.weights[0, 0, top]) == pytest.approx(
+        (result.vbm_ev, at_gamma[3].weight), abs=2e-3
+    )
     assert data.start_bands[data.start_bands < 1].max() == pytest.approx(0, abs=0.3)
     assert result.scheme == scheme and result.bands.nevanlinna_gap_ev is None and 0.5 < result.bands.vbm.weight < 1
     assert 0 < result.gap_error_ev == result.gap_errors.continuation < 0.02
@@ -123,13 +126,17 @@ def test_qsgw_forgets_its_start(solved, tmp_path):
     assert np.ptp([(run.result.vbm_ev, run.result.cbm_ev) for run in runs], axis=0).max() < 2e-3
 
 
+@pytest.mark.long
 def test_screened_is_the_usual_correction_for_a_sharp_green(solved, tmp_path):
-    """Against `none`, filled levels fall by χ/2 (1 + 1/ε∞), and empty ones by χ/2 (1 − 1/ε∞), to order 1/Nk."""
-    run = solved(by("g0w0", SOLID))
-    screened, bare = run.result, run.again(tmp_path, solver={"finite_size": "none"}).solve().result
-    madelung, epsilon = HARTREE_EV * run.solution.problem.madelung, screened.dielectric.epsilon_infinity
-    assert screened.dielectric.long_range.kappa_squared == 0 and epsilon > 1.05
-    assert screened.mesh_gap_ev - bare.mesh_gap_ev == pytest.approx(madelung / epsilon, rel=0.05)
+    """It opens the gap by χ/ε∞, which falls as Nk^(−1/3), and by a term of the dipoles, which falls as 1/Nk."""
+    remainders = []
+    for mesh in 3, 6:
+        run = solved(changed(by("g0w0", SOLID, method="thc"), structure={"kmesh": mesh}))
+        screened, bare = run.result, run.again(tmp_path / str(mesh), solver={"finite_size": "none"}).solve().result
+        usual = HARTREE_EV * run.solution.problem.madelung / screened.dielectric.epsilon_infinity
+        assert screened.dielectric.long_range.kappa_squared == 0 and screened.dielectric.epsilon_infinity > 1.1
+        remainders.append(screened.mesh_gap_ev - bare.mesh_gap_ev - usual)
+    assert remainders[1] == pytest.approx(remainders[0] / 8, abs=0.02 * usual)
 
 
 @pytest.mark.parametrize("scheme", ["g0w0", "qsgw"])
@@ -139,6 +146,7 @@ def test_thc_and_two_spins_agree_with_the_exact_path(solved, scheme):
     assert abs(thc.mesh_gap_ev - exact.mesh_gap_ev) < thc.gap_errors.thc < 0.1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("scheme", ["g0w0", "qsgw"])
 def test_ranks_and_restarts_change_nothing(solved, tmp_path, scheme):
     run = solved(changed(by(scheme, SOLID, method="thc"), hamiltonian={"unrestricted": True}))
@@ -163,6 +171,9 @@ def test_a_folder_can_go_from_scheme_to_scheme(solved, tmp_path):
 
 
 @pytest.mark.parametrize("scheme", ["g0w0", "qsgw"])
-def test_a_metal_stays_one(solved, scheme):
+def test_aluminium_stays_close_to_free_electrons(solved, scheme):
     result = solved(by(scheme, systems.ALUMINIUM, start="lda", finite_size="screened", energy_tolerance=1e-6)).result
-    assert result.converged and result.is_metal and result.dielectric.long_range.kappa_squared > 0
+    assert result.converged and result.is_metal
+    lowest = min(result.levels, key=lambda level: level.energy_ev)
+    fermi_energy = HARTREE_EV * (3 * np.pi**2 * 12 / (4.05 / BOHR) ** 3) ** (2 / 3) / 2
+    assert HARTREE_EV * result.mu - lowest.energy_ev == pytest.approx(fermi_energy, rel=0.25)

@@ -16,8 +16,8 @@ class ExactPoles:
         self.filled = system.cell.nelectron // 2
         self.integrals = np.concatenate([lib.unpack_tril(block) for block in self.mean_field.with_df.loop()])
 
-    def self_energy(self, levels, orbitals):
-        """H₀ + J + Σ_x in the orbitals, and the function E → Σ̃(E)."""
+    def self_energy(self, levels, orbitals, broadening=0.0):
+        """H₀ + J + Σ_x in the orbitals, and the function E → Re Σ̃(E + i·broadening)."""
         filled, pairs = self.filled, orbitals.T @ self.integrals @ orbitals
         gaps = (levels[filled:] - levels[:filled, None]).ravel()
         coupling = pairs[:, :filled, filled:].reshape(len(pairs), -1) * np.sqrt(gaps)
@@ -26,7 +26,9 @@ class ExactPoles:
         poles = levels[:, None] + np.sign(np.arange(len(levels)) - filled + 0.5)[:, None] * np.sqrt(squares)
         coulomb, exchange = self.mean_field.get_jk(dm=2 * orbitals[:, :filled] @ orbitals[:, :filled].T)
         static = orbitals.T @ (self.mean_field.get_hcore() + coulomb - exchange / 2) @ orbitals
-        return static, lambda energy: np.einsum("ims,jms->ij", amplitudes / (energy - poles), amplitudes)
+        return static, lambda e: np.einsum(
+            "ims,jms->ij", amplitudes * (1 / (e + 1j * broadening - poles)).real, amplitudes
+        )
 
     def g0w0(self, band, near):
         """E, Σ_c and Z of the root within 2 mHa of `near`."""
@@ -35,10 +37,10 @@ class ExactPoles:
         slope = (sigma(energy + 1e-5) - sigma(energy - 1e-5))[band, band] / 2e-5
         return energy, energy - static[band, band], 1 / (1 - slope)
 
-    def qsgw(self, mode):
+    def qsgw(self, mode, broadening):
         levels, orbitals = self.mean_field.mo_energy, self.mean_field.mo_coeff
         for _ in range(40):
-            static, sigma = self.self_energy(levels, orbitals)
+            static, sigma = self.self_energy(levels, orbitals, broadening)
             rows = np.array([sigma(level)[index] for index, level in enumerate(levels)])
             potential = (rows + rows.T) / 2
             if mode == "b":

@@ -15,7 +15,7 @@ from scgw_kernel.runtime.team import Team
 from scgw_kernel.selfenergy.finite_size.correction import Corrected
 from scgw_kernel.selfenergy.finite_size.dielectric import describe_unapplied
 from scgw_kernel.selfenergy.finite_size.long_range import LongRange
-from scgw_kernel.selfenergy.finite_size.zero_transfer import add_constant_term, on_all_times, responds, unscreened_kappa
+from scgw_kernel.selfenergy.finite_size.zero_transfer import add_constant_term, on_all_times, unscreened_kappa
 from scgw_kernel.selfenergy.interaction import Interaction
 
 # By the power of |q|: (order, number of shells), best first. The first that the mesh allows is used.
@@ -52,7 +52,7 @@ class FittedHead:
             phi = 0.5 * self._problem.total(self._team.sum(traces))
             add_constant_term(correlation.sigma, green.time, self.madelung * head, grid)
             correlation = correlation._replace(phi=correlation.phi + phi)
-        kappa_squared = responds(green, grid) * unscreened_kappa(self._problem, green.time, grid, self._team)
+        kappa_squared = (not green.is_sharp) * unscreened_kappa(self._problem, green.time, grid, self._team)
         static = self.madelung * (dielectric.inverse_static if self._is_applied else 1)
         long_range = describe_unapplied(self._model, kappa_squared, correlation, grid, static, phi)
         return Corrected(correlation, dielectric.model_copy(update={"long_range": long_range}))

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.optimize import nnls
 
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.problem import Problem, Transfer
@@ -18,6 +19,7 @@ HIGHEST_PLASMON = 3.5
 LEAST_CUTOFF = 8.0
 POLE_FIT_STIFFNESS = 1e-7
 MISFIT_STIFFNESS = 0.3
+CAUSAL_POLES = 300
 # Only an auxiliary basis that cannot screen a plane wave leads below this ε⁻¹₀₀.
 SMALLEST_INVERSE = 1e-6
 
@@ -94,11 +96,29 @@ class LongRange:
         return self.terms(np.zeros(1), np.zeros(1), np.ones((len(self.dispersion.squares), 1)))
 
 
+def _pole_terms(grid: TimeGrid, count: int) -> np.ndarray:
+    """(B, count): p²/(Ω² + p²), for poles below half the cutoff."""
+    poles = np.geomspace(0.3 / grid.beta, grid.cutoff / 2, count)
+    return poles**2 / (grid.boson_frequencies[:, None] ** 2 + poles**2)
+
+
+def causal(values: np.ndarray, grid: TimeGrid) -> np.ndarray:
+    """Bosonic scalars (..., B), each fitted by poles whose weights have one sign.
+
+    Weights that cancel do no harm on the imaginary axis, but a continuation would magnify them.
+    """
+    terms = _pole_terms(grid, CAUSAL_POLES)
+
+    def fit(own: np.ndarray) -> np.ndarray:
+        fits = (sign * terms @ nnls(terms, sign * own, maxiter=100 * CAUSAL_POLES)[0] for sign in (1, -1))
+        return min(fits, key=lambda fitted: float(np.linalg.norm(fitted - own)))
+
+    return np.apply_along_axis(fit, -1, values)
+
+
 def within_grid(values: np.ndarray, grid: TimeGrid) -> np.ndarray:
     """Bosonic scalars (..., B), fitted by poles below half the cutoff, so that their product with G fits the grid."""
-    poles = np.geomspace(0.3 / grid.beta, grid.cutoff / 2, 3 * values.shape[-1])
-    terms = poles**2 / (grid.boson_frequencies[:, None] ** 2 + poles**2)
-    terms = np.column_stack([grid.boson_frequencies == 0, terms])
+    terms = np.column_stack([grid.boson_frequencies == 0, _pole_terms(grid, 3 * values.shape[-1])])
     left, singular, _ = np.linalg.svd(terms, full_matrices=False)
     parts = values @ left
 

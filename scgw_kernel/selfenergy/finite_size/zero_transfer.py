@@ -3,11 +3,8 @@
 import numpy as np
 
 from scgw_kernel.axes.imaginary import TimeGrid
-from scgw_kernel.problem import Green, Problem
+from scgw_kernel.problem import Problem
 from scgw_kernel.runtime.team import ALONE, Team
-
-# A sharp G is an insulator's if every k holds the same whole number of electrons, to within this.
-CARRIERS = 0.1
 
 
 def constant_probe(problem: Problem) -> float:
@@ -22,14 +19,6 @@ def unscreened_kappa(problem: Problem, green: np.ndarray, grid: TimeGrid, team: 
     traces = np.einsum("sktx,sktx->kt", real[:, :, : grid.half], real[:, :, : grid.half - 1 : -1])
     total = team.sum(problem.weights[team.part(len(problem.weights))] @ traces)
     return constant_probe(problem) ** 2 * grid.boson_to_frequency @ total
-
-
-def responds(green: Green, grid: TimeGrid) -> np.ndarray:
-    """(B,): where κ² can differ from zero. A sharp G conserves charge, which leaves only a metal's static response."""
-    if not green.is_sharp:
-        return np.ones(len(grid.boson_frequencies), bool)
-    counts = np.trace(green.density, axis1=-1, axis2=-2).real
-    return (grid.boson_frequencies == 0) & (np.abs(counts - counts[:, :1].round()).max() > CARRIERS)
 
 
 def add_constant_term(sigma: np.ndarray, green: np.ndarray, interaction: np.ndarray, grid: TimeGrid) -> None:
