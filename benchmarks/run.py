@@ -8,7 +8,6 @@ import re
 import statistics
 import sys
 import tempfile
-import time
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -17,14 +16,12 @@ import tomli_w
 from materials import budget, materials, oxides, predictions, release_iteration, release_paper
 from measure import Measurement, disk_bytes, measure, rate
 from ranks import launches, several_ranks
-from threadpoolctl import threadpool_limits
+from schemes import gw100, published_gaps, pyscf_g0w0, qsgw_starts
 
 from scgw_kernel.api import load_result
-from scgw_kernel.settings.input_file import load_input
 
 # Seconds for one self-energy of green-mbpt 62dc93e on one core, times that core's zgemm rate, by mesh.
 GREEN_GFLOP = {2: 640, 4: 15900}
-PYSCF_MESH = 3
 
 
 class Case:
@@ -132,40 +129,10 @@ def scaling(scratch: Path) -> None:
     )
 
 
-def pyscf(scratch: Path) -> None:
-    """All of scGW against PySCF's G0W0, both from finished integrals and Hartree-Fock, on two cores."""
-    from pyscf.pbc import df, scf
-    from pyscf.pbc.gw import krgw_ac
-
-    from scgw_kernel.system.system import System
-
-    case = Case(scratch, PYSCF_MESH, "df")
-    integrals, solve = case.integrals(), case.solve(threads=2)
-    print(
-        f"{case.name}  integrals and start {integrals.seconds:.1f} s; iteration {solve.iteration_seconds:.2f} s; all "
-        f"of scGW {solve.seconds:.1f} s",
-        flush=True,
-    )
-
-    system = System.build(load_input(case.input()))
-    system.cell.precision = 1e-8  # PySCF's default
-    began = time.perf_counter()
-    with threadpool_limits({"openmp": 2, "blas": 1}):
-        mean_field = scf.KRHF(system.cell.build(), system.cartesian(system.mesh.points))
-        mean_field.with_df = df.GDF(system.cell, mean_field.kpts)
-        # A finer mesh than PySCF's default, which makes its integrals faster.
-        mean_field.with_df.auxbasis, mean_field.with_df.mesh = system.auxiliary.basis, [13, 13, 13]
-        mean_field.kernel()
-        middle = time.perf_counter()
-        g0w0 = krgw_ac.KRGWAC(mean_field)
-        g0w0.fc = False
-        # The eight bands around the gap, at the irreducible points alone: the least that gives a gap.
-        g0w0.kernel(orbs=range(8), kptlist=system.mesh.irreducible.tolist())
-    print(f"PySCF      integrals and start {middle - began:.1f} s; krgw_ac {time.perf_counter() - middle:.1f} s")
-
-
 ON_MATERIALS = release_iteration, release_paper, budget, predictions, oxides, materials
-PARTS = {part.__name__: part for part in (small, large, whole, scaling, pyscf, *ON_MATERIALS, several_ranks, launches)}
+ON_SCHEMES = gw100, published_gaps, qsgw_starts, pyscf_g0w0
+EVERY = small, large, whole, scaling, *ON_MATERIALS, several_ranks, launches, *ON_SCHEMES
+PARTS = {part.__name__: part for part in EVERY}
 
 if __name__ == "__main__":
     if set(sys.argv[1:]) - PARTS.keys():
