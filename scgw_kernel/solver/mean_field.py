@@ -14,6 +14,8 @@ from scgw_kernel.solver.mixing import Diis, Trial, damped, flatten
 
 DENSITY_TOLERANCE = 1e-7
 DIIS_SIZE = 10
+# If the density still changes by this much after so many steps, charge is sloshing between atoms, as in SrTiO₃.
+SLOSHING_CHANGE, SLOSHING_STEPS, SLOSHING_DAMPING = 0.3, 4, 0.7
 
 # From a density (S, K, n, n) to the potential of the same shape and the interaction energy.
 Field = Callable[[np.ndarray], tuple[np.ndarray, float]]
@@ -23,19 +25,22 @@ def self_consistent_field(
     problem: Problem, field: Field, guess: np.ndarray, settings: Solver, tolerance: float, team: Team
 ) -> tuple[np.ndarray, float]:
     """The potential and the total energy."""
-    mixer, potential = Diis(DIIS_SIZE), field(guess)[0]
-    for _ in progress(range(settings.start_iterations), settings.start_iterations, "mean field, at most"):
+    mixer, potential, is_sloshing = Diis(DIIS_SIZE), (first := field(guess)[0]), False
+    for step in progress(range(settings.start_iterations), settings.start_iterations, "mean field, at most"):
         density = mean_field_density(problem, potential, settings.beta, team)
         proposal, interaction = field(density)
         change = mean_field_density(problem, proposal, settings.beta, team) - density
         if np.abs(change).max() < tolerance:
             return proposal, problem.nuclear_energy + problem.expectation(problem.hcore, density) + interaction
-        # The density's change weighs the states near μ; the potential's keeps the residual informative when levels
-        # cross.
-        residual = np.sqrt(problem.weights)[:, None, None] * np.array([change, proposal - potential])
-        mixer.add(
-            Trial((np.ascontiguousarray(damped(potential, proposal, settings.start_damping)),), flatten(residual))
-        )
+        if not is_sloshing and step >= SLOSHING_STEPS and np.abs(change).max() > SLOSHING_CHANGE:
+            mixer, potential, is_sloshing = Diis(DIIS_SIZE), first, True
+            continue
+        # The density's change weighs the states near μ, but says nothing once it saturates. The potential's keeps the
+        # residual informative when levels cross.
+        parts = [proposal - potential] if is_sloshing else [change, proposal - potential]
+        residual = np.sqrt(problem.weights)[:, None, None] * np.array(parts)
+        damping = max(settings.start_damping, SLOSHING_DAMPING * is_sloshing)
+        mixer.add(Trial((np.ascontiguousarray(damped(potential, proposal, damping)),), flatten(residual)))
         (potential,) = mixer.extrapolate()
     raise MeanFieldError(
         f"the {settings.start} start did not converge in {settings.start_iterations} iterations (the density "

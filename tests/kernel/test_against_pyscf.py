@@ -130,3 +130,13 @@ def test_kohn_sham_start_of_a_crystal(tmp_path, plain):
         assert integrals.report().start.energy == pytest.approx(
             reference.kernel(plain.hartree_fock.make_rdm1()), abs=3e-4
         )
+
+
+def test_a_start_whose_charge_sloshes_converges(tmp_path):
+    values = systems.molecule([["Ti", 0, 0, 0], ["O", 1.35, 0.93, 0], ["O", -1.35, 0.93, 0]], "6-31g", beta=700)
+    run = Run(systems.changed(values, solver={"start": "lda", "start_iterations": 35}), tmp_path).integrals()
+    system = System.build(run.settings)
+    expected = dft.RKS(system.cell, xc="lda,vwn").density_fit(system.auxiliary.basis)
+    expected.grids.level = 4
+    with run.functional() as (_, integrals):
+        assert integrals.report().start.energy == pytest.approx(expected.kernel(), abs=1e-5)
