@@ -15,7 +15,7 @@ from scgw_kernel.settings.overrides import merged
 from scgw_kernel.system.system import System
 from scgw_kernel.units import HARTREE_EV
 
-# In Å, as in GW100: van Setten et al., J. Chem. Theory Comput. 11, 5665.
+# Molecules of GW100, with bond lengths in Å.
 BONDS = {
     ("H", "H"): 0.74144, ("Li", "Li"): 2.6729, ("N", "N"): 1.0977, ("F", "F"): 1.4119, ("C", "O"): 1.283,
     ("H", "F"): 0.9169, ("H", "Cl"): 1.2746, ("Li", "H"): 1.5949, ("Li", "F"): 1.5639, ("B", "F"): 1.2626,
@@ -28,7 +28,7 @@ MOLECULES: dict[str, list[list[Any]]] = {
     "NH3": [["N", 0, 0, 0], ["H", 0, -0.9377, -0.3816], *(["H", x, 0.4689, -0.3816] for x in (0.8121, -0.8121))],
     "CH4": [["C", 0, 0, 0], *(["H", *corner] for corner in (0.6276 * CORNERS).tolist())],
 }
-# In eV: G₀W₀@PBE from CP2K, and QSGW from Questaal, as collected in MaxGrossmann/mbpt_benchmark.
+# In eV: G₀W₀@PBE from CP2K, and QSGW from Questaal (MaxGrossmann/mbpt_benchmark).
 PUBLISHED = {
     "si": {"g0w0": 1.16, "qsgw": 1.27},
     "diamond": {"g0w0": 5.59, "qsgw": 6.04},
@@ -36,7 +36,7 @@ PUBLISHED = {
     "bn": {"g0w0": 6.31},
     "mgo": {"g0w0": 7.36},
 }
-MESHES = 4, 6, 8
+MESHES = 4, 6
 SHORT_PATH = {"path": "L-GAMMA-X", "points": 30, "plot_format": "none"}
 
 
@@ -67,9 +67,9 @@ def gw100(scratch: Path) -> None:
         print(f"{name}:", "; ".join(figures), flush=True)
 
 
-def published_gaps(scratch: Path, materials: tuple[str, ...] = tuple(PUBLISHED)) -> None:
+def published_gaps(scratch: Path) -> None:
     """With the protocol `balanced`, but for the mesh."""
-    for material in materials:
+    for material in PUBLISHED:
         for mesh in MESHES:
             values = merged(protocol_input(material, "balanced"), {"structure": {"kmesh": mesh}, "spectra": SHORT_PATH})
             job = Job(scratch, values)

@@ -82,7 +82,7 @@ def gap_limit(points: Points) -> dict[str, Any]:
 @calcfunction
 def extrapolate(finite_size: orm.Str, missing: orm.List, **results: orm.Dict) -> dict[str, orm.Data]:
     """The limits of gap and energy for each finite-size treatment; `finite_size` names the one that is returned."""
-    points, fits = by_mesh(results), {}
+    points, fits = by_mesh(results), dict[str, dict[str, Any]]()
     for treatment in sorted({point["finite_size"] for point in points}):
         own = [point for point in points if point["finite_size"] == treatment]
         if len({point["kpoints"] for point in own}) > 1:

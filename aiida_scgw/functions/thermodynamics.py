@@ -17,7 +17,7 @@ def collect_thermodynamics(missing: orm.List, **results: orm.Dict) -> orm.Dict:
     points = [
         {"beta": r.beta, "energy": r.energy.total, "mu": r.mu, "electrons": r.electrons} | r.thermodynamics.model_dump()
         for r in series
-        if r.thermodynamics
+        if r.thermodynamics and r.energy
     ]
     # Below its own error, a specific heat says nothing about consistency.
     mismatches = [abs(s.from_entropy / s.from_energy - 1) for s in steps if abs(s.from_energy) > 100 * s.error]

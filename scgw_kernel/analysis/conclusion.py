@@ -60,7 +60,7 @@ def of_sharp(scheme: Sharp, state: State, coarse: Coarse | None, is_complete: bo
         """Of the two edges, in eV."""
         return edge_shifts(edges, mesh_edges(dyson, mean_field_frontiers(problem, potential, 1.0, mu)[0]))
 
-    continuation, thc, warnings = 0.0, None, []
+    continuation, thc, warnings = 0.0, None, list[str]()
     if scheme.solver.scheme == "g0w0":
         continuation, warnings = _edge_errors(found.levels, frontiers, edges)
         if Edges.of(before, filled_bands(problem, dyson.fixed_mu)).is_metal and not edges.is_metal:

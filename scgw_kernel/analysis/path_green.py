@@ -48,7 +48,7 @@ def green_on_mesh(solution: StoredSolution, backend: Backend) -> Greens:
         values, vectors = np.linalg.eigh(problem.overlap[point])
         to_atomic = vectors * np.sqrt(values.clip(0)) @ adjoint(vectors) @ problem.coefficients[point, :, :n]
         if sharp is not None:
-            return [SharpGreen.of(*own[:, k, :n, :n], to_atomic, solution.result.mu) for own in sharp]
+            return [SharpGreen.of(h, z, to_atomic, solution.result.mu) for h, z in sharp[:, :, k, :n, :n]]
         spins = dyson.propagator(solution.progress.sigma, k, solution.green.mu)
         return [LocalGreen.of(solution.grid.frequencies, green[:, :n, :n], to_atomic) for green in spins]
 

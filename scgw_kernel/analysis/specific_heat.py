@@ -22,7 +22,7 @@ def specific_heat(results: Iterable[Result]) -> list[SpecificHeat]:
     series = sorted(results, key=lambda result: -result.beta)
     steps = []
     for cold, hot in itertools.pairwise(series):
-        if cold.thermodynamics is None or hot.thermodynamics is None:
+        if not (cold.thermodynamics and hot.thermodynamics and cold.energy and hot.energy):
             raise InputError("only a converged scGW result has an entropy; converge it, or leave it out")
         if cold.beta == hot.beta or (cold.system, cold.finite_size) != (hot.system, hot.finite_size):
             raise InputError("the results must be of one system and finite_size, each at its own solver.beta")
