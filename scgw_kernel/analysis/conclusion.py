@@ -18,10 +18,10 @@ from scgw_kernel.solver.quasiparticles import ENERGIES, within_window
 from scgw_kernel.solver.schemes import Dressed, Sharp, sharp_green
 from scgw_kernel.units import HARTREE_EV
 
-# QSGW's potential is built again with Σ̃ smoothed this little, to see what the continuation means for the gap.
-OTHER_SMOOTHING = 0.06
+# QSGW's potential is built again with Σ̃ smoothed this much, to see what the continuation means for the gap.
+OTHER_SMOOTHING = 0.6
 # By mode. They make the change cover the distance to exact sums over poles, in H₂, LiH and H₂O.
-CONTINUATION_FACTORS = {"a": 3.0, "b": 2.0}
+CONTINUATION_FACTORS = {"a": 6.0, "b": 1.0}
 
 # Makes the functional of THC's lower rank.
 Coarse = Callable[[], Functional]
