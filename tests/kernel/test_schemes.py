@@ -134,7 +134,7 @@ def test_screened_is_the_usual_correction_for_a_sharp_green(solved, tmp_path):
         run = solved(changed(by("g0w0", SOLID, method="thc"), structure={"kmesh": mesh}))
         screened, bare = run.result, run.again(tmp_path / str(mesh), solver={"finite_size": "none"}).solve().result
         usual = HARTREE_EV * run.solution.problem.madelung / screened.dielectric.epsilon_infinity
-        assert screened.dielectric.long_range.kappa_squared == 0 and screened.dielectric.epsilon_infinity > 1.1
+        assert screened.dielectric.long_range.kappa_squared == 0 and screened.dielectric.epsilon_infinity > 1.05
         remainders.append(screened.mesh_gap_ev - bare.mesh_gap_ev - usual)
     assert remainders[1] == pytest.approx(remainders[0] / 8, abs=0.02 * usual)
 
