@@ -52,6 +52,8 @@ sys.path.append({str(ROOT)!r})
 from tests.support import strict_cupy as cupy
 sys.modules["cupy"], cupy.memory["total"] = cupy, 40 * 10**9
 cupy.linalg.solve = cupy._forward("linalg.solve", numpy.linalg.solve)
+cupy.fft = type(sys)("fft")
+cupy.fft.fftn, cupy.fft.ifftn = (cupy._forward(f"fft.{{n}}", getattr(numpy.fft, n)) for n in ("fftn", "ifftn"))
 def report(record):
     if str(record.msg).startswith("iteration"):
         print("counts", *(cupy.counts[key] for key in ("launches", "transfers", "bytes", "handles")), flush=True)

@@ -128,10 +128,13 @@ def test_qsgw_forgets_its_start(solved, tmp_path):
 
 @pytest.mark.long
 def test_screened_is_the_usual_correction_for_a_sharp_green(solved, tmp_path):
-    """It opens the gap by χ/ε∞, which falls as Nk^(−1/3), and by a term of the dipoles, which falls as 1/Nk."""
+    """It opens the gap by χ/ε∞, which falls as Nk^(−1/3), and by a term of the dipoles, which falls as 1/Nk.
+
+    QSGW's first step shows that, since it takes Σ at the mean field's own energies.
+    """
     remainders = []
     for mesh in 3, 6:
-        run = solved(changed(by("g0w0", SOLID, method="thc"), structure={"kmesh": mesh}))
+        run = solved(changed(by("qsgw", SOLID, method="thc", max_iterations=1), structure={"kmesh": mesh}))
         screened, bare = run.result, run.again(tmp_path / str(mesh), solver={"finite_size": "none"}).solve().result
         usual = HARTREE_EV * run.solution.problem.madelung / screened.dielectric.epsilon_infinity
         assert screened.dielectric.long_range.kappa_squared == 0 and screened.dielectric.epsilon_infinity > 1.05
