@@ -123,7 +123,7 @@ SLAB = {"lattice": np.diag([3.0, 3.0, 20.0]).tolist(), "atoms": [["He", 0, 0, 0]
         ({"solver": {"beta": float("nan")}}, "solver.beta"),
         ({"solver": {"beta": -1}}, "solver.beta"),
         ({"solver": {"beta": True}}, "solver.beta"),
-        ({"solver": {"start": "b3lyp"}}, "'hf', 'lda', 'pbe' or 'hcore'"),
+        ({"solver": {"start": "b3lyp"}}, "'hf', 'lda', 'pbe', 'pbe0' or 'hcore'"),
         ({"hamiltonian": {"moments": [1]}}, "unrestricted = true"),
         ({"hamiltonian": {"unrestricted": True, "moments": [1, 1]}}, "each of the 1 atoms"),
         ({"runtime": {"memory_gb": 0.01}}, "GB of memory"),
