@@ -68,7 +68,7 @@ def test_a_job_that_slurm_kills_at_its_limit_is_resumed(daemon, slurm_code, solv
 
 
 def test_integrals_that_slurm_kills_are_resumed(daemon, slurm_code, solved):
-    values = changed(systems.DIAMOND, solver={"method": "thc"})
+    values = changed(systems.DIAMOND, solver={"method": "thc", "thc_accuracy": 2e-3})
     options = TWO_RANKS | {"max_wallclock_seconds": 60}
     node = submit(builder_for(WorkflowFactory("scgw.bands"), slurm_code, values, options=options))
 
