@@ -118,16 +118,19 @@ class Findings:
     def details(self) -> list[tuple[str, str]]:
         """The figures of the most refined result."""
         result, system, bands = self.result, self.result.system, self.result.bands
+        cores = " and ".join(filter(None, (system.pseudo, system.ecp)))
         lines = [
             ("System", f"{system.formula}, {system.space_group or 'molecule'}"),
-            ("Scheme", result.scheme_name),
-            ("Basis", f"{system.basis}, {system.pseudo or 'all electrons'}, {system.orbitals} orbitals"),
+            ("Scheme", result.scheme_name + ", with spin-orbit coupling" * system.spin_orbit),
+            ("Basis", f"{system.basis}, {cores or 'all electrons'}, {system.orbitals} orbitals"),
             ("Mesh", f"{'×'.join(map(str, system.kmesh))}, finite_size {result.finite_size}, method {system.method}"),
             ("β (1/Ha)", f"{result.beta:g}"),
             ("Converged", f"{'yes' if result.converged else 'NO'}, after {result.iterations} iterations"),
         ]
         if result.energy:
             lines.append(("Energy (Ha per cell)", f"{result.energy.total:.7f}"))
+        if result.moments:
+            lines.append(("Moments of the atoms (μ_B)", result.moments_text))
         if result.is_metal:
             lines.append(("Gap", "none: a metal"))
         else:

@@ -38,6 +38,8 @@ class Row:
     gap_total_error_ev: float | None = None  # all but that of the basis
     scheme: str = "scgw"
     start: str | None = None  # which matters in G₀W₀
+    spin_orbit: bool = False
+    magnetisation: float | None = None  # None if restricted
 
 
 # β is printed to six digits.
@@ -50,6 +52,7 @@ _PATHS = {
     "method": "system.method",
     "energy": "energy.total",
     "start": "start.method",
+    "spin_orbit": "system.spin_orbit",
 }
 
 
@@ -86,6 +89,7 @@ def find_results(
         if kind == SPECTRA or place not in superseded:
             row = dict(zip(fields, values, strict=True))
             row.update(kmesh=tuple(row["kmesh"]), converged=bool(row["converged"]), scheme=row["scheme"] or "scgw")
+            row["spin_orbit"] = bool(row["spin_orbit"])
             distinct.setdefault((kind, place, *row.values()), Row(pk, uuid, label, **row))
     rows = [row for row in distinct.values() if beta is None or math.isclose(row.beta, beta, rel_tol=PRINTED_PRECISION)]
     rows = [row for row in rows if scheme is None or row.scheme == scheme.lower()]

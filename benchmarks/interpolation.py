@@ -50,15 +50,15 @@ def compare(path: Path) -> None:
     sigma = np.stack(
         [dyson.hamiltonian(solution.progress.sigma, k)[0] - core for k, core in enumerate(problem.hcore)], 1
     )
-    atom_of = np.array([label[0] for label in system.cell.ao_labels(fmt=False)])
-    nearest = WignerSeitz(problem.mesh, problem.lattice, problem.positions, atom_of, POINTS)
+    nearest = WignerSeitz(problem.mesh, problem.lattice, problem.positions, system.atom_of, POINTS)
     schemes: dict[str, tuple[Any, float]] = {
         "symmetrised orbitals, Wigner-Seitz weights": (nearest, 0.0),
         "atomic orbitals, Wigner-Seitz weights": (nearest, ATOMIC_ORBITALS),
         "atomic orbitals, plain Fourier series": (box_weights(problem.mesh), ATOMIC_ORBITALS),
     }
     for name, (weights, shift) in schemes.items():
-        frontiers, on_line = [], zip(*map(Interpolator(problem, weights, bases, shift, backend), sigma), strict=True)
+        interpolate = Interpolator(problem, weights, bases, shift, backend)
+        frontiers, on_line = [], zip(*(interpolate(own[None], 0) for own in sigma), strict=True)
         for own, core, basis in zip(map(np.array, on_line), cores, bases, strict=True):
             hamiltonian = own + adjoint(basis.coefficients) @ core @ basis.coefficients
             shifted = (1j * frequencies + solution.green.mu)[:, None, None] * np.eye(own.shape[1])

@@ -24,7 +24,12 @@ def counted_flop(folder: Path) -> dict[str, float]:
         layout = Layout(largest_orbits_first(integrals.hypercontraction()).sites, problem.mesh, Backend())
         ranks = [transfer.size for transfer in integrals.transfers]
     (k, n, _), q, r, m = problem.hcore.shape, problem.summary.auxiliary_functions, max(ranks), layout.size
-    half, nk, spins, frequencies = len(layout.half.points), len(problem.mesh), problem.spins, len(grid.frequencies)
+    half, nk, spins, frequencies = (
+        len(layout.half.points),
+        len(problem.mesh),
+        problem.spin.channel_count,
+        len(grid.frequencies),
+    )
     quadrature = crystal_quadrature(System.build(solution.settings, "thc"), reduced=True)
     points, path = sum(len(patch.weights) for patch in quadrature.patches), len(load_spectra(folder).kpoints)
 

@@ -103,7 +103,7 @@ class Solution:
 
     def overlap(self, k: int) -> np.ndarray:
         """(N, N)"""
-        return self._stored.problem.overlap[k]
+        return self._stored.problem.spin.spread(self._stored.problem.overlap[k])
 
     def hcore(self, k: int) -> np.ndarray:
         """(N, N)"""
@@ -139,8 +139,9 @@ class Solution:
             )
 
     def _propagator(self, matrices: np.ndarray, k: int) -> np.ndarray:
-        coefficients = self._stored.problem.coefficients[k]
-        return coefficients @ self._stored.problem.mesh.unfold(matrices, k) @ adjoint(coefficients)
+        problem = self._stored.problem
+        coefficients = problem.spin.spinors(problem.coefficients[k], k)
+        return coefficients @ problem.mesh.unfold(matrices, k) @ adjoint(coefficients)
 
     def _operator(self, matrices: np.ndarray, k: int) -> np.ndarray:
         return self.overlap(k) @ self._propagator(matrices, k) @ self.overlap(k)

@@ -17,6 +17,7 @@ class Sizes:
     k: int
     times: int
     spins: int
+    components: int  # two for spinors
     operations: int  # of the space group
     pairs: int  # distinct pairs (k + q, k)
     ways: int  # the same, with those that go two ways counted twice
@@ -39,6 +40,15 @@ class Sizes:
         return 2 if self.is_real else 8
 
     @property
+    def channels(self) -> int:
+        return self.spins * self.components**2
+
+    @property
+    def function_word(self) -> int:
+        """Bytes of an element of G or Σ."""
+        return self.word if self.components == 1 else 16
+
+    @property
     def reduced_grid(self) -> float:
         """One point of each orbit. Those on planes and axes have smaller orbits."""
         return min(self.grid, self.grid / self.operations + 0.6 * self.grid ** (2 / 3))
@@ -56,7 +66,7 @@ class Sizes:
     @property
     def function_bytes(self) -> float:
         """Of G(τ) or Σ(τ)."""
-        return self.spins * self.k * self.times * self.n**2 * self.word
+        return self.channels * self.k * self.times * self.n**2 * self.function_word
 
 
 @dataclass(frozen=True)

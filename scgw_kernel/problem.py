@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scgw_kernel.axes.kmesh import KMesh, Pair
+from scgw_kernel.axes.spin import Spin
 from scgw_kernel.axes.symmetry import SiteMap, Symmetriser
 from scgw_kernel.results import SystemSummary
 
@@ -17,7 +18,10 @@ EXTERNAL_START = "external"
 
 @dataclass(frozen=True)
 class Problem:
-    """The one-body problem in an orthonormal basis of n orbitals, made of N atomic ones, at K irreducible points."""
+    """The one-body problem in an orthonormal basis of n orbitals, made of N atomic ones, at K irreducible points.
+
+    The overlap and the coefficients are spin-free. With spinors, n is twice as large in all else; see `Spin`.
+    """
 
     identifier: str  # the same in the integrals and in every solution made from them
     summary: SystemSummary
@@ -33,16 +37,16 @@ class Problem:
     counts: np.ndarray  # (K,): orbitals beyond the count are padding, and zero in every matrix
     hcore: np.ndarray  # (K, n, n)
     symmetric_functions: np.ndarray  # (P, A): the fitting functions of the Hartree term, in the auxiliary ones
+    atom_of: np.ndarray | None  # (N,): the atom of each function, from format 4 on
 
-    @property
-    def degeneracy(self) -> int:
-        """Electrons for each orbital of a spin channel."""
-        return 2 // self.spins
+    @cached_property
+    def spin(self) -> Spin:
+        return Spin.of(self.mesh, self.lattice, self.spins, 1 + self.summary.spin_orbit)
 
     @cached_property
     def weights(self) -> np.ndarray:
         """(K,): the weight of a trace in a sum over k and spin."""
-        return self.degeneracy * self.mesh.weights
+        return self.spin.occupancy * self.mesh.weights
 
     @property
     def supercell(self) -> np.ndarray:
@@ -54,6 +58,11 @@ class Problem:
     def present(self) -> np.ndarray:
         """(K, n): False for padding."""
         return np.arange(self.hcore.shape[-1]) < self.counts[:, None]
+
+    def in_lowdin_basis(self, point: int) -> np.ndarray:
+        """S^½ C (N, n): the spin-free orbitals at a mesh point, in the symmetrised atomic ones."""
+        values, vectors = np.linalg.eigh(self.overlap[point])
+        return vectors * np.sqrt(values.clip(0)) @ vectors.conj().T @ self.coefficients[point]
 
     def total(self, traces: np.ndarray) -> float:
         """The sum per cell of traces[spin, k]."""
@@ -130,6 +139,6 @@ class Hypercontraction:
 class Anchor(NamedTuple):
     """The exact Hartree term of one density."""
 
-    density: np.ndarray  # (K, n, n), summed over the spin channels
+    density: np.ndarray  # (K, n, n), spin-free: summed over spin
     fit: np.ndarray  # (A,)
     potential: np.ndarray  # (K, n, n)

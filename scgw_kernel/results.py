@@ -5,7 +5,7 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 INTEGRALS_FILE = "integrals.h5"
 INTEGRALS_REPORT = "integrals.json"
@@ -28,12 +28,14 @@ class SystemSummary(Record):
     formula: str = Field(description="In Hill order.")
     atoms: int
     space_group: str | None = Field(description="Null for a molecule.")
-    operations: int = Field(description="The space-group operations in use.")
+    operations: int = Field(description="The space-group operations in use, with any that exchange the spins.")
     kmesh: tuple[int, int, int]
     irreducible_kpoints: int
     basis: str = Field(description="The names, joined by `+` if the elements have different ones.")
     pseudo: str | None
+    ecp: str | None = None
     unrestricted: bool
+    spin_orbit: bool = False
     method: Literal["df", "thc"]
     orbitals: int
     orbitals_dropped: int = Field(description="The most that were projected out at any k.")
@@ -202,6 +204,10 @@ class Result(Record):
     iterations: int
     electrons: float = Field(description="Tr γ of the stored G.")
     magnetisation: float | None = Field(description="N↑ − N↓ per cell; null if restricted.")
+    moments: list[float] | None = Field(
+        default=None,
+        description="The same for each atom, from Löwdin's populations. Null on integrals before format 4.",
+    )
     beta: float
     mu: float = Field(description="Ha.")
     finite_size: str
@@ -238,6 +244,10 @@ class Result(Record):
     history: list[Iteration]
     warnings: list[str]
     versions: dict[str, str]
+
+    @property
+    def moments_text(self) -> str:
+        return ", ".join(f"{round(moment, 2) + 0.0:.2f}" for moment in self.moments or ())
 
     @property
     def scheme_name(self) -> str:

@@ -54,7 +54,7 @@ def holds(folder: orm.RemoteData, *names: str) -> bool:
 class ScgwCalculation(CalcJob):
     """Runs `scgw STAGE`. Large files stay in the remote folder, and later jobs link to them."""
 
-    CACHE_VERSION = 3
+    CACHE_VERSION = 4
     stage: ClassVar[str]
     result_file: ClassVar[str]
     # The file in the remote folder that later jobs need.

@@ -31,6 +31,9 @@ def _workflow_name(context: Any, parameter: Any, value: str) -> str:
     "-s", "--set", "assignments", multiple=True, metavar="SECTION.KEY=VALUE", help="Override a key of the input."
 )
 @click.option("--scheme", help="scgw (the default), g0w0 or qsgw: short for --set solver.scheme=SCHEME.")
+@click.option("--electronic-type", default="automatic", help="metal, for a finer mesh at a higher temperature.")
+@click.option("--spin-type", help="none (the default), collinear or spin_orbit.")
+@click.option("--moments", help="Starting moments by kind, such as Mn1=5,Mn2=-5,O=0. They imply collinear.")
 @click.option("--primitive/--no-primitive", default=None, help="Compute the primitive cell. Default: only for gap.")
 @click.option("--accuracy", type=float, help="For gap: the error to reach, in eV.")
 @click.option("--dry-run", is_flag=True, help="For gap: print the plan and its cost here, and store nothing.")
@@ -59,6 +62,9 @@ def launch(
     protocol: str | None,
     assignments: tuple[str, ...],
     scheme: str | None,
+    electronic_type: str,
+    spin_type: str | None,
+    moments: str | None,
     primitive: bool | None,
     accuracy: float | None,
     dry_run: bool,
@@ -115,8 +121,10 @@ def launch(
         if any(directives) or "custom_scheduler_commands" in options:
             solve_options["custom_scheduler_commands"] = "\n".join(filter(None, directives))
         chain: Any = WorkflowFactory(f"scgw.{workflow}")
+        by_kind = dict(map(assignment, moments.split(","))) if moments else None
+        material = electronic_type, spin_type or ("collinear" if moments else "none"), by_kind
         builder = chain.get_builder_from_protocol(
-            code, structure, protocol, overrides, options, solve_code, solve_options
+            code, structure, protocol, overrides, options, solve_code, solve_options, *material
         )
         builder.metadata.label = label
         given = {

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from enum import Enum
 from typing import Any
 
 from aiida import orm
@@ -13,8 +14,9 @@ from aiida_scgw.calculations.integrals import IntegralsCalculation
 from aiida_scgw.calculations.solve import SolveCalculation
 from aiida_scgw.functions.parameters import update_parameters
 from aiida_scgw.inputs import kernel_settings
+from aiida_scgw.types import ElectronicType, SpinType
 from aiida_scgw.workflows.cleaning import CleaningWorkChain
-from aiida_scgw.workflows.protocols import Overrides, fill_job, protocol_parameters
+from aiida_scgw.workflows.protocols import Overrides, fill_job, protocol_for, protocol_parameters
 from scgw_kernel.results import BLOCKS_FOLDER, INTEGRALS_FILE
 from scgw_kernel.settings import Settings
 
@@ -141,11 +143,15 @@ class BaseWorkChain(_Restarting):
         protocol: str | None = None,
         overrides: Overrides | None = None,
         options: Mapping[str, Any] | None = None,
+        electronic_type: Enum | str = ElectronicType.AUTOMATIC,
+        spin_type: Enum | str = SpinType.NONE,
+        initial_magnetic_moments: Mapping[str, float] | None = None,
     ) -> ProcessBuilder:
         """A builder that lacks only `scgw.integrals_folder`."""
+        chosen = protocol_for(structure, protocol, overrides, electronic_type, spin_type, initial_magnetic_moments)
         builder = cls.get_builder()
         builder.scgw.structure = structure
-        builder.scgw.parameters = orm.Dict(protocol_parameters(structure, protocol, overrides))
+        builder.scgw.parameters = orm.Dict(protocol_parameters(structure, chosen, overrides))
         fill_job(builder.scgw, code, options)
         return builder
 

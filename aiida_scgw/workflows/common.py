@@ -1,6 +1,7 @@
 """What the WorkChains that start from a structure share: their inputs and their builder."""
 
 from collections.abc import Mapping
+from enum import Enum
 from typing import Any, ClassVar
 
 from aiida import orm
@@ -11,8 +12,9 @@ from aiida_scgw.calculations.solve import SolveCalculation
 from aiida_scgw.calculations.spectra import SpectraCalculation
 from aiida_scgw.functions.structure import primitive_structure
 from aiida_scgw.inputs import kernel_settings, validation_message
+from aiida_scgw.types import ElectronicType, SpinType
 from aiida_scgw.workflows.cleaning import CleaningWorkChain
-from aiida_scgw.workflows.protocols import Overrides, fill_job, load_protocol, protocol_parameters
+from aiida_scgw.workflows.protocols import Overrides, fill_job, protocol_for, protocol_parameters
 
 JOBS = {"integrals": IntegralsCalculation, "solve": SolveCalculation, "spectra": SpectraCalculation}
 
@@ -62,24 +64,26 @@ class StructureWorkChain(CleaningWorkChain):
         options: Mapping[str, Any] | None = None,
         solve_code: orm.AbstractCode | str | None = None,
         solve_options: Mapping[str, Any] | None = None,
+        electronic_type: Enum | str = ElectronicType.AUTOMATIC,
+        spin_type: Enum | str = SpinType.NONE,
+        initial_magnetic_moments: Mapping[str, float] | None = None,
     ) -> ProcessBuilder:
         """A builder that is ready to submit.
 
         `overrides` has the sections and keys of the kernel's input, and is validated here. `options` are the scheduler
         options of every job; `solve_code` and `solve_options` replace or add to them for the solver, say for MPI or
-        GPUs.
+        GPUs. `initial_magnetic_moments` are by kind, in Bohr magnetons.
         """
+        chosen = protocol_for(structure, protocol, overrides, electronic_type, spin_type, initial_magnetic_moments)
         builder = cls.get_builder()
         builder.structure = structure
-        builder.parameters = orm.Dict(
-            protocol_parameters(structure, protocol, overrides, cls.defaults, cls.spacing_key)
-        )
+        builder.parameters = orm.Dict(protocol_parameters(structure, chosen, overrides, cls.defaults, cls.spacing_key))
         for stage in cls.stages:
             if stage == "solve":
                 fill_job(builder.solve, solve_code or code, {**(options or {}), **(solve_options or {})})
             else:
                 fill_job(builder[stage], code, options)
-        cls.apply_protocol(builder, load_protocol(protocol))
+        cls.apply_protocol(builder, chosen)
         return builder
 
     @classmethod

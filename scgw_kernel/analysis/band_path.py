@@ -2,14 +2,16 @@
 
 import itertools
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import seekpath
 from ase.data import atomic_numbers
 
 from scgw_kernel.errors import InputError
-from scgw_kernel.settings import Settings
+from scgw_kernel.settings import Settings, Structure
 from scgw_kernel.settings.geometry import SYMMETRY_TOLERANCE, ask_spglib
 from scgw_kernel.settings.structure import element_of
 
@@ -29,7 +31,7 @@ class BandPath:
 
 
 def band_path(settings: Settings) -> BandPath | None:
-    """None for a molecule."""
+    """None for a molecule. Atoms with different starting moments are told apart, so the zone is the magnetic one."""
     structure, wanted = settings.structure, settings.spectra.path
     if structure.lattice is None:
         return None
@@ -37,20 +39,43 @@ def band_path(settings: Settings) -> BandPath | None:
     if isinstance(wanted, tuple):
         runs = [[(label, np.array(point)) for label, point in wanted]]
     else:
-        numbers = [atomic_numbers[element_of(label)] for label in structure.labels]
-        cell = lattice, structure.positions @ np.linalg.inv(lattice), numbers
-        found = ask_spglib(seekpath.get_path_orig_cell, cell, symprec=SYMMETRY_TOLERANCE)
+        elements = [atomic_numbers[element_of(label)] for label in structure.labels]
+        moments = settings.hamiltonian.moments or (0.0,) * len(elements)
+        found = _zone(structure, list(zip(elements, moments, strict=True)))
+        if (
+            wanted
+            and any(moments)
+            and not _has_points(found, wanted)
+            and _has_points(plain := _zone(structure, elements), wanted)
+        ):
+            found = plain  # such as X in NiO: the path is meant in the crystal without its moments
         known = found["point_coords"]
         names = _parse(wanted, list(known)) if wanted else _join(found["path"])
         runs = [[(name, np.array(known[name]).round(10) + 0.0) for name in run] for run in names]
     return _sample(runs, 2 * np.pi * np.linalg.inv(lattice).T, settings.spectra.points)
 
 
-def _parse(text: str, known: list[str]) -> list[list[str]]:
-    runs = [
+def _zone(structure: Structure, kinds: Sequence[Any]) -> dict[str, Any]:
+    # spglib's choice among equivalent axes follows the order of the types.
+    order, lattice = sorted(set(kinds)), np.array(structure.lattice)
+    cell = lattice, structure.positions @ np.linalg.inv(lattice), [1 + order.index(kind) for kind in kinds]
+    return ask_spglib(seekpath.get_path_orig_cell, cell, symprec=SYMMETRY_TOLERANCE)
+
+
+def _has_points(zone: dict[str, Any], text: str) -> bool:
+    known = list(zone["point_coords"])
+    return all(name in known for run in _names(text, known) for name in run)
+
+
+def _names(text: str, known: list[str]) -> list[list[str]]:
+    return [
         ["GAMMA" if name in ("G", "Γ") and name not in known else name for name in re.findall(r"[^-,\s]+", run)]
         for run in text.split("|")
     ]
+
+
+def _parse(text: str, known: list[str]) -> list[list[str]]:
+    runs = _names(text, known)
     unknown = [name for run in runs for name in run if name not in known]
     if unknown or min(map(len, runs)) < 2:
         fault = f"this lattice has no point '{unknown[0]}'" if unknown else "each part needs two points or more"

@@ -1,6 +1,5 @@
 """What the last state of each kind of scheme says of the band edges, and of their errors."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -40,7 +39,6 @@ class Conclusion(NamedTuple):
 
 def of_dressed(scheme: Dressed, state: State, coarse: Coarse | None) -> Conclusion:
     dyson, thc = scheme.dyson, None
-    state = dataclasses.replace(state, green=dyson.solve(state.sigma, exact_count=True))
     frontiers = mesh_frontiers(dyson, state.sigma, state.green.mu)
     if coarse:
         green, fine = state.evaluated or (state.green, scheme.functional(state.green, dyson.grid))

@@ -103,7 +103,7 @@ def with_gaps(
 def _start_gap(solution: StoredSolution, sampling: Sampling, interpolated: PathGreen | None) -> float:
     frontiers, mu = mean_field_frontiers(solution.problem, solution.start.potential, solution.grid.beta)
     if interpolated:
-        levels = interpolated.mean_field_levels()
+        levels = interpolated.mean_field_levels
         edges = sampling.edges(frontiers)
         if edges.valence and edges.conduction:
             # The path may reach past a μ that was placed by the mesh alone, so the middle of the gap is found anew.

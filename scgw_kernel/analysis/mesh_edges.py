@@ -8,7 +8,7 @@ from scgw_kernel.solver.dyson import Dyson, fill_levels
 
 
 def filled_bands(problem: Problem, fixed_mu: float | None) -> float | None:
-    return problem.electrons / problem.degeneracy if fixed_mu is None else None
+    return problem.electrons / problem.spin.occupancy if fixed_mu is None else None
 
 
 def mesh_frontiers(dyson: Dyson, sigma: SelfEnergy, mu: float) -> list[list[Frontier]]:

@@ -1,6 +1,7 @@
 """The Green's function of a solution at the mesh points and along the band path."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from scgw_kernel.analysis.band_edges import diagonal_in, static_levels
 from scgw_kernel.analysis.band_path import BandPath
 from scgw_kernel.analysis.interpolation import WignerSeitz
 from scgw_kernel.analysis.path_hamiltonian import Interpolator, LocalBasis
-from scgw_kernel.analysis.spectral_function import LocalGreen, SharpGreen
+from scgw_kernel.analysis.spectral_function import LocalGreen, SharpGreen, atomic_diagonal, atomic_norms
 from scgw_kernel.arrays import adjoint, hermitian_part
 from scgw_kernel.cost import Cost, Sizes, Stage
 from scgw_kernel.integrals import one_body
@@ -45,8 +46,7 @@ def green_on_mesh(solution: StoredSolution, backend: Backend) -> Greens:
 
     def at(k: int) -> list[LocalGreen] | list[SharpGreen]:
         point, n = problem.mesh.irreducible[k], problem.counts[k]
-        values, vectors = np.linalg.eigh(problem.overlap[point])
-        to_atomic = vectors * np.sqrt(values.clip(0)) @ adjoint(vectors) @ problem.coefficients[point, :, :n]
+        to_atomic = problem.spin.spread(problem.in_lowdin_basis(point))[:, :n].reshape(-1, problem.spin.components, n)
         if sharp is not None:
             return [SharpGreen.of(h, z, to_atomic, solution.result.mu) for h, z in sharp[:, :, k, :n, :n]]
         spins = dyson.propagator(solution.progress.sigma, k, solution.green.mu)
@@ -65,26 +65,27 @@ class PathGreen:
         momenta = np.concatenate([mesh.points[mesh.irreducible], path.points])
         model = band_model(system, problem, solution.green.density, solution.hartree, momenta, backend)
         on_mesh, on_path = np.split(model, [len(mesh.irreducible)])
-        coefficients = problem.coefficients[mesh.irreducible]
+        coefficients, components = problem.spin.spread(problem.coefficients[mesh.irreducible]), system.components
         self._model_on_mesh = adjoint(coefficients) @ on_mesh.swapaxes(0, 1) @ coefficients
         threshold = solution.settings.hamiltonian.overlap_threshold
 
         def own_bases() -> list[LocalBasis]:
             overlaps = one_body.overlap(system, path.points[backend.world.part(len(path.points))])
-            return list(backend.map(lambda overlap: LocalBasis.of(overlap, threshold), overlaps))
+            return list(backend.map(lambda overlap: LocalBasis.of(overlap, threshold, components), overlaps))
 
         self._bases = [basis for share in backend.world.collect(own_bases) for basis in share]
         self._model = []  # [point] of (S, n, n)
         for basis, matrices in zip(self._bases, on_path, strict=True):
             self._model.append(matrices[:, : len(basis.eigenvalues), : len(basis.eigenvalues)])
             self._model[-1][...] = adjoint(basis.coefficients) @ matrices @ basis.coefficients
-        atom_of = np.array([label[0] for label in system.cell.ao_labels(fmt=False)])
+        self._to_atomic = [basis.vectors.reshape(system.cell.nao, components, -1) for basis in self._bases]
+        atom_of = system.atom_of.repeat(components)
         self._weights = WignerSeitz(mesh, problem.lattice, problem.positions, atom_of, path.points)
         self._interpolator = Interpolator(problem, self._weights, self._bases, SHIFT, backend)
 
     def _hamiltonians(self, interpolate: Interpolator, spin: int, on_mesh: np.ndarray) -> Iterator[np.ndarray]:
-        """(n, n) at each point, from H₀ + Σ of shape (K, n, n)."""
-        for remainder, model in zip(interpolate(on_mesh - self._model_on_mesh[spin]), self._model, strict=True):
+        """One spin's (n, n) at each point, from H₀ + Σ of shape (S, K, n, n)."""
+        for remainder, model in zip(interpolate(on_mesh - self._model_on_mesh, spin), self._model, strict=True):
             yield remainder + model[spin]
 
     def green(self, shift: float = SHIFT) -> Greens:
@@ -93,57 +94,68 @@ class PathGreen:
             if shift == SHIFT
             else Interpolator(self._problem, self._weights, self._bases, shift, self._backend)
         )
+        spins = range(self._problem.spins)
         if (sharp := _sharp_matrices(self._solution)) is None:
-            return [list(self._green_of_spin(interpolate, spin)) for spin in range(self._problem.spins)]
+            lowest, on_mesh = self._by_frequency()
+            return [list(self._green_of_spin(interpolate, spin, lowest, on_mesh)) for spin in spins]
         greens: Greens = []
-        for spin, (hamiltonian, weights) in enumerate(sharp):
-            parts = zip(
-                self._hamiltonians(interpolate, spin, hamiltonian), interpolate(weights), self._bases, strict=True
-            )
-            greens.append([SharpGreen.of(h, z, basis.vectors, self._solution.result.mu) for h, z, basis in parts])
+        for spin in spins:
+            matrices = self._hamiltonians(interpolate, spin, sharp[:, 0]), interpolate(sharp[:, 1], spin)
+            parts = zip(*matrices, self._to_atomic, strict=True)
+            greens.append([SharpGreen.of(h, z, to_atomic, self._solution.result.mu) for h, z, to_atomic in parts])
         return greens
 
-    def _green_of_spin(self, interpolate: Interpolator, spin: int) -> list[LocalGreen]:
-        problem, grid, sigma = self._problem, self._solution.grid, self._solution.progress.sigma
-        backend, world, bases = self._backend, self._backend.world, self._bases
-        dyson, own = Dyson(problem, grid, backend=backend), world.share(len(grid.frequencies))
+    def _by_frequency(self) -> tuple[np.ndarray, np.ndarray]:
+        """H₀ + Σ at the lowest frequency, (S, K, n, n), and at this rank's share of them, (K, S, own W, n, n)."""
+        problem, grid, sigma, world = (
+            self._problem,
+            self._solution.grid,
+            self._solution.progress.sigma,
+            self._backend.world,
+        )
+        dyson, count = Dyson(problem, grid, backend=self._backend), len(grid.frequencies)
+        lowest = np.concatenate(dyson.over_k(lambda k: dyson.hamiltonian(sigma, k, slice(1))), axis=1)
+        parts = [slice(share.start, share.stop) for share in world.shares(count)]
+        on_mesh = spill.zeros((len(problem.hcore), problem.spins, len(world.share(count)), *lowest.shape[2:]), complex)
+        from_owners(self._backend, on_mesh, lambda place, rank: dyson.hamiltonian(sigma, dyson.own[place], parts[rank]))
+        return lowest, on_mesh
 
-        def hamiltonians(k: int, frequencies: slice) -> np.ndarray:
-            return dyson.hamiltonian(sigma, k, frequencies)[spin]
+    def _green_of_spin(
+        self, interpolate: Interpolator, spin: int, lowest: np.ndarray, on_mesh: np.ndarray
+    ) -> list[LocalGreen]:
+        problem, grid, backend, world = self._problem, self._solution.grid, self._backend, self._backend.world
+        bases, own = self._bases, world.share(len(grid.frequencies))
 
         def greens(index: int, on_mesh: np.ndarray) -> Iterator[np.ndarray]:
             point = 1j * grid.frequencies[index] + self._solution.green.mu
             for hamiltonian in self._hamiltonians(interpolate, spin, on_mesh):
                 yield np.linalg.inv(point * np.eye(len(hamiltonian)) - hamiltonian)
 
-        lowest = list(greens(0, np.concatenate(dyson.over_k(lambda k: hamiltonians(k, slice(1))))))
-        levels, orbitals = zip(*backend.gather(static_levels, lowest), strict=True)
-        del lowest
-        parts = [slice(share.start, share.stop) for share in world.shares(len(grid.frequencies))]
-        on_mesh = spill.zeros((len(problem.hcore), len(own), *problem.hcore.shape[1:]), complex)
-        from_owners(backend, on_mesh, lambda place, rank: hamiltonians(dyson.own[place], parts[rank]))
+        levels, orbitals = zip(*backend.gather(static_levels, list(greens(0, lowest))), strict=True)
         in_levels = np.zeros((len(bases), len(grid.frequencies), max(map(len, levels))), complex)
-        in_atomic = np.zeros((len(bases), len(grid.frequencies), len(bases[0].vectors)), complex)
+        in_atomic = np.zeros((len(bases), len(grid.frequencies), len(self._to_atomic[0])), complex)
 
         def fill(index: int) -> None:
-            for point, green in enumerate(greens(index, on_mesh[:, own.index(index)])):
+            for point, green in enumerate(greens(index, on_mesh[:, :, own.index(index)].swapaxes(0, 1))):
                 in_levels[point, index, : len(green)] = diagonal_in(orbitals[point], green)
-                in_atomic[point, index] = diagonal_in(adjoint(bases[point].vectors), green)
+                in_atomic[point, index] = atomic_diagonal(self._to_atomic[point], green)
 
-        lanes = self._backend.within(1.5 * 16 * (len(problem.mesh) + len(bases)) * in_atomic.shape[2] ** 2)
+        lanes = self._backend.within(1.5 * 16 * (len(problem.mesh) + len(bases)) * len(bases[0].vectors) ** 2)
         lanes.run(fill, own, "interpolation")
-        norms = [(np.abs(basis.vectors) ** 2).sum(axis=1) for basis in bases]
+        norms = map(atomic_norms, self._to_atomic)
         trimmed = [values[:, : len(static)] for values, static in zip(world.sum(in_levels), levels, strict=True)]
         return [
             LocalGreen(grid.frequencies, *parts)
             for parts in zip(levels, trimmed, world.sum(in_atomic), norms, strict=True)
         ]
 
+    @cached_property
     def mean_field_levels(self) -> list[list[np.ndarray]]:
         """The levels of the start, in Ha."""
+        static = self._problem.hcore + self._solution.start.potential
         return [
             [np.linalg.eigvalsh(hermitian_part(h)) for h in self._hamiltonians(self._interpolator, spin, static)]
-            for spin, static in enumerate(self._problem.hcore + self._solution.start.potential)
+            for spin in range(len(static))
         ]
 
 
@@ -152,12 +164,13 @@ def cost(s: Sizes, points: int, energies: int, is_sharp: bool) -> Cost:
     path = points if s.grid else 0
     momenta, images = s.k + path, s.half + path * (0.5 + 0.9 * s.operations**0.5)
     model = s.reduced_grid * s.n * (1e5 + images * (500 + 9 * s.spins * s.n)) + 4e5 * path * s.n**2
-    interpolation = s.spins * momenta * (8 if is_sharp else s.times) * s.n**2 * (4000 + 30 * s.n + 15 * s.nk)
+    interpolation = s.channels * momenta * (8 if is_sharp else s.times) * s.n**2
+    interpolation = interpolation * (4000 + 30 * s.components * s.n + 15 * s.nk)
     fits, spectra = 0 if is_sharp else s.spins * momenta * s.n, 4 * s.spins * momenta * s.n * energies
     stage = Stage(
         model + interpolation + fits * (9e7 + 1e4 * energies),
         serial_flop=1e8 * fits,
         memory=2 * s.function_bytes + spectra + min(6e8, 1e4 * s.reduced_grid * s.n),
-        temporaries=16 * s.n**2 * (1.5 * s.nk + 3.5 * path) + 24 * s.times * fits,
+        temporaries=16 * (s.components * s.n) ** 2 * (1.5 * s.nk + 3.5 * path) + 24 * s.times * fits,
     )
     return Cost(spectra=stage, disk=spectra)

@@ -7,6 +7,7 @@ import numpy as np
 
 from scgw_kernel.analysis.interpolation import WignerSeitz
 from scgw_kernel.arrays import adjoint
+from scgw_kernel.axes.spin import spread
 from scgw_kernel.problem import Problem
 from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.backend import Backend
@@ -20,9 +21,9 @@ class LocalBasis:
     eigenvalues: np.ndarray  # (n,)
 
     @classmethod
-    def of(cls, overlap: np.ndarray, threshold: float) -> "LocalBasis":
+    def of(cls, overlap: np.ndarray, threshold: float, components: int = 1) -> "LocalBasis":
         values, vectors = np.linalg.eigh(overlap)
-        return cls(vectors[:, values > threshold], values[values > threshold])
+        return cls(spread(vectors[:, values > threshold], components), values[values > threshold].repeat(components))
 
     @property
     def coefficients(self) -> np.ndarray:
@@ -41,25 +42,24 @@ class Interpolator:
     ) -> None:
         self._mesh, self._weights = problem.mesh, weights
         self._bases, self._shift = bases, shift
-        self._from_mesh = spill.zeros(problem.coefficients.shape, complex)
+        self._from_mesh = spill.zeros((len(problem.mesh), len(bases[0].vectors), problem.hcore.shape[-1]), complex)
 
         def fill(k: int) -> None:
             values, vectors = np.linalg.eigh(problem.overlap[k])
             values = values.clip(np.finfo(float).tiny)  # those of a dependent basis round to either sign
-            self._from_mesh[k] = (
-                vectors * (values / np.sqrt(values + shift)) @ adjoint(vectors) @ problem.coefficients[k]
-            )
+            orbitals = vectors * (values / np.sqrt(values + shift)) @ adjoint(vectors) @ problem.coefficients[k]
+            self._from_mesh[k] = problem.spin.spinors(orbitals, k)
 
         backend.run(fill, backend.world.share(len(problem.mesh)))
         backend.world.sum(self._from_mesh)
 
-    def __call__(self, remainder: np.ndarray) -> Iterator[np.ndarray]:
-        """From (K, n, n) in the mesh's orthonormal basis to (n_k, n_k) in that of each path point."""
+    def __call__(self, remainder: np.ndarray, spin: int) -> Iterator[np.ndarray]:
+        """One spin, from (S, K, n, n) in the mesh's orthonormal basis to (n_k, n_k) in that of each path point."""
         mesh, size = self._mesh, self._from_mesh.shape[1]
         whole = np.empty((len(mesh), size, size), complex)
         for k, side in enumerate(self._from_mesh):
             # At a complex frequency, time reversal is the transpose.
-            own = remainder[mesh.parent[k]]
+            own = remainder[spin ^ int(mesh.exchanged[k]), mesh.parent[k]]
             whole[k] = side @ (own.T if mesh.conjugated[k] else own) @ adjoint(side)
         whole = self._weights(whole)
         for basis, matrix in zip(self._bases, whole, strict=True):

@@ -20,7 +20,11 @@ def _energy_label(result: Result) -> str:
 def _title(result: Result) -> str:
     system = result.system
     mesh = f", {'×'.join(map(str, system.kmesh))}" if system.space_group else ""
-    return f"{system.formula}, {result.scheme_name}, {system.basis}{mesh}".replace("$", r"\$")
+    return (
+        f"{system.formula}, {result.scheme_name}{' with spin-orbit' * system.spin_orbit}, {system.basis}{mesh}".replace(
+            "$", r"\$"
+        )
+    )
 
 
 def _mark_corners(axes: Axes, data: SpectralData, colour: str = "white") -> None:

@@ -5,7 +5,7 @@ from pyscf import gto
 from pyscf.pbc import gto as periodic_gto
 
 from scgw_kernel.analysis.interpolation import WignerSeitz
-from scgw_kernel.arrays import adjoint, hermitian_part, real_if
+from scgw_kernel.arrays import adjoint, hermitian_part
 from scgw_kernel.axes.symmetry import Symmetriser
 from scgw_kernel.integrals import one_body
 from scgw_kernel.problem import Problem, SelfEnergy, Start
@@ -32,21 +32,18 @@ def carried_over(
     else:
         kpts = system.cartesian(momenta)
         cross = np.array(periodic_gto.intor_cross("int1e_ovlp", old_system.cell, system.cell, kpts=kpts), complex)
-        atom_of = np.array([label[0] for label in old_system.cell.ao_labels(fmt=False)])
-        interpolate = WignerSeitz(old.mesh, old.lattice, old.positions, atom_of, momenta)
+        interpolate = WignerSeitz(old.mesh, old.lattice, old.positions, old_system.atom_of, momenta)
     from_old = _power(old.overlap, 0.5, threshold) @ old.coefficients
     to_new = _power(one_body.overlap(old_system, momenta), -0.5, threshold) @ cross @ problem.coefficients[points]
 
     def convert(matrices: np.ndarray) -> np.ndarray:
-        whole = np.where(
-            old.mesh.conjugated[:, None, None], matrices[old.mesh.parent].conj(), matrices[old.mesh.parent]
-        )
-        atomic = from_old @ whole @ adjoint(from_old)
-        moved = hermitian_part(adjoint(to_new) @ (interpolate(atomic) if interpolate else atomic) @ to_new)
-        return real_if(problem.mesh.is_real, moved)
+        """(S, K, n, n)."""
+        whole = np.stack([old.spin.image(matrices[:, parent], k) for k, parent in enumerate(old.mesh.parent)], axis=1)
+        atomic = [interpolate(own) if interpolate else own for own in from_old @ whole @ adjoint(from_old)]
+        return hermitian_part(problem.spin.adopted(adjoint(to_new) @ np.array(atomic) @ to_new))
 
     sigma = earlier.progress.sigma
-    stacked = np.concatenate([(sigma.static - earlier.start.potential)[:, :, None], sigma.dynamic], axis=2)
-    converted = np.array([[convert(matrices) for matrices in spin.swapaxes(0, 1)] for spin in stacked])
-    converted = np.stack([average(converted[:, :, k]) for k, average in enumerate(symmetrisers)], axis=1)
+    parts = sigma.static - earlier.start.potential, *np.moveaxis(sigma.dynamic, 2, 0)
+    converted = np.stack([convert(part) for part in parts], axis=2)
+    converted = np.stack([average(converted[:, k]) for k, average in enumerate(symmetrisers)], axis=1)
     return SelfEnergy(start.potential + converted[:, :, 0], np.ascontiguousarray(converted[:, :, 1:]))

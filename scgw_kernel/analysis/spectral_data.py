@@ -20,7 +20,7 @@ def start_levels(solution: StoredSolution, interpolated: PathGreen | None) -> li
     problem, potential = solution.problem, solution.start.potential
     frontiers, reference = mean_field_frontiers(problem, potential, solution.grid.beta)
     on_mesh = problem.diagonalise(problem.hcore + potential)[0]
-    levels = interpolated.mean_field_levels() if interpolated else [list(spin) for spin in on_mesh]
+    levels = interpolated.mean_field_levels if interpolated else [list(spin) for spin in on_mesh]
     if not Edges.of(frontiers, filled_bands(problem, None)).is_metal:
         filled = [spin[0].filled for spin in frontiers]
         reference = max(own[n - 1] for spin, n in enumerate(filled) if n for own in (*on_mesh[spin], *levels[spin]))
@@ -57,6 +57,8 @@ def spectral_data(
     by_orbital, weights = spectra(shown, "continuation"), solution.problem.mesh.weights
     of_mesh = spectra(on_mesh, "density of states") if path else by_orbital
     averaged = world.sum(np.einsum("k,skoe->soe", weights[world.part(len(weights))], of_mesh))
+    if solution.problem.mesh.group.exchanges.any():  # a star holds both spins of its parent
+        averaged = (averaged + averaged[::-1]) / 2
     names = list(dict.fromkeys(kinds))
     levels = [green.levels for spin in shown for green in spin]
     first = min(np.searchsorted(own, relative[0]) for own in levels)

@@ -25,6 +25,15 @@ PEAK_SHARE = 0.25
 ALIKE = 1e-8
 
 
+def atomic_diagonal(to_atomic: np.ndarray, green: np.ndarray) -> np.ndarray:
+    """(..., N) of G (..., n, n), with its orbitals given as (N, c, n). It is the mean over the components."""
+    return sum(diagonal_in(adjoint(own), green) for own in to_atomic.swapaxes(0, 1)) / np.float64(to_atomic.shape[1])
+
+
+def atomic_norms(to_atomic: np.ndarray) -> np.ndarray:
+    return (np.abs(to_atomic) ** 2).sum(axis=2).mean(axis=1)
+
+
 @dataclass(frozen=True)
 class LocalGreen:
     """The diagonal of G(iω) in two bases."""
@@ -32,15 +41,20 @@ class LocalGreen:
     frequencies: np.ndarray  # (W,)
     levels: np.ndarray  # (n,): the static ones, from μ
     in_levels: np.ndarray  # (W, n): in their orbitals
-    in_atomic: np.ndarray  # (W, N): in the symmetrised atomic orbitals
+    in_atomic: np.ndarray  # (W, N): in the symmetrised atomic orbitals, averaged over any components
     norms: np.ndarray  # (N,): of those, below one only if orbitals were projected out
 
     @classmethod
     def of(cls, frequencies: np.ndarray, values: np.ndarray, to_atomic: np.ndarray) -> "LocalGreen":
-        """From G (W, n, n) in orthonormal orbitals, and those (N, n) in the symmetrised atomic ones."""
+        """From G (W, n, n) in orthonormal orbitals, and those (N, c, n) in the symmetrised atomic ones."""
         levels, orbitals = static_levels(values[0])
-        diagonals = diagonal_in(orbitals, values), diagonal_in(adjoint(to_atomic), values)
-        return cls(frequencies, levels, *diagonals, (np.abs(to_atomic) ** 2).sum(axis=1))
+        return cls(
+            frequencies,
+            levels,
+            diagonal_in(orbitals, values),
+            atomic_diagonal(to_atomic, values),
+            atomic_norms(to_atomic),
+        )
 
     @cached_property
     def frontier(self) -> Frontier:
@@ -104,9 +118,9 @@ class SharpGreen:
 
     @classmethod
     def of(cls, hamiltonian: np.ndarray, weights: np.ndarray, to_atomic: np.ndarray, mu: float) -> "SharpGreen":
-        """From H and Z as matrices (n, n) between orthonormal orbitals, and those (N, n) in the atomic ones."""
+        """From H and Z as matrices (n, n) between orthonormal orbitals, and those (N, c, n) in the atomic ones."""
         levels, orbitals = np.linalg.eigh(hermitian_part(hamiltonian))
-        return cls(levels - mu, diagonal_in(orbitals, weights).real, np.abs(to_atomic @ orbitals) ** 2)
+        return cls(levels - mu, diagonal_in(orbitals, weights).real, (np.abs(to_atomic @ orbitals) ** 2).mean(axis=1))
 
     @property
     def frontier(self) -> Frontier:

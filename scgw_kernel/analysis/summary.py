@@ -6,6 +6,7 @@ from scgw_kernel.analysis.band_edges import Edge, Edges
 from scgw_kernel.analysis.conclusion import Conclusion
 from scgw_kernel.analysis.error_budget import gap_errors
 from scgw_kernel.analysis.mesh_edges import mesh_edges
+from scgw_kernel.analysis.moments import atomic_moments, magnetisation
 from scgw_kernel.results import (
     Dielectric,
     IntegralsReport,
@@ -44,7 +45,8 @@ def summarise(
         converged=converged,
         iterations=len(state.history),
         electrons=electrons,
-        magnetisation=electron_count(problem, green.density[:1] - green.density[1:]) if problem.spins == 2 else None,
+        magnetisation=magnetisation(problem, green.density),
+        moments=atomic_moments(problem, green.density, dyson.backend.world),
         beta=grid.beta,
         mu=found.mu,
         finite_size=settings.solver.finite_size,

@@ -82,6 +82,11 @@ class KMesh:
         return self.group.antiunitary[self.operation]
 
     @cached_property
+    def exchanged(self) -> np.ndarray:
+        """(Nk,): whether each spin at a point is the other one at its parent."""
+        return self.group.exchanges[self.operation]
+
+    @cached_property
     def star_sizes(self) -> np.ndarray:
         return np.bincount(self.parent)
 
@@ -91,12 +96,12 @@ class KMesh:
 
     @cached_property
     def conjugation(self) -> int | None:
-        """Time reversal, alone or with inversion, if it fixes every point. Then all matrices can be made real."""
+        """Time reversal, alone or with inversion, if it fixes every point. Then spin-free matrices can be real."""
         group = self.group
         fixes_all = group.antiunitary & (self.images == np.arange(len(self))).all(axis=1)
         inverts = (group.rotations == -np.eye(3)).all(axis=(1, 2))
         candidates = np.flatnonzero(fixes_all & (inverts | (np.arange(len(group)) == len(group.spatial))))
-        return int(candidates[0]) if len(candidates) else None
+        return int(candidates[group.exchanges[candidates].argmin()]) if len(candidates) else None
 
     @property
     def is_real(self) -> bool:
@@ -111,7 +116,7 @@ class KMesh:
 
     def unfold(self, matrices: np.ndarray, point: int) -> np.ndarray:
         """matrices[spin, irreducible k, ...] at any mesh point."""
-        return conjugate_if(self.conjugated[point], matrices[:, self.parent[point]])
+        return conjugate_if(self.conjugated[point], matrices[:: -1 if self.exchanged[point] else 1, self.parent[point]])
 
     def pairs(self, q: int) -> list[Pair]:
         """The distinct pairs (k + q, k) for the mesh point q."""

@@ -1,13 +1,13 @@
 """The space group of a crystal on a given mesh, from spglib."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import spglib
 
 from scgw_kernel.axes.kmesh import keeps_mesh
-from scgw_kernel.axes.symmetry import Group, SiteMap
+from scgw_kernel.axes.symmetry import Group, SiteMap, match_sites
 from scgw_kernel.settings.geometry import ask_spglib
 
 # Coordinates given to five digits are within this of their ideal positions.
@@ -45,47 +45,73 @@ class Symmetry:
     lattice: np.ndarray  # (3, 3) rows, bohr
     sites: np.ndarray  # (A, 3) fractional
     types: np.ndarray
-    found: Any  # spglib's dataset
+    found: Any  # spglib's dataset, for the standard origin and axes
+    symbol: str  # of the operations that keep the spins
+    rotations: np.ndarray  # (G, 3, 3)
+    translations: np.ndarray  # (G, 3)
+    exchanges: np.ndarray  # (G,)
 
     @classmethod
     def of(cls, lattice: np.ndarray, positions: np.ndarray, types: np.ndarray) -> "Symmetry":
         lattice = lattice * np.sign(np.linalg.det(lattice))  # PySCF needs a right-handed cell; −k is equivalent to k
         sites = positions @ np.linalg.inv(lattice)
-        found = ask_spglib(spglib.get_symmetry_dataset, (lattice, sites, types), symprec=TOLERANCE)
-        assert found is not None, "spglib fails only on overlapping atoms, which the input check refuses"
-        return cls(lattice, sites, types, found)
+        found = _dataset(lattice, sites, types)
+        rotations, translations = np.array(found.rotations, int), np.array(found.translations)
+        keeps = np.zeros(len(rotations), bool)
+        return cls(lattice, sites, types, found, found.international, rotations, translations, keeps)
+
+    def with_exchanges(self, opposite: np.ndarray) -> "Symmetry":
+        """Joined by any operations that take each atom to one of its `opposite` type (A,), which has the other spin."""
+        parent = _dataset(self.lattice, self.sites, np.minimum(self.types, opposite))
+        for rotation, translation in zip(parent.rotations, parent.translations, strict=True):
+            if (self.types[match_sites(self.sites @ rotation.T + translation, self.sites)] == opposite).all():
+                return replace(
+                    self,
+                    found=parent,
+                    rotations=np.concatenate([self.rotations, rotation @ self.rotations]),
+                    translations=np.concatenate([self.translations, self.translations @ rotation.T + translation]),
+                    exchanges=np.repeat([False, True], len(self.rotations)),
+                )
+        return self
 
     @property
-    def symbol(self) -> str:
-        return self.found.international
+    def pure_translations(self) -> np.ndarray:
+        """(G,): True for those, and for the identity."""
+        return (self.rotations == np.eye(3)).all(axis=(1, 2))
 
     @property
     def primitive_cells(self) -> int:
         """How many primitive cells this one holds."""
-        return int((self.found.rotations == np.eye(3)).all(axis=(1, 2)).sum())
+        return int((self.pure_translations & ~self.exchanges).sum())
 
     def point_group(self, mesh: tuple[int, ...]) -> Group:
         """The distinct rotations that keep the mesh."""
-        rotations = [r for r in np.unique(self.found.rotations, axis=0) if keeps_mesh(r, mesh)]
+        rotations = [r for r in np.unique(self.rotations, axis=0) if keeps_mesh(r, mesh)]
         rotations.sort(key=lambda rotation: -np.trace(rotation))  # the identity first
         return Group.with_time_reversal(np.array(rotations, int), np.zeros((len(rotations), 3)))
 
     def crystal(self, mesh: tuple[int, ...], use_space_group: bool) -> Crystal:
         """With the operations that keep the mesh, and the atoms moved (by at most TOLERANCE) onto their sites."""
-        found, rotations = self.found, np.array(self.found.rotations, int)
-        lattice, sites, translations = _idealise(self.lattice, self.sites, rotations, np.array(found.translations))
+        found, rotations = self.found, self.rotations
+        lattice, sites, translations = _idealise(self.lattice, self.sites, rotations, self.translations)
         shifts = np.abs(translations - np.rint(translations)).max(axis=1)
-        order = np.lexsort((shifts, (rotations != np.eye(3)).any(axis=(1, 2))))
+        order = np.lexsort((shifts, ~self.pure_translations))
         kept = [g for g in order if keeps_mesh(rotations[g], mesh)] if use_space_group else order[:1]
         return Crystal(
             lattice=lattice,
             sites=sites - np.floor(sites + 1e-9),
             types=self.types,
-            group=Group.with_time_reversal(rotations[kept], translations[kept]),
+            group=Group.with_time_reversal(rotations[kept], translations[kept], self.exchanges[kept]),
             symbol=self.symbol,
             origin=-np.linalg.solve(found.transformation_matrix, found.origin_shift),
             frame=np.array(found.std_rotation_matrix),
         )
+
+
+def _dataset(lattice: np.ndarray, sites: np.ndarray, types: np.ndarray) -> Any:
+    found = ask_spglib(spglib.get_symmetry_dataset, (lattice, sites, types), symprec=TOLERANCE)
+    assert found is not None, "spglib fails only on overlapping atoms, which the input check refuses"
+    return found
 
 
 def _idealise(
@@ -98,7 +124,7 @@ def _idealise(
     )
     lattice = (ideal_vectors * ideal_values**0.5) @ ideal_vectors.T @ (vectors * values**-0.5) @ vectors.T @ lattice
 
-    site_map = SiteMap.of(Group(rotations, translations, np.zeros(len(rotations), bool)), sites)
+    site_map = SiteMap.of(Group(rotations, translations, *np.zeros((2, len(rotations)), bool)), sites)
     rotated = sites @ rotations.swapaxes(1, 2) - site_map.shifts
     # These translations keep the centroid, and so form a group exactly.
     translations = (sites[site_map.targets] - rotated).mean(axis=1)

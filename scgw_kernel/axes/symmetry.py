@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,11 +22,15 @@ class Group:
     rotations: np.ndarray  # (G, 3, 3) integers
     translations: np.ndarray  # (G, 3)
     antiunitary: np.ndarray  # (G,)
+    exchanges: np.ndarray  # (G,): whether it also exchanges the two spins of an antiferromagnet
 
     @classmethod
-    def with_time_reversal(cls, rotations: np.ndarray, translations: np.ndarray) -> "Group":
+    def with_time_reversal(
+        cls, rotations: np.ndarray, translations: np.ndarray, exchanges: np.ndarray | None = None
+    ) -> "Group":
         flags = np.repeat([False, True], len(rotations))
-        return cls(np.concatenate([rotations, rotations]), np.concatenate([translations, translations]), flags)
+        exchanges = np.zeros(len(flags), bool) if exchanges is None else np.tile(exchanges, 2)
+        return cls(np.tile(rotations, (2, 1, 1)), np.tile(translations, (2, 1)), flags, exchanges)
 
     @classmethod
     def trivial(cls) -> "Group":
@@ -119,6 +123,7 @@ class Symmetriser:
     antiunitary: np.ndarray  # (M,)
     levels: np.ndarray  # (M,): the level of each in the chain of subgroups
     blocks: list[slice]  # on the diagonal; every D is zero outside them
+    exchanges: np.ndarray  # (M,): whether each also reverses the first axis of the stack, which is then that of spin
 
     def __call__(self, stack: Array) -> Array:
         for level in np.unique(self.levels):
@@ -127,6 +132,7 @@ class Symmetriser:
             half = total.copy() if len(self.blocks) > 1 else None
             for member in members:
                 matrix, source = self.matrices[member], conjugate_if(self.antiunitary[member], stack)
+                source = source[::-1] if self.exchanges[member] else source
                 if half is None:
                     total += matrix @ source @ adjoint(matrix)
                     continue
@@ -139,7 +145,9 @@ class Symmetriser:
         return stack
 
     @classmethod
-    def of(cls, matrices: np.ndarray, antiunitary: np.ndarray, levels: np.ndarray) -> "Symmetriser":
+    def of(
+        cls, matrices: np.ndarray, antiunitary: np.ndarray, levels: np.ndarray, exchanges: np.ndarray | None = None
+    ) -> "Symmetriser":
         """In the eigenvectors of a symmetric metric, each D mixes degenerate ones alone, and is block diagonal."""
         size = matrices.shape[-1]
         coupled = (np.abs(matrices) > NEGLIGIBLE_COUPLING).any(axis=0)
@@ -148,11 +156,14 @@ class Symmetriser:
         for edge in np.flatnonzero(reach <= np.arange(size)) + 1:
             if edge - edges[-1] >= NARROWEST_BLOCK and size - edge >= NARROWEST_BLOCK:
                 edges.append(int(edge))
-        return cls(matrices, antiunitary, levels, [slice(a, b) for a, b in itertools.pairwise([*edges, size])])
+        blocks = [slice(a, b) for a, b in itertools.pairwise([*edges, size])]
+        return cls(
+            matrices, antiunitary, levels, blocks, np.zeros(len(levels), bool) if exchanges is None else exchanges
+        )
 
     def in_one_block(self, upload: Callable[[np.ndarray], Array]) -> "Symmetriser":
         """For a GPU, where a few large products are quicker than many small ones."""
-        return Symmetriser(upload(self.matrices), self.antiunitary, self.levels, [slice(None)])
+        return replace(self, matrices=upload(self.matrices), blocks=[slice(None)])
 
 
 def real_gauge(conjugation: np.ndarray) -> csr_array:

@@ -19,6 +19,7 @@ def _summary(system: System, orbitals: Orbitals, fitting: Fitting) -> SystemSumm
         {name for x in structure.labels if (name := choose(x))}
         for choose in (hamiltonian.basis_for, hamiltonian.pseudo_for)
     )
+    ecps = {str(hamiltonian.ecp_for(x)) for x, kind in zip(structure.labels, system.species, strict=True) if kind.ecp}
     return SystemSummary(
         formula=Formula.from_list([element_of(label) for label in structure.labels]).format("hill"),
         atoms=len(structure.atoms),
@@ -28,7 +29,9 @@ def _summary(system: System, orbitals: Orbitals, fitting: Fitting) -> SystemSumm
         irreducible_kpoints=len(system.mesh.irreducible),
         basis="+".join(sorted(bases)),
         pseudo="+".join(sorted(pseudos)) or None,
+        ecp="+".join(sorted(ecps)) or None,
         unrestricted=hamiltonian.unrestricted,
+        spin_orbit=hamiltonian.spin_orbit,
         method=system.method,
         orbitals=system.cell.nao,
         orbitals_dropped=system.cell.nao - orbitals.counts.min(),
@@ -71,9 +74,10 @@ def build_problem(system: System, orbitals: Orbitals, hcore: np.ndarray, fitting
         madelung=system.madelung,
         overlap=orbitals.overlap,
         coefficients=orbitals.coefficients,
-        counts=orbitals.counts,
+        counts=system.components * orbitals.counts,
         hcore=hcore,
         symmetric_functions=fitting.symmetric.coefficients,
+        atom_of=system.atom_of,
     )
 
 

@@ -10,8 +10,10 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from scgw_kernel.arrays import adjoint, batches, conjugate_if
+from scgw_kernel.axes.spin import Spin
 from scgw_kernel.axes.symmetry import Group
 from scgw_kernel.integrals.bloch_values import BlochValues
 from scgw_kernel.integrals.quadrature import Patch, Quadrature, crystal_quadrature
@@ -53,13 +55,13 @@ def local_matrices(
 ) -> np.ndarray:
     """⟨φ|v|φ⟩ as (K, C, N, N), for the functions of `cell` and the C potentials make_potential(soft limit).
 
-    With `gradients`, ⟨∇φ|v|∇φ⟩ of the first potential follows as one more. Each rank gives its own momenta, or none;
-    they share the evaluation of the potentials.
+    Two potentials are those of the two spins. With `gradients`, the channels of σ·p v σ·p follow, for the first
+    potential. Each rank gives its own momenta, or none; they share the evaluation of the potentials.
     """
     quadrature, size = crystal_quadrature(system, reduced=True, with_nuclei=True), cell.nao
     stars = [_Star.of(system.mesh.group, momentum) for momentum in momenta]
     images = max(1, sum(len(star.momenta) for star in stars))
-    at_once = int(np.clip(backend.memory / 3 / (32 * size**2), 1, MOST_MOMENTA))
+    at_once = int(np.clip(backend.memory / 3 / (32 * system.components**2 * size**2), 1, MOST_MOMENTA))
     point_bytes = 48 * min(at_once, images) * size * (4 if gradients else 1)
     length = int(np.clip(backend.memory / backend.lanes / point_bytes, FEWEST_POINTS, MOST_POINTS))
     weighted = _weighted(quadrature, make_potential(quadrature.soft_limit), length, backend)
@@ -68,7 +70,8 @@ def local_matrices(
         for patch in weighted
         for part in batches(len(patch.points), length)
     ]
-    matrices = spill.zeros((len(stars), len(chunks[0].weights) + gradients, size, size), complex)
+    mixing = _mixing(system, len(chunks[0].weights), gradients)
+    matrices = spill.zeros((len(stars), mixing.shape[1], size, size), complex)
     representation = Representation(system, cell)
     for part in batches(len(stars), at_once * len(stars) // images):
         own = np.concatenate([star.momenta for star in stars[part]])
@@ -78,9 +81,18 @@ def local_matrices(
         for total, star, terms in zip(matrices[part], stars[part], np.split(sums, ends[:-1]), strict=True):
             for operation, (index, is_opposite) in enumerate(zip(star.image_of, star.is_opposite, strict=True)):
                 image = -star.momenta[index] if is_opposite else star.momenta[index]
-                total += representation.pulled_back(operation, image, conjugate_if(is_opposite, terms[index]))
+                pulled = representation.pulled_back(operation, image, conjugate_if(is_opposite, terms[index]))
+                total += np.tensordot(mixing[operation].T, pulled, 1)
             total /= len(star.image_of)
     return matrices
+
+
+def _mixing(system: System, potentials: int, gradients: bool) -> np.ndarray:
+    """(G, C, C): what each operation does to the matrices' first axis."""
+    spin = Spin.of(system.mesh, system.crystal.lattice if system.crystal else None, 1, system.components)
+    orders = (np.eye(potentials)[:: -1 if exchanges else 1] for exchanges in system.mesh.group.exchanges)
+    pairs = zip(orders, spin.mixing, strict=True)
+    return np.array([scipy.linalg.block_diag(order, own) if gradients else order for order, own in pairs])
 
 
 def _weighted(quadrature: Quadrature, potential: LocalPotential, length: int, backend: Backend) -> list[Patch]:
@@ -114,6 +126,9 @@ def _integrate(atomic_values: BlochValues, chunks: list[Patch], shape: tuple[int
                 terms.append(
                     adjoint((own[1:] * patch.weights[0, :, None]).reshape(-1, size)) @ own[1:].reshape(-1, size)
                 )
+            for axis in range(len(total) - len(terms)):  # −⟨∇φ|v × |∇φ⟩
+                half = adjoint(own[1 + (axis + 2) % 3] * patch.weights[0, :, None]) @ own[1 + (axis + 1) % 3]
+                terms.append(half - adjoint(half))
             with lock:
                 for matrix, term in zip(total, terms, strict=True):
                     matrix += term

@@ -7,6 +7,7 @@ import numpy as np
 
 from scgw_kernel.arrays import adjoint, conjugate_if, hermitian_part, real_if
 from scgw_kernel.axes.kmesh import KMesh
+from scgw_kernel.axes.spin import Spin
 from scgw_kernel.axes.symmetry import Symmetriser
 from scgw_kernel.integrals import one_body
 from scgw_kernel.runtime.backend import Backend
@@ -20,10 +21,12 @@ class Orbitals:
     """At each k, the image of the orthonormal basis at its parent. Missing orbitals are zero columns at the end."""
 
     mesh: KMesh
+    spin: Spin
     overlap: np.ndarray  # (Nk, N, N)
     coefficients: np.ndarray  # (Nk, N, n)
     counts: np.ndarray  # (K,)
-    symmetrisers: list[Symmetriser]
+    spin_free_symmetrisers: list[Symmetriser]
+    symmetrisers: list[Symmetriser]  # of the solver's matrices
     smallest_eigenvalue: float
 
     @classmethod
@@ -56,19 +59,29 @@ class Orbitals:
                 conjugate = representation.matrix(mesh.conjugation, k) @ image.conj()
                 image = image * np.exp(0.5j * np.angle(np.vdot(image, conjugate)))
             coefficients[k, :, : counts[parent]] = image
-        symmetrisers = [_padded_symmetriser(mesh, basis, size) for basis in bases]
+        spin, no_spin = system.spin, Spin.of(mesh, None, 1, 1)
+        spin_free = symmetrisers = [_padded_symmetriser(no_spin, basis, size) for basis in bases]
+        if spin.components > 1 or spin.mixes.any():
+            symmetrisers = [_padded_symmetriser(spin, basis, size) for basis in bases]
         for k, basis in zip(mesh.irreducible, bases, strict=True):
             coefficients[k, :, : len(basis.eigenvalues)] = basis.coefficients
-        return cls(mesh, overlap, coefficients, counts, symmetrisers, min(basis.smallest for basis in bases))
+        return cls(
+            mesh, spin, overlap, coefficients, counts, spin_free, symmetrisers, min(basis.smallest for basis in bases)
+        )
+
+    def symmetrise_spin_free(self, matrices: np.ndarray) -> np.ndarray:
+        """Average matrices (K, ..., n, n) over each little group."""
+        pairs = zip(self.spin_free_symmetrisers, real_if(self.mesh.is_real, hermitian_part(matrices)), strict=True)
+        return np.array([average(matrix) for average, matrix in pairs])
 
     def symmetrise(self, matrices: np.ndarray) -> np.ndarray:
-        """Average matrices (K, ..., n, n) over each little group."""
-        matrices = real_if(self.mesh.is_real, hermitian_part(matrices))
-        return np.array([average(matrix) for average, matrix in zip(self.symmetrisers, matrices, strict=True)])
+        """The same for the solver's (S, K, n, n)."""
+        matrices = real_if(self.spin.is_real, hermitian_part(matrices))
+        return np.stack([average(matrices[:, k]) for k, average in enumerate(self.symmetrisers)], axis=1)
 
     def project(self, operator: np.ndarray) -> np.ndarray:
-        """C† A C for an operator (K, N, N) between atomic orbitals at the irreducible points."""
-        coefficients = self.coefficients[self.mesh.irreducible]
+        """C† A C for an operator (S, K, cN, cN) between atomic orbitals at the irreducible points."""
+        coefficients = self.spin.spread(self.coefficients[self.mesh.irreducible])
         return self.symmetrise(adjoint(coefficients) @ operator @ coefficients)
 
     def sum_stars(self, matrices: np.ndarray, part: slice = slice(None)) -> np.ndarray:
@@ -85,6 +98,8 @@ class Orbitals:
         return totals
 
 
-def _padded_symmetriser(mesh: KMesh, basis: OrthonormalBasis, size: int) -> Symmetriser:
-    padding = (0, size - len(basis.eigenvalues))
-    return little_group_average(mesh, basis.point, lambda g: np.pad(basis.action(g), padding), size, mesh.is_real)
+def _padded_symmetriser(spin: Spin, basis: OrthonormalBasis, size: int) -> Symmetriser:
+    def action(operation: int) -> np.ndarray:
+        return np.kron(np.pad(basis.action(operation), (0, size - len(basis.eigenvalues))), spin.turns[operation])
+
+    return little_group_average(spin.mesh, basis.point, action, spin.components * size, spin.is_real, spin.blocks > 1)

@@ -17,7 +17,10 @@ def sizes_of(system: System, least_cutoff: float) -> Sizes:
     product = product_for(settings.solver.beta, levels, settings.solver.cutoff_scale, least_cutoff)
     pairs, ways = mesh.count_pairs()
     grid, grid_bytes = count_points(system) if system.symmetry else (0, 0)
-    is_relativistic = settings.hamiltonian.relativistic == "sfx2c"
+    is_relativistic = settings.hamiltonian.relativistic != "none"
+    translations = (
+        int(system.symmetry.pure_translations.sum()) if system.symmetry and settings.structure.symmetry else 1
+    )
     return Sizes(
         n=system.orbital_count,
         q=system.auxiliary_count,
@@ -25,7 +28,8 @@ def sizes_of(system: System, least_cutoff: float) -> Sizes:
         k=len(mesh.irreducible),
         times=estimated_size(product),
         spins=system.spins,
-        operations=len(mesh.group.spatial) * (system.primitive_cells if settings.structure.symmetry else 1),
+        components=system.components,
+        operations=len(mesh.group.spatial) * translations,
         pairs=pairs,
         ways=ways,
         grid=grid,
@@ -41,7 +45,7 @@ def sizes_of(system: System, least_cutoff: float) -> Sizes:
 def _extreme_levels(kind: Species) -> tuple[float, float]:
     """Roughly the lowest and the highest level that an atom's basis has, in Ha."""
     kinetic = kind.atom.intor("int1e_kin")
-    if kind.pseudo:
+    if kind.pseudo or kind.ecp:
         return -1.0, float(kinetic.diagonal().max()) + 1
     bare = scipy.linalg.eigvalsh(kinetic + kind.atom.intor("int1e_nuc"), kind.atom.intor("int1e_ovlp"))
     return -0.4 * kind.charge**2, float(bare[-1]) + kind.charge

@@ -122,7 +122,7 @@ def _periodic_hartree(system: System, orbitals: Orbitals, fitting: Fitting, back
 
     backend.run(add, quadrature.share(backend.world).chunks(POINTS_PER_CHUNK), "Hartree integrals")
     at_parents = orbitals.sum_stars(total.reshape(len(points), size, size, -1).transpose(0, 3, 1, 2))
-    return orbitals.symmetrise(backend.world.sum(at_parents))
+    return orbitals.symmetrise_spin_free(backend.world.sum(at_parents))
 
 
 def cost(s: Sizes) -> Cost:

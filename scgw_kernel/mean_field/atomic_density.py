@@ -17,13 +17,14 @@ def atomic_density(system: System, orbitals: Orbitals) -> np.ndarray:
         alone = molecule.copy()
         name = molecule.atom[atom][0]
         alone.pseudo = {name: molecule.pseudo[name]} if name in (molecule.pseudo or {}) else None
+        alone.ecp = {name: molecule.ecp[name]} if name in (molecule.ecp or {}) else {}
         alone.build(False, False, atom=[molecule.atom[atom]], spin=None)
         density = np.array(scf.hf.init_guess_by_minao(alone))
         blocks[:, first:last, first:last] = _polarise(
             density, alone.intor("int1e_ovlp"), cell.atom_charge(atom), moments[atom]
         )[: system.spins]
     overlap = orbitals.overlap[system.mesh.irreducible]
-    return np.array([orbitals.project(overlap @ block @ overlap) for block in blocks])
+    return orbitals.project(system.spin.spread(overlap @ blocks[:, None] @ overlap))
 
 
 def _polarise(density: np.ndarray, overlap: np.ndarray, electrons: int, moment: float) -> np.ndarray:

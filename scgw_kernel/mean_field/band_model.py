@@ -13,6 +13,7 @@ from scgw_kernel.integrals.fitting import Channel
 from scgw_kernel.integrals.fitting_values import FittingValues
 from scgw_kernel.integrals.local_matrices import LocalPotential, local_matrices, star_sizes
 from scgw_kernel.integrals.quadrature import Patch
+from scgw_kernel.integrals.relativity import atomic_relativity
 from scgw_kernel.mean_field.exchange_correlation import exchange_correlation, local_density
 from scgw_kernel.mean_field.local_fields import weighted_density
 from scgw_kernel.problem import Problem
@@ -24,10 +25,10 @@ from scgw_kernel.system.system import System
 def band_model(
     system: System, problem: Problem, density: np.ndarray, fitted: np.ndarray, momenta: np.ndarray, backend: Backend
 ) -> np.ndarray:
-    """(P, S, N, N) between atomic orbitals at fractional momenta, for γ (S, K, n, n) and its fit (A,) by the Hartree
+    """(P, S, cN, cN) between atomic orbitals at fractional momenta, for γ (S, K, n, n) and its fit (A,) by the Hartree
     term.
     """
-    weighted = weighted_density(system, problem.coefficients, density, backend.world)
+    weighted = weighted_density(system, problem.coefficients, problem.spin.traced(density), backend.world)
 
     def make_potential(soft_limit: float) -> LocalPotential:
         nuclei = one_body.NuclearPotential(system, soft_limit)
@@ -43,12 +44,14 @@ def band_model(
 
         return potential
 
-    world, size = backend.world, system.cell.nao
+    world, size = backend.world, system.components * system.cell.nao
     own = np.sort(np.array(schedule.assign(star_sizes(system.mesh.group, momenta), world.size)[world.rank], int))
     local = local_matrices(system, system.cell, momenta[own], make_potential, backend)
-    model = local if world.size == 1 else spill.zeros((len(momenta), *local.shape[1:]), complex)
+    shape = (len(momenta), system.spins, size, size)
+    model = local if world.size == 1 and local.shape == shape else spill.zeros(shape, complex)
     for part in batches(len(own), int(backend.memory / (200 * size**2))):
-        model[own[part]] = local[part] + one_body.nonlocal_part(system, momenta[own[part]])[:, None]
-        if system.settings.hamiltonian.relativistic == "sfx2c":
-            model[own[part]] += one_body.atomic_relativity(system, momenta[own[part]])[:, None]
+        rest = one_body.nonlocal_part(system, momenta[own[part]], backend)
+        if system.settings.hamiltonian.relativistic != "none":
+            rest += atomic_relativity(system, momenta[own[part]])
+        model[own[part]] = system.spin.spread(local[part]) + rest[:, None]
     return world.sum(model)

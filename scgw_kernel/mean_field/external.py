@@ -17,6 +17,8 @@ ORTHONORMALITY = 1e-6
 
 def external_start(path: Path, problem: Problem) -> tuple[Start, float | None]:
     """The start that has the file's orbitals and levels, and the file's total energy."""
+    if problem.summary.spin_orbit:
+        raise MismatchError(f"{path} cannot start a run with hamiltonian.spin_orbit; choose solver.start")
     try:
         with h5py.File(path, "r", locking=False) as file:
             is_periodic = json.loads(file["mol"][()]).get("a") is not None

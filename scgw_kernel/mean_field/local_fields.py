@@ -37,9 +37,9 @@ def _quadrature(system: System) -> Quadrature:
 
 
 def weighted_density(system: System, coefficients: np.ndarray, density: np.ndarray, team: Team) -> np.ndarray:
-    """γ (S, K, n, n) between atomic orbitals on `mesh.half`, with each point's weight."""
+    """γ (S, K, n, n), summed over any components, between atomic orbitals on `mesh.half`, with each point's weight."""
     mesh, (points, counts) = system.mesh, system.mesh.half
-    weights = counts * (2 // system.spins) / len(mesh)
+    weights = counts * system.spin.occupancy / len(mesh)
     weighted = np.zeros(
         (len(density), len(points), *[coefficients.shape[1]] * 2), np.result_type(coefficients, density)
     )
@@ -63,9 +63,9 @@ class LocalFields:
 
     def exchange_correlation(self, name: str, density: np.ndarray) -> tuple[np.ndarray, float]:
         """The potential (S, K, n, n) and the energy of γ (S, K, n, n)."""
-        weighted, energies = (
-            weighted_density(self._system, self._orbitals.coefficients, density, self._backend.world),
-            {},
+        spin, energies = self._system.spin, {}
+        weighted = weighted_density(
+            self._system, self._orbitals.coefficients, spin.traced(density), self._backend.world
         )
 
         def potential(index: int, values: np.ndarray) -> np.ndarray:
@@ -73,12 +73,14 @@ class LocalFields:
             derivatives, energies[index] = exchange_correlation(name, rho, self._chunks[index].weights)
             return derivatives
 
-        matrices = self._matrices(potential, len(density), "exchange-correlation")
+        matrices = self._matrices(potential, len(density), "exchange-correlation").swapaxes(0, 1)
+        matrices = self._orbitals.symmetrise(spin.spread(matrices))
         return matrices, sum(self._backend.world.collect(lambda: sum(energies[index] for index in sorted(energies))))
 
     def anchor(self, symmetric: Channel, density: np.ndarray) -> Anchor:
         """The Hartree term of γ (S, K, n, n), fitted by the `symmetric` functions."""
-        total, fitting_values = density.sum(axis=0), FittingValues(self._system, [symmetric], self._soft_limit)
+        total = self._system.spin.summed(density)
+        fitting_values = FittingValues(self._system, [symmetric], self._soft_limit)
         weighted = weighted_density(self._system, self._orbitals.coefficients, total[None], self._backend.world)
 
         def on_chunk(index: int) -> tuple[np.ndarray, np.ndarray]:
@@ -87,11 +89,14 @@ class LocalFields:
 
         chunks = list(self._backend.map(on_chunk, range(len(self._chunks))))
         fit = self._backend.world.sum(sum((own for _, own in chunks), np.zeros(symmetric.size)))
-        potential = self._matrices(lambda index, _: (chunks[index][0] @ fit)[None, None], 1, "Hartree")[0]
-        return Anchor(total, fit, potential)
+        potential = self._matrices(lambda index, _: (chunks[index][0] @ fit)[None, None], 1, "Hartree")[:, 0]
+        return Anchor(total, fit, self._orbitals.symmetrise_spin_free(potential))
 
     def _matrices(self, potential: Callable[[int, np.ndarray], np.ndarray], spins: int, label: str) -> np.ndarray:
-        """`potential` gives a chunk's weighted derivatives (S, c, point) by ρ and by any gradient of it."""
+        """(K, S, n, n), not yet symmetrised.
+
+        `potential` gives a chunk's weighted derivatives (S, c, point) by ρ and by any gradient of it.
+        """
         coefficients, lock = self._orbitals.coefficients[self._points, None], threading.Lock()
         totals = np.zeros((len(coefficients), spins, coefficients.shape[2], coefficients.shape[2]), coefficients.dtype)
 
@@ -109,7 +114,9 @@ class LocalFields:
         world = self._backend.world
         totals, own = world.sum(totals), world.part(len(totals))
         projected = adjoint(coefficients[own]) @ totals[own] @ coefficients[own]
-        return self._orbitals.symmetrise(world.sum(self._orbitals.sum_stars(projected, own))).swapaxes(0, 1)
+        exchanged = self._system.mesh.exchanged[self._points[own]]
+        projected[exchanged] = projected[exchanged, ::-1]
+        return world.sum(self._orbitals.sum_stars(projected, own))
 
     def _values(self, index: int) -> np.ndarray:
         """(k, c, point, N)."""

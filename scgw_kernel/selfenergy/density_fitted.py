@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from scgw_kernel.arrays import Array, batches
+from scgw_kernel.arrays import Array, batches, real_if
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.axes.kmesh import Pair
 from scgw_kernel.axes.thin_grid import ThinGrid
@@ -45,10 +45,13 @@ def gram(xp: Any, matrices: Array) -> Array:
 
 
 def bubble_term(xp: Any, block: Array, left: Array, right: Array) -> Array:
-    """tr(V[Q]† A A† V[Q'] B B†) as (t, Q, Q), for V (n, n, Q), left = A† (t, a, n) and right = Bᵀ (t, b, n)."""
+    """tr(V[Q]† A A† V[Q'] B B†) as (t, Q, Q), for V (n, n, Q), left = A† (t, a, n) and right = Bᵀ (t, b, n).
+
+    Spinors have 2n columns, by component first, and V acts on each component.
+    """
     size, _, functions = block.shape
     times, rank = left.shape[:2]
-    half = (left.reshape(-1, size) @ block.reshape(size, -1)).reshape(times, rank, size, functions)
+    half = (left.reshape(-1, size) @ block.reshape(size, -1)).reshape(times, rank, -1, functions)
     return gram(xp, (right[:, None] @ half).reshape(times, -1, functions))
 
 
@@ -65,6 +68,7 @@ class DensityFitted:
         world = backend.world
         self._integrals, self._world, self._backend = integrals, world, backend
         self._problem, self._mesh, self._transfers = integrals.problem, integrals.problem.mesh, integrals.transfers
+        self._spin, self._dtype = self._problem.spin, float if self._mesh.is_real else complex
         costs = [sum(_costs(transfer.pairs)) + SCREENING_COST for transfer in self._transfers]
         size = schedule.team_size(costs, world.size)
         self._team = world.split(world.rank // size)
@@ -84,8 +88,8 @@ class DensityFitted:
         self._backend.run(lambda task: self._add_sigma(total, density[:, :, None], *task, None, None, only), tasks)
         for q in probe_weights.keys() & self._mine:
             size, probes = self._transfers[q].size, self._transfers[q].probes
-            basis = np.eye(size + probes, probes, -size, dtype=density.dtype)
-            weights = probe_weights[q] / probes * np.eye(probes, dtype=density.dtype)[None]
+            basis = np.eye(size + probes, probes, -size, dtype=self._dtype)
+            weights = probe_weights[q] / probes * np.eye(probes, dtype=self._dtype)[None]
             self._add_transfer(total, density[:, :, None], q, weights, basis)
         return self._world.sum_over_nodes(total)[:, :, 0]
 
@@ -98,7 +102,7 @@ class DensityFitted:
         sigma = world.zeros("sigma", green.shape, green.dtype)
         largest = max(transfer.size for transfer in self._transfers)
         kept = (
-            world.zeros("screened", (len(self._transfers), grid.half, largest, largest), green.dtype)
+            world.zeros("screened", (len(self._transfers), grid.half, largest, largest), self._dtype)
             if keep_screened
             else None
         )
@@ -172,29 +176,26 @@ class DensityFitted:
         self._world.node.barrier()
         return factors
 
-    def _at(self, matrices: np.ndarray, point: int, times: np.ndarray) -> np.ndarray:
-        chosen = matrices[:, self._mesh.parent[point], times]
-        return chosen.conj() if self._mesh.conjugated[point] else chosen
-
     def _bubble(self, q: int, factors: np.ndarray) -> np.ndarray:
         """P₀[Q, Q'](τ) = −(1/Nk) Σ_spin Σ_k tr(V[Q]† G_{k+q}(β − τ) V[Q'] G_k(τ)), this rank's share."""
         backend, xp, last = self._backend, self._backend.xp, factors.shape[2] - 1
-        size = self._transfers[q].size + self._transfers[q].probes
+        spin, size = self._spin, self._transfers[q].size + self._transfers[q].probes
+
+        def rows_at(point: int, times: np.ndarray) -> np.ndarray:
+            return spin.image_of_rows(factors[:, self._mesh.parent[point], times], point)
 
         def contribution(task: _Task) -> tuple[np.ndarray, Array]:
             pair, block, mine = task
-            integrals, total = backend.upload(block), xp.zeros((len(mine), size, size), dtype=block.dtype)
+            integrals, total = backend.upload(block), xp.zeros((len(mine), size, size), dtype=factors.dtype)
             for early in (mine, last - mine)[: 1 + pair.two_way]:
-                for left, right in zip(
-                    self._at(factors, pair.left, last - early), self._at(factors, pair.right, early), strict=True
-                ):
-                    for part in batches(len(mine), backend.batch_size(3 * block.nbytes)):
+                for left, right in zip(rows_at(pair.left, last - early), rows_at(pair.right, early), strict=True):
+                    for part in batches(len(mine), backend.batch_size(3 * spin.components**3 * block.nbytes)):
                         trimmed = [side[part, : side[part].any(axis=(0, 2)).sum()] for side in (left.conj(), right)]
                         if all(side.size for side in trimmed):
                             total[part] += bubble_term(xp, integrals, *map(backend.upload, trimmed))
-            return mine, total * (-self._problem.degeneracy * pair.weight / len(self._mesh))
+            return mine, real_if(self._mesh.is_real, total) * (-spin.occupancy * pair.weight / len(self._mesh))
 
-        bubble = xp.zeros((factors.shape[2] // 2, size, size), dtype=factors.dtype)
+        bubble = xp.zeros((factors.shape[2] // 2, size, size), dtype=self._dtype)
         for mine, term in backend.map(contribution, self._tasks(q, len(bubble))):
             bubble[slice(None) if len(mine) == len(bubble) else backend.upload(mine)] += term
         return backend.download(bubble)
@@ -224,7 +225,7 @@ class DensityFitted:
         basis: np.ndarray | None,
         times: np.ndarray,
     ) -> None:
-        """Add one pair's term at times[mirror, t]. V·P is formed once for τ and β − τ, both spins and both ways.
+        """Add one pair's term at times[mirror, t]. V·P is formed once for τ and β − τ, all channels and both ways.
 
         Without `screened`, P is the identity, and this is exchange. With a `basis` (Q + p, r), P acts between
         those combinations of fitting functions and probes.
@@ -238,9 +239,9 @@ class DensityFitted:
         conjugates = [
             xp.ascontiguousarray(integrals.conj().transpose((0, 2, 1) if back else (1, 2, 0))) for *_, back in ways
         ]
-        sources = [backend.upload(self._at(green, source, times)) for _, source, _ in ways]
+        sources = [backend.upload(self._spin.image(green[:, mesh.parent[k], times], k)) for _, k, _ in ways]
         terms = [xp.empty(source.shape, dtype=source.dtype) for source in sources]
-        for part in batches(times.shape[1], backend.batch_size((2 + 2 * len(green)) * integrals.nbytes)):
+        for part in batches(times.shape[1], backend.batch_size((2 + 2 * len(sources[0])) * integrals.nbytes)):
             dressed = integrals[None]
             if screened is not None:
                 chosen = screened[backend.upload(times[0, part])]
@@ -253,12 +254,13 @@ class DensityFitted:
         for (target, *_), term in zip(ways, map(backend.download, terms), strict=True):
             parent = mesh.parent[target]
             share = -pair.weight * mesh.star_sizes[q] / mesh.star_sizes[parent] / len(mesh)
+            term = self._spin.pulled_back(share * term, target)
             with self._lock, self._world.exclusive():
-                total[:, parent, times] += share * (term.conj() if mesh.conjugated[target] else term)
+                total[:, parent, times] += term
 
 
 def cost(s: Sizes, budget: float) -> Cost:
     block, response = s.n**2 * s.q * s.word, s.times / 2 * s.q**2 * s.word
-    flop = s.times * s.flop * s.n**2 * s.q * (s.pairs * s.q + s.spins * s.ways * (s.q / 4 + 5 * s.n))
+    flop = s.times * s.flop * s.n**2 * s.q * (s.pairs * s.q + s.channels * s.ways * (s.q / 4 + 5 * s.n))
     memory = s.function_bytes + min(s.pairs * block, budget / 4)
-    return Cost(iteration=Stage(flop, memory=memory, temporaries=12 * block + 4 * response))
+    return Cost(iteration=Stage(flop, memory=memory, temporaries=12 * s.components**2 * block + 4 * response))

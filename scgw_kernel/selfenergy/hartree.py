@@ -10,16 +10,23 @@ from scgw_kernel.runtime.team import Team
 
 
 class Hartree(ABC):
+    _problem: Problem
+
     @abstractmethod
+    def _fit(self, total: np.ndarray) -> np.ndarray:
+        """ρ_A from γ (K, n, n), summed over spin."""
+
+    @abstractmethod
+    def _potential(self, fit: np.ndarray) -> np.ndarray:
+        """(K, n, n), spin-free."""
+
     def fit(self, density: np.ndarray) -> np.ndarray:
         """ρ_A from γ (S, K, n, n)."""
-
-    @abstractmethod
-    def potential(self, fit: np.ndarray) -> np.ndarray:
-        """(K, n, n), which is the same for both spins."""
+        return self._fit(self._problem.spin.summed(density))
 
     def __call__(self, density: np.ndarray) -> np.ndarray:
-        return self.potential(self.fit(density))
+        """(K, n, n), which is the same for both spins."""
+        return self._problem.spin.spread(self._potential(self.fit(density)))
 
 
 class TensorHartree(Hartree):
@@ -27,13 +34,14 @@ class TensorHartree(Hartree):
 
     def __init__(self, problem: Problem, tensor: np.ndarray) -> None:
         self._problem, self._tensor = problem, tensor.reshape(*tensor.shape[:2], -1)
+        self._shape = (len(tensor), *tensor.shape[2:])
 
-    def fit(self, density: np.ndarray) -> np.ndarray:
-        weighted = (self._problem.weights[:, None, None] * density.sum(axis=0)).conj()
+    def _fit(self, total: np.ndarray) -> np.ndarray:
+        weighted = (self._problem.weights[:, None, None] * total).conj()
         return (self._tensor @ weighted.reshape(len(weighted), -1, 1)).real.sum(axis=(0, 2))
 
-    def potential(self, fit: np.ndarray) -> np.ndarray:
-        return (fit @ self._tensor).reshape(self._problem.hcore.shape)
+    def _potential(self, fit: np.ndarray) -> np.ndarray:
+        return (fit @ self._tensor).reshape(self._shape)
 
 
 class PointHartree(Hartree):
@@ -64,16 +72,15 @@ class PointHartree(Hartree):
         return self._team.sum(at_points) @ self._kernel
 
     def _plain_potential(self, fit: np.ndarray) -> np.ndarray:
-        at_points, potential = self._kernel @ fit, np.zeros_like(self._problem.hcore)
+        at_points, potential = self._kernel @ fit, np.zeros_like(self._dual_density)
         for k in self._own:
             potential[k] = real_if(self._problem.mesh.is_real, adjoint(self._values[k]) * at_points @ self._values[k])
         return self._team.sum(potential)
 
-    def fit(self, density: np.ndarray) -> np.ndarray:
-        total = density.sum(axis=0)
+    def _fit(self, total: np.ndarray) -> np.ndarray:
         correction = self._trace(self._dual_density, total) * self._missed_fit
         return self._plain_fit(total) + correction + self._trace(self._missed_potential, total) * self._dual_fit
 
-    def potential(self, fit: np.ndarray) -> np.ndarray:
+    def _potential(self, fit: np.ndarray) -> np.ndarray:
         correction = (self._missed_fit @ fit) * self._dual_density + (self._dual_fit @ fit) * self._missed_potential
         return self._plain_potential(fit) + correction

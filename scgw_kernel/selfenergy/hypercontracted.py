@@ -5,6 +5,8 @@ On the points, the sums over k and q become products over lattice vectors R:
     χ(R, τ) = −Σ_spin G(R, β − τ) G(R, τ)      P₀(q) = Z† χ(q) Z
     Σ(R, τ) = −W(R, τ) G(R, τ)                 W(q) = Z P(q) Z†
 
+G and Σ are taken channel by channel: see `Spin`.
+
 The products need all momenta at one time, and the screening and Dyson's equation all times at one momentum. So G, P and
 Σ are divided over the ranks by momentum or by time, and pass from one division to the other.
 """
@@ -34,7 +36,7 @@ class Hypercontracted:
         self._thc = thc = largest_orbits_first(thc)
         layout = Layout(thc.sites, problem.mesh, backend)
         widths = [transfer.size + transfer.probes for transfer in thc.transfers]
-        orbitals = PointValues(layout, thc.values.__getitem__, thc.values.shape[2], "orbitals")
+        orbitals = PointValues(layout, thc.values.__getitem__, thc.values.shape[2], "orbitals", problem.spin)
         kernels = PointValues(layout, lambda q: thc.kernel(q)[:, : widths[q]], max(widths), "kernels")
         self._double = PointProducts(problem, layout, orbitals, kernels)
         self._own = self._world.share(len(widths))
@@ -67,39 +69,41 @@ class Hypercontracted:
     def exchange(self, density: np.ndarray, probe_weights: dict[int, float]) -> np.ndarray:
         if self._bare is None or self._bare[0] != probe_weights:
             self._bare = probe_weights, self._bare_fields(probe_weights)
-        backend, bare = self._backend, self._bare[1]
-        green = backend.held(density.swapaxes(0, 1)[:, :, None].copy())
+        backend, spin, bare = self._backend, self._problem.spin, self._bare[1]
+        green = backend.held(spin.channels(density).swapaxes(0, 1)[:, :, None].copy())
         total = backend.large(green.shape, green.dtype)
 
         def add(tile: Tile) -> None:
             self._double.add_sigma(total, green, tile, lambda strip: backend.upload(bare[strip.start]))
 
         backend.run(add, self._exchange_tiles, "exchange")
-        return self._world.sum(backend.download(total)[:, :, 0].swapaxes(0, 1))
+        return spin.joined(self._world.sum(backend.download(total)[:, :, 0].swapaxes(0, 1)))
 
     def correlation(
         self, green: np.ndarray, grid: TimeGrid, keep_screened: bool, probe_terms: ProbeTerms | None
     ) -> Correlation:
-        backend, thin = self._backend, ThinGrid.of(grid, self._precision.times)
+        backend, spin, thin = self._backend, self._problem.spin, ThinGrid.of(grid, self._precision.times)
         products = self._double.in_single() if self._precision.single else self._double
         tiles, spans = products.tiling.mine(len(thin.early)), products.tiling.spans(len(thin.early))
         times = [thin.chosen.reshape(2, -1)[:, span] for span in spans]
         count, span, width = len(self._thc.transfers), times[self._world.rank].shape[1], products.kernels.width
-        shapes = [(2 * len(green), own.shape[1], *green.shape[3:]) for own in times]
+        shapes = [(2 * spin.channel_count, own.shape[1], *self._thc.values.shape[2:] * 2) for own in times]
 
         # Holds P₀(q, τ), and then P(q, τ) in its place.
-        response = backend.large((count, span, width, width), green.dtype)
-        at_times = backend.large((count, *shapes[self._world.rank]), green.dtype)
-        from_owners(backend, at_times, lambda k, rank: green[:, k, times[rank]].reshape(shapes[rank]))
+        response = backend.large((count, span, width, width), float if self._problem.mesh.is_real else complex)
+        at_times = backend.large((count, *shapes[self._world.rank]), float if spin.has_real_channels else complex)
+        from_owners(backend, at_times, lambda k, rank: spin.channels(green[:, k, times[rank]]).reshape(shapes[rank]))
         backend.run(lambda tile: products.add_bubble(response, at_times, tile), tiles, "polarisation")
         scalars, kept = self._screen(response, spans, thin, keep_screened, probe_terms)
-        terms = backend.large(at_times.shape, green.dtype)
+        terms = backend.large(at_times.shape, at_times.dtype)
         backend.run(lambda tile: products.add_correlation(terms, at_times, response, tile), tiles, "self-energy")
         response = at_times = None
 
         sigma = spill.zeros_like(green)
-        for k, rank, piece in to_owners(backend, terms, shapes, sigma):
-            sigma[:, k, times[rank]] += backend.download(piece).reshape(len(green), 2, *piece.shape[1:])
+        for k, rank, piece in to_owners(backend, terms, shapes, np.empty(0, terms.dtype)):
+            sigma[:, k, times[rank]] += spin.joined(
+                backend.download(piece).reshape(spin.channel_count, 2, *piece.shape[1:])
+            )
         return Correlation.of(self._at_all_times(sigma, thin), scalars, kept)
 
     def _at_all_times(self, sigma: np.ndarray, thin: ThinGrid) -> np.ndarray:
@@ -149,9 +153,9 @@ def cost(s: Sizes, tolerance: float) -> Cost:
     m, functions = s.thc_points, s.screening_functions
     rows = m / s.operations * min(2.6, 1 + 0.033 * s.operations)
     elements = m**2 / s.operations / 2 * min(2.1, 1.15 + 0.02 * s.operations)
-    widths, squares = (6 * s.spins * s.n**power + 2 * functions**power for power in (1, 2))
+    widths, squares = (6 * s.channels * s.n**power + 2 * functions**power for power in (1, 2))
     # Small products run further below the full rate.
-    at_one_time = (10 + 5000 / m) * s.half * (elements * widths + rows * squares) + 1600 * s.spins * s.nk * elements
+    at_one_time = (10 + 5000 / m) * s.half * (elements * widths + rows * squares) + 1600 * s.channels * s.nk * elements
     # The share of the times that the last iterations take. Six in ten are drafts, at a quarter of the cost.
     last = float(np.clip(0.04 - 0.09 * np.log10(tolerance), 0.58, 1)) if s.is_rough else 1.0
     mean = 0.15 + 0.4 * last if s.is_rough else 1.0
@@ -160,7 +164,7 @@ def cost(s: Sizes, tolerance: float) -> Cost:
     stage = Stage(
         at_one_time * (1 + mean * s.times / 2),
         serial_flop=1e9 * s.k,
-        memory=fields + response + last * s.function_bytes + min(6e8, 3500 * s.spins * s.half * m),
+        memory=fields + response + last * s.function_bytes + min(6e8, 3500 * s.channels * s.half * m),
         temporaries=16 * m * (3 * s.q + 3 * rows),
     )
     return Cost(iteration=stage)

@@ -1,7 +1,7 @@
 """Between matrices at the irreducible momenta and fields F(μ, ν + R) on the THC points and lattice vectors.
 
 Fields are real, so they are computed on a `HalfMesh`. Symmetry leaves one row μ of each orbit to compute, and
-F(μ, ν + R) = F(ν, μ − R) leaves only the columns ν from that orbit on.
+F(μ, ν + R) = ±F(ν, μ − R) leaves only the columns ν from that orbit on.
 
 Values at a mesh point are those of its parent, permuted and with phases. So a field is held with its parent's columns,
 as (H, fields, rows, columns) in the order of the stars: one matrix product then serves a whole star, and nothing is
@@ -19,6 +19,7 @@ import numpy as np
 from scgw_kernel.arrays import Array, batches, conjugate_if
 from scgw_kernel.axes.half_mesh import HalfMesh
 from scgw_kernel.axes.kmesh import KMesh
+from scgw_kernel.axes.spin import Spin
 from scgw_kernel.axes.symmetry import SiteMap
 from scgw_kernel.problem import Hypercontraction
 from scgw_kernel.runtime.backend import Backend
@@ -70,7 +71,7 @@ class Layout:
         )
         # (H, rows), in the order of the stars: the rows among the points of all parents, and their phases
         self.row_sources = (parents[:, None] * self.size + sources[:, self.rows])[order]
-        self.row_phases = phases[:, self.rows][order]
+        self.row_phases, self.operations = phases[:, self.rows][order], operations[order]
 
         along, across = half.weighted(np.where(mesh.conjugated[half.points], -1.0, 1.0))
 
@@ -112,10 +113,18 @@ class Layout:
 class PointValues:
     """Y^k[μ, a] at the irreducible points: the orbitals X, or the kernels Z."""
 
-    def __init__(self, layout: Layout, values: Callable[[int], np.ndarray], width: int, name: str) -> None:
-        """`values` gives (M, at most `width`) at an irreducible point. A node holds them once."""
+    def __init__(
+        self, layout: Layout, values: Callable[[int], np.ndarray], width: int, name: str, spin: Spin | None = None
+    ) -> None:
+        """`values` gives (M, at most `width`) at an irreducible point. A node holds them once.
+
+        With `spin`, the matrices between them are led by its channels.
+        """
         self._layout, self._backend, self.width, self._name = layout, layout.backend, width, name
         self._hold(values)
+        self._mixing = None
+        if spin and spin.mixes[layout.operations].any():
+            self._mixing = self._backend.upload(spin.mixing[layout.operations])
         weights = 2.0 * layout.orbit_sizes / layout.mesh.weights[layout.row_sources // layout.size]
         self._phases, self._weights = (self._backend.upload(own[..., None]) for own in (layout.row_phases, weights))
 
@@ -155,7 +164,7 @@ class PointValues:
         return ((star, self._ready(columns[parent])) for parent, star in enumerate(self._layout.stars))
 
     def halves(self, matrices: Callable[[int], Array], orbits: slice) -> Array:
-        """Y[rows] A as (H, t, rows, a), from Hermitian A (..., a, a) at each irreducible point."""
+        """Y[rows] A as (H, t, rows, a), from A (..., a, a) at each irreducible point."""
         at_rows, halves = self._at_rows(orbits), None
         for parent, star in enumerate(self._layout.stars):
             product = at_rows[star].reshape(-1, self.width) @ self._ready(matrices(parent))
@@ -163,7 +172,12 @@ class PointValues:
             if halves is None:
                 halves = self.empty_halves(len(product), orbits)
             halves[star] = product.swapaxes(0, 1)
-        return halves
+        return halves if self._mixing is None else self._mixed(self._mixing, halves)
+
+    def _mixed(self, mixing: Array, halves: Array) -> Array:
+        real = self._layout.real
+        by_channel = halves.reshape(*mixing.shape[:2], -1).view(real)
+        return (mixing.astype(real) @ by_channel).view(halves.dtype).reshape(halves.shape)
 
     def empty_halves(self, count: int, orbits: slice) -> Array:
         shape = (len(self._layout.half.points), count, orbits.stop - orbits.start, self.width)
@@ -191,6 +205,7 @@ class PointValues:
     def project(self, halves: Array, orbits: slice, factor: float) -> Iterator[Array]:
         """The rows' share of factor·Y† F Y (t, a, a) at each irreducible point, up to its Hermitian part and the
         average over the little group."""
+        halves = halves if self._mixing is None else self._mixed(self._mixing.swapaxes(1, 2), halves)
         left = self._at_rows(orbits).conj()
         left *= factor * self._weights[:, orbits]
         for star in self._layout.stars:

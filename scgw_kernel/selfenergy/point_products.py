@@ -13,12 +13,12 @@ from scgw_kernel.selfenergy.tiles import Tile, Tiling
 class PointProducts:
     """At the t times of a rank's span, P is (K, t, Q + p, Q + p), and G and Σ are (K, fields, t, n, n).
 
-    The fields are τ and β − τ of each spin.
+    The fields are τ and β − τ of each channel.
     """
 
     def __init__(self, problem: Problem, layout: Layout, orbitals: PointValues, kernels: PointValues) -> None:
         self._problem, self.layout, self._orbitals, self.kernels = problem, layout, orbitals, kernels
-        self.tiling = Tiling(layout, 2 * problem.spins, orbitals.width, kernels.width)
+        self.tiling = Tiling(layout, 2 * problem.spin.channel_count, orbitals.width, kernels.width)
 
     def in_single(self) -> "PointProducts":
         layout = self.layout.in_single()
@@ -32,7 +32,7 @@ class PointProducts:
             field = bubble(self.layout, strip, self._orbitals.expand(halves, orbits, strip, green.shape[1]))
             self.kernels.contract(field, strip, sums, orbits)
             del field
-        self._add_up(response, (tile.times,), self.kernels.project(sums, orbits, -self._problem.degeneracy))
+        self._add_up(response, (tile.times,), self.kernels.project(sums, orbits, -self._problem.spin.channel_occupancy))
 
     def add_correlation(self, sigma: Array, green: Array, response: Array, tile: Tile) -> None:
         orbits = spanned(tile.strips)

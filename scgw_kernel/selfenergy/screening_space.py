@@ -45,19 +45,21 @@ def model_bubbles(
 ) -> np.ndarray:
     """B (K, width, width), padded and not yet symmetric, for levels (S, K, n) from μ and their orbitals."""
     thc = largest_orbits_first(thc)
-    layout = Layout(thc.sites, problem.mesh, backend)
-    orbitals = PointValues(layout, thc.values.__getitem__, levels.shape[2], "orbitals")
+    layout, spin = Layout(thc.sites, problem.mesh, backend), problem.spin
+    orbitals = PointValues(layout, thc.values.__getitem__, thc.values.shape[2], "orbitals", spin)
     kernels = PointValues(layout, thc.kernel, width, "kernels")
     count = int(np.log(MODEL_BETA / 2 * np.ptp(levels)) / np.log(TIME_RATIO)) + 2
     times = MODEL_BETA / 2 / TIME_RATIO ** np.arange(count)
-    bubbles = spill.zeros((levels.shape[1], width, width), vectors.dtype)
+    bubbles = spill.zeros((levels.shape[1], width, width), float if problem.mesh.is_real else complex)
 
     def green(k: int, time: float) -> np.ndarray:
-        """Particles and holes of each spin, with the root of this time's weight."""
+        """Particles and holes of each channel, with the root of this time's weight."""
         signed = np.stack([levels[:, k], -levels[:, k]], axis=1)
         weights = np.exp(-time * signed - np.logaddexp(0, -MODEL_BETA * signed))
         weights += SATELLITE_WEIGHT * np.exp(-time * SATELLITE_ENERGY) / (1 + np.abs(signed) / SATELLITE_ENERGY) ** 2
-        matrices = vectors[:, k, None] * (time**0.25 * weights[:, :, None]) @ adjoint(vectors[:, k, None])
+        matrices = spin.channels(
+            vectors[:, k, None] * (time**0.25 * weights[:, :, None]) @ adjoint(vectors[:, k, None])
+        )
         return matrices.reshape(-1, *matrices.shape[2:])
 
     def add(tile: Tile) -> None:
@@ -67,12 +69,12 @@ def model_bubbles(
             total = 0
             for time in times:
                 halves = orbitals.halves(lambda k, time=time: green(k, time), strip.orbits)  # type: ignore[misc]
-                total += bubble(layout, strip, orbitals.expand(halves, strip.orbits, strip, 2 * len(levels)))
+                total += bubble(layout, strip, orbitals.expand(halves, strip.orbits, strip, 2 * spin.channel_count))
             kernels.contract(total, strip, sums, orbits)
-        for q, term in enumerate(kernels.project(sums, orbits, problem.degeneracy)):
+        for q, term in enumerate(kernels.project(sums, orbits, spin.channel_occupancy)):
             backend.add(bubbles, q, term[0] if np.iscomplexobj(bubbles) else term[0].real)
 
-    backend.run(add, Tiling(layout, 2 * len(levels), orbitals.width, width).mine(1), "screening space")
+    backend.run(add, Tiling(layout, 2 * spin.channel_count, orbitals.width, width).mine(1), "screening space")
     return backend.world.sum(bubbles)
 
 

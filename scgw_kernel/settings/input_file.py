@@ -17,7 +17,7 @@ from scgw_kernel.settings.structure import Structure
 from scgw_kernel.settings.structure_files import Note, as_section, format_of, read_structure
 from scgw_kernel.settings.text import read_text
 
-BASIS_KEYS = ("basis", "auxbasis")
+BASIS_KEYS = ("basis", "auxbasis", "ecp")
 
 log = logging.getLogger(__name__)
 

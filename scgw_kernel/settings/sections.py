@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import Field, ValidationError, field_validator, model_validator
 
 from scgw_kernel.settings.base import Count, Number, Positive, Section
+from scgw_kernel.settings.companions import companion_ecp
 from scgw_kernel.settings.geometry import primitive_cell, tidy_numbers
 from scgw_kernel.settings.structure import Structure, Vector, element_of, normal_label
 
@@ -27,11 +28,16 @@ class Hamiltonian(Section):
     basis: ByElement | None = Field(
         default=None,
         description="A basis set's name or file, or a table of them by element or label. "
-        "Default: `gth-dzvp` up to Ar and `gth-dzvp-molopt-sr` beyond, with `gth-pbe`.",
+        "Default: `gth-dzvp` up to Ar and `gth-dzvp-molopt-sr` beyond, with `gth-pbe`, "
+        "or with `gth-pbe-soc` for `spin_orbit`.",
     )
     pseudo: ByElement | None = Field(
         default=None,
         description="A GTH pseudopotential, or a table of them. With `basis` and without this: all electrons.",
+    )
+    ecp: ByElement | None = Field(
+        default=None,
+        description="An effective core potential, given like `basis`. Default: the one that the basis was made for.",
     )
     auxbasis: ByElement | None = Field(
         default=None, description="The auxiliary basis, given like `basis`. Default: even-tempered."
@@ -43,8 +49,12 @@ class Hamiltonian(Section):
         default=None, description='Remove the most diffuse shell of these types: `"sp"`, or by element `{Si = "sp"}`.'
     )
     metric: Literal["coulomb", "overlap"] = Field(default="coulomb", description="The metric of the density fit.")
-    relativistic: Literal["none", "sfx2c"] = Field(
-        default="none", description="`sfx2c` is spin-free X2C1e, for all electrons."
+    relativistic: Literal["none", "sfx2c", "x2c"] = Field(
+        default="none",
+        description="X2C1e, for all electrons. `sfx2c` is its spin-free part, and so is `x2c` without `spin_orbit`.",
+    )
+    spin_orbit: bool = Field(
+        default=False, description="Two-component G and Σ, with the coupling of `x2c` or of the core potentials."
     )
     unrestricted: bool = Field(default=False, description="Collinear spin polarisation.")
     moments: tuple[Number, ...] | None = Field(
@@ -61,7 +71,7 @@ class Hamiltonian(Section):
         description="The text of each basis file, by its name. It is filled in when a file is read.",
     )
 
-    @field_validator("basis", "pseudo", "auxbasis", "drop_diffuse", mode="before")
+    @field_validator("basis", "pseudo", "ecp", "auxbasis", "drop_diffuse", mode="before")
     @classmethod
     def _names(cls, value: Any) -> Any:
         def name(text: Any) -> str:
@@ -91,10 +101,16 @@ class Hamiltonian(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.relativistic == "sfx2c" and (self.pseudo or self.basis is None):
+        if self.relativistic != "none" and (self.pseudo or self.basis is None):
             raise ValueError(
-                "relativistic = 'sfx2c' needs all electrons, and a pseudopotential already holds scalar relativity; "
-                "give an all-electron 'basis' such as x2c-TZVPall and no 'pseudo', or drop 'relativistic'"
+                f"relativistic = '{self.relativistic}' needs all electrons, and a pseudopotential already holds "
+                "relativity; give an all-electron 'basis' such as x2c-TZVPall and no 'pseudo', or drop 'relativistic'"
+            )
+        if self.spin_orbit and self.relativistic == "sfx2c":
+            raise ValueError("relativistic = 'sfx2c' is spin-free; for 'spin_orbit', set relativistic = 'x2c'")
+        if self.spin_orbit and self.unrestricted:
+            raise ValueError(
+                "'spin_orbit' keeps time reversal, so it cannot describe a magnet; drop it, or drop 'unrestricted'"
             )
         if any(self.moments or ()) and not self.unrestricted:
             raise ValueError("'moments' needs unrestricted = true")
@@ -106,7 +122,14 @@ class Hamiltonian(Section):
         return choice_for(self.basis, label)
 
     def pseudo_for(self, label: str) -> str | None:
-        return choice_for(self.pseudo, label) or ("gth-pbe" if self.basis is None else None)
+        default = "gth-pbe-soc" if self.spin_orbit else "gth-pbe"
+        return choice_for(self.pseudo, label) or (default if self.basis is None else None)
+
+    def ecp_for(self, label: str) -> str | None:
+        """A single name is for those elements that it covers, and that have no pseudopotential."""
+        if self.pseudo_for(label) or (basis := self.basis_for(label)) is None:
+            return None
+        return choice_for(self.ecp, label) or companion_ecp(basis, element_of(label), self.basis_files)
 
 
 class Solver(Section):
@@ -224,6 +247,19 @@ class Runtime(Section):
     )
 
 
+def _check_ecp(hamiltonian: Hamiltonian, label: str) -> None:
+    if isinstance(hamiltonian.ecp, dict) and choice_for(hamiltonian.ecp, label) and hamiltonian.pseudo_for(label):
+        raise ValueError(
+            f"hamiltonian.ecp: {label} has the pseudopotential {hamiltonian.pseudo_for(label)} too; "
+            "give it a 'basis' that was made for the ECP, and no 'pseudo'"
+        )
+    if hamiltonian.relativistic != "none" and (name := hamiltonian.ecp_for(label)):
+        raise ValueError(
+            f"hamiltonian.relativistic: needs all electrons, and {label} has the effective core potential {name}, "
+            "which already holds relativity; choose a 'basis' such as x2c-TZVPall, or drop 'relativistic'"
+        )
+
+
 class Settings(Section):
     structure: Structure
     hamiltonian: Hamiltonian = Hamiltonian()
@@ -269,6 +305,12 @@ class Settings(Section):
                     f"hamiltonian.pseudo: {basis} has no core functions, so {label} needs a pseudopotential; "
                     "set pseudo = 'gth-pbe', or choose an all-electron basis"
                 )
+            _check_ecp(hamiltonian, label)
+        if hamiltonian.ecp and not any(map(hamiltonian.ecp_for, structure.labels)) and isinstance(hamiltonian.ecp, str):
+            raise ValueError(
+                "hamiltonian.ecp: every atom has a pseudopotential; "
+                "give a 'basis' that was made for the ECP, and no 'pseudo'"
+            )
         if structure.lattice is None:
             if self.solver.method == "thc":
                 raise ValueError("solver.method: 'thc' is for crystals; use 'df' or 'auto' for a molecule")
@@ -311,6 +353,13 @@ class Settings(Section):
             for key, choose in ("basis", self.hamiltonian.basis_for), ("pseudo", self.hamiltonian.pseudo_for):
                 table = {label: choose(label) for label in labels}
                 values["hamiltonian"][key] = table if len(set(table.values())) > 1 else table[labels[0]]
+        ecps = {
+            label: name for label in sorted(set(self.structure.labels)) if (name := self.hamiltonian.ecp_for(label))
+        }
+        if ecps and not isinstance(self.hamiltonian.ecp, str):
+            values["hamiltonian"]["ecp"] = ecps
+        if self.hamiltonian.relativistic == "x2c" and not self.hamiltonian.spin_orbit:
+            values["hamiltonian"]["relativistic"] = "sfx2c"
         if not self.hamiltonian.basis_files:
             del values["hamiltonian"]["basis_files"]
         return values

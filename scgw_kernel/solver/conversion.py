@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from scgw_kernel.arrays import adjoint, hermitian_part, real_if
+from scgw_kernel.arrays import adjoint, hermitian_part
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.axes.symmetry import Symmetriser
 from scgw_kernel.problem import Problem, SelfEnergy
@@ -18,7 +18,7 @@ def on_grid(new: TimeGrid, old: TimeGrid, sigma: SelfEnergy) -> SelfEnergy:
 
 
 def in_basis_of(new: Problem, symmetrisers: list[Symmetriser], old: Problem, sigma: SelfEnergy) -> SelfEnergy:
-    """Σ in the orthonormal basis of other integrals over the same atomic orbitals."""
+    """Σ in the orthonormal basis of other integrals over the same atomic orbitals, with or without spinors."""
 
     def convert(matrices: np.ndarray) -> np.ndarray:
         converted = spill.zeros(
@@ -26,8 +26,8 @@ def in_basis_of(new: Problem, symmetrisers: list[Symmetriser], old: Problem, sig
         )
         for parent, (k, average) in enumerate(zip(new.mesh.irreducible, symmetrisers, strict=True)):
             change = adjoint(old.coefficients[k]) @ new.overlap[k] @ new.coefficients[k]
-            moved = hermitian_part(adjoint(change) @ old.mesh.unfold(matrices, k) @ change)
-            converted[:, parent] = average(real_if(new.mesh.is_real, moved))
+            channels = adjoint(change) @ old.spin.image(matrices[:, old.mesh.parent[k]], k) @ change
+            converted[:, parent] = average(hermitian_part(new.spin.adopted(channels)))
         return converted
 
     return SelfEnergy(*map(convert, sigma))

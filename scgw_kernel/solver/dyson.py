@@ -151,7 +151,7 @@ class Dyson:
 
     def _green(self, sigma: SelfEnergy, mu: float, time: np.ndarray) -> Green:
         def fill(k: int) -> np.ndarray:
-            self.at(time, k)[...], end = self.grid.to_time(self.propagator(sigma, k, mu), self.problem.mesh.is_real)
+            self.at(time, k)[...], end = self.grid.to_time(self.propagator(sigma, k, mu), self.problem.spin.is_real)
             return -end
 
         return Green(mu, time, np.stack(self.over_k(fill), axis=1))
@@ -161,7 +161,7 @@ class Dyson:
         μ.
         """
         problem, identity = self.problem, np.eye(lowest.shape[-1])
-        static, damping = (real_if(problem.mesh.is_real, hermitian_part(factor * lowest)) for factor in (1, 1j))
+        static, damping = (real_if(problem.spin.is_real, hermitian_part(factor * lowest)) for factor in (1, 1j))
         roots = {}
 
         def begin(k: int) -> np.ndarray:

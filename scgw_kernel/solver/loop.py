@@ -187,11 +187,11 @@ def typical_iterations(tolerance: float) -> int:
 
 def cost(s: Sizes, diis_size: int) -> Cost:
     """Of the Dyson equation, the mixing and its checkpoints."""
-    flop, function = s.function_bytes * (500 + 80 * s.n / s.word), s.function_bytes
+    flop, function = s.function_bytes * (500 + 80 * s.components * s.n / s.function_word), s.function_bytes
     stage = Stage(
         flop,
         serial_flop=150 * function + 1e9,
         memory=(3.5 + 0.35 * diis_size) * function,
-        temporaries=8 * TEMPORARIES * s.spins * s.times * s.n**2,
+        temporaries=8 * TEMPORARIES * s.channels * s.times * s.n**2,
     )
     return Cost(iteration=stage, disk=(1.7 * (max(2, diis_size) + 1) + 2) * function)

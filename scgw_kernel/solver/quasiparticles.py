@@ -84,7 +84,7 @@ def apply_rule(
             dynamic = adjoint(orbitals) @ dynamic @ orbitals
             found = rule(Frame(levels[spin, k, :n], is_near[spin, k, :n], static, dynamic, dyson.grid, real_part))
             hamiltonian = orbitals @ (found.hamiltonian + shift) @ adjoint(orbitals)
-            potential[spin] = real_if(problem.mesh.is_real, hamiltonian) - problem.hcore[k]
+            potential[spin] = real_if(problem.spin.is_real, hamiltonian) - problem.hcore[k]
             energy, static, local = (matrix.diagonal().real for matrix in (found.hamiltonian, static, local))
             own["band"], own["weight"], own["error"] = np.arange(n), found.weights, found.errors
             own["energy"], own["mean_field"], own["rival"] = energy + mu, levels[spin, k, :n] + mu, found.rivals + mu

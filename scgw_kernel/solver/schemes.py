@@ -102,4 +102,4 @@ class Sharp:
             return state.quasiparticles.potential
         # The start's potential, or an earlier run's Σ near μ.
         lowest = np.concatenate(dyson.over_k(lambda k: dyson.hamiltonian(state.sigma, k, slice(1))), axis=1)
-        return real_if(dyson.problem.mesh.is_real, hermitian_part(lowest)) - dyson.problem.hcore
+        return real_if(dyson.problem.spin.is_real, hermitian_part(lowest)) - dyson.problem.hcore

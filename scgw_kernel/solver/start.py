@@ -52,6 +52,7 @@ def orbital_emphasis(problem: Problem, hartree: np.ndarray) -> np.ndarray:
     """Empty states far above μ matter little, so the THC fit gives them less weight. Hartree levels tell them well
     enough.
     """
-    levels, vectors = problem.diagonalise(np.array([problem.hcore + hartree] * problem.spins))
+    levels, vectors = problem.diagonalise(np.array([problem.hcore + problem.spin.spread(hartree)] * problem.spins))
     height = (levels - fill_levels(problem, levels, beta=10.0)[0]).clip(min=0)
-    return (vectors / np.sqrt(1 + height / EMPHASIS_WIDTH)[..., None, :] @ adjoint(vectors))[0]
+    emphasis = vectors / np.sqrt(1 + height / EMPHASIS_WIDTH)[..., None, :] @ adjoint(vectors)
+    return problem.spin.summed(emphasis) * problem.spin.occupancy / 2

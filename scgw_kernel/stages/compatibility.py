@@ -10,7 +10,7 @@ from scgw_kernel.settings import Settings
 
 # Keys that leave the atomic orbitals and the mesh as they are, so that Σ can be carried over.
 CONVERTIBLE = frozenset(
-    {"structure.symmetry"}
+    {"structure.symmetry", "hamiltonian.spin_orbit"}
     | {
         f"hamiltonian.{key}"
         for key in ("auxbasis", "aux_ratio", "aux_threshold", "metric", "moments", "overlap_threshold", "relativistic")
@@ -43,6 +43,12 @@ def differing_keys(stored: Settings, present: Settings) -> list[str]:
         for key in {**old[section], **new[section]}
         if not _same(old[section].get(key), new[section].get(key))
     ]
+
+
+def convertible_keys(stored: Settings, present: Settings) -> frozenset[str]:
+    """The coupling may come with a pseudopotential of its own, for the same electrons."""
+    is_coupling_new = stored.hamiltonian.spin_orbit != present.hamiltonian.spin_orbit
+    return CONVERTIBLE | {"hamiltonian.pseudo", "hamiltonian.ecp"} if is_coupling_new else CONVERTIBLE
 
 
 def require_same(path: Path, keys: list[str], remedy: str) -> None:

@@ -79,7 +79,7 @@ def compute_integrals(
     log.info("One-body integrals: %d orbitals at %d of %d k-points", system.cell.nao, len(mesh.irreducible), len(mesh))
     with openmp_threads(backend.lanes):
         orbitals = Orbitals.build(system, backend, journal)
-        hcore = orbitals.project(_core_hamiltonian(system, backend, journal))
+        hcore = orbitals.project(_core_hamiltonian(system, backend, journal)[None])[0]
     log.info("Two-body integrals: %d auxiliary functions, method %s", system.auxiliary.nao, system.method)
     fitting, guess = Fitting(system, backend, journal), atomic_density(system, orbitals)
     problem = build_problem(system, orbitals, hcore, fitting)
@@ -167,7 +167,8 @@ def _hypercontracted(
     def of_atoms() -> Block:
         fields = LocalFields(system, orbitals, False, backend)
         anchor = fields.anchor(fitting.symmetric, guess)
-        return anchor._asdict() | {"whole potential": anchor.potential + fields.exchange_correlation("lda", guess)[0]}
+        whole = system.spin.spread(anchor.potential) + fields.exchange_correlation("lda", guess)[0]
+        return anchor._asdict() | {"whole potential": whole}
 
     atoms = journal.once("atoms", of_atoms)
     anchor = Anchor(*map(atoms, Anchor._fields))
@@ -190,7 +191,7 @@ def _hypercontracted(
     backend.world.free_shared()
     lanes = backend.within(COMPRESSION_ARRAYS * width**2 * 16)
     spaces = journal.each("spaces", count, lambda own: lanes.map(compress, own))
-    largest, size = max(int(spaces("size", q)) for q in range(count)), problem.hcore.shape[-1]
+    largest, size = max(int(spaces("size", q)) for q in range(count)), kernels.values.shape[2]
     log.info("THC: %d points, %.1f for each orbital; screening in up to %d functions", points, points / size, largest)
 
     def write(file: h5py.File) -> None:

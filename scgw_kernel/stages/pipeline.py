@@ -126,6 +126,8 @@ def announce(result: Result) -> None:
         log.info("Energy: %.8f Ha per cell, after %d iterations", result.energy.total, result.iterations)
     else:
         log.info("Scheme: %s, after %d iteration(s)", result.scheme_name, result.iterations)
+    if result.moments:
+        log.info("Moments of the atoms: %s", result.moments_text)
     if result.is_metal:
         log.info("This is a metal")
         return

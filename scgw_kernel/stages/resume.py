@@ -21,7 +21,7 @@ from scgw_kernel.solver.mixing import Trial
 from scgw_kernel.solver.schemes import sharp_green
 from scgw_kernel.solver.solution import Conditions, Progress, StoredSolution
 from scgw_kernel.solver.time_grid import time_grid
-from scgw_kernel.stages.compatibility import CONVERTIBLE, ROUGHLY_CONVERTIBLE, differing_keys, require_same
+from scgw_kernel.stages.compatibility import ROUGHLY_CONVERTIBLE, convertible_keys, differing_keys, require_same
 from scgw_kernel.storage.checkpoint import Checkpoint
 from scgw_kernel.storage.files import reading
 from scgw_kernel.storage.integrals import IntegralsFile
@@ -83,26 +83,25 @@ def begin(
             raise FileFormatError(
                 f"{start_from} holds no solution and no checkpoint to start from; give a finished run"
             )
-    if found is None or (solver.scheme == "g0w0" and found[0].conditions != conditions_of(settings, problem)):
+    if found is None:
         return _from_mean_field(settings, integrals, backend)
-
     progress, trials = found
+    is_alike = progress.conditions == conditions_of(settings, problem)
     # A run that has widened its grid keeps it.
-    least = progress.product if progress.conditions == conditions_of(settings, problem) else 0
-    dyson = Dyson(problem, _grid(settings, integrals, least), solver.mu, backend)
+    dyson = Dyson(problem, _grid(settings, integrals, progress.product if is_alike else 0), solver.mu, backend)
     sigma = progress.sigma
     is_same_grid = (dyson.grid.beta, dyson.grid.product) == (progress.conditions.beta, progress.product)
-    if not is_same_grid:
-        sigma = on_grid(dyson.grid, TimeGrid.build(progress.conditions.beta, progress.product), sigma)
-    if not is_same_grid and solver.scheme == "g0w0":
-        return _from_mean_field(settings, integrals, backend)
-    if is_same_grid and progress.conditions == conditions_of(settings, problem):
+    if is_alike and is_same_grid:
         log.info("Resuming after iteration %d", len(progress.history))
         known = progress.quasiparticles
         green = sharp_green(dyson, known.source) if known else dyson.solve(sigma)
         last = progress.potentials, progress.head, progress.dielectric
         state = State(sigma, green, progress.history, *last, quasiparticles=known)
         return Beginning(dyson, state, trials, progress.start)
+    if solver.scheme == "g0w0":
+        return _from_mean_field(settings, integrals, backend)
+    if not is_same_grid:
+        sigma = on_grid(dyson.grid, TimeGrid.build(progress.conditions.beta, progress.product), sigma)
     log.info("Starting from the earlier Σ, converted to the present settings")
     return Beginning(dyson, State(sigma, dyson.solve(sigma)), [], MeanField(method="solution"))
 
@@ -148,7 +147,8 @@ def _latest(
     is_rough = settings.solver.rough_start and is_start and bool(keys)
     if earlier.problem.identifier == integrals.problem.identifier and not is_rough:
         return earlier.progress, []
-    allowed = CONVERTIBLE | ROUGHLY_CONVERTIBLE if is_rough else CONVERTIBLE
+    allowed = convertible_keys(earlier.settings, settings) | (ROUGHLY_CONVERTIBLE if is_rough else frozenset())
+    keys += ["number of electrons"] * (earlier.problem.electrons != integrals.problem.electrons)
     require_same(path, [key for key in keys if key not in allowed], NO_WAY)
     # A new point can draw on any of the earlier ones.
     earlier = read_solution(path) if team.size > 1 else earlier

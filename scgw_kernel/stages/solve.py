@@ -165,12 +165,13 @@ def _write(run: _Run, state: State, is_complete: bool) -> Result:
             Functional, run.integrals, settings.solver.finite_size, functional.backend, coarse=True
         )
     if isinstance(scheme, Dressed):
+        state = dataclasses.replace(state, green=dyson.solve(state.sigma, exact_count=True))
+    if is_complete and settings.solver.store_screening:
+        screened = functional(state.green, dyson.grid, keep_screened=True).screened
+    if isinstance(scheme, Dressed):
         found = conclusion.of_dressed(scheme, state, coarse)
     else:
         found = conclusion.of_sharp(scheme, state, coarse, is_complete)
-    state = found.state
-    if is_complete and settings.solver.store_screening:
-        screened = functional(state.green, dyson.grid, keep_screened=True).screened
     result = summary.summarise(settings, run.integrals.report(), dyson, run.start, found, scheme.is_converged(state))
     hartree = functional.hartree.fit(state.green.density)
     solution = StoredSolution(

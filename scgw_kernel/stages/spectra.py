@@ -1,6 +1,7 @@
 """The third stage: from a solution to gaps, spectra and plots."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 
 from scgw_kernel.analysis import plots
@@ -27,6 +28,8 @@ def compute_spectra(settings: Settings, solution_path: Path, folder: Path, backe
     solution = world.together(lambda: read_solution(solution_path, world))
     require_same(solution_path, differing_keys(solution.settings, settings), "give the input that it was made with")
     system = System.build(solution.settings, solution.problem.summary.method)
+    # Before format 4, no operation exchanged the spins.
+    system = replace(system, may_exchange_spins=bool(solution.problem.mesh.group.exchanges.any()))
     path, on_mesh = band_path(settings), green_on_mesh(solution, backend)
     log.info("Spectra%s", f" on a path of {len(path.points)} points" if path else "")
     interpolated = PathGreen(solution, system, path, backend) if path else None

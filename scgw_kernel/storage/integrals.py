@@ -24,10 +24,12 @@ KERNEL_ARRAYS = "Z", "Z_coarse", "size_coarse"
 
 def _write_symmetriser(group: h5py.Group, symmetriser: Symmetriser) -> None:
     put(group, matrices=symmetriser.matrices, antiunitary=symmetriser.antiunitary, levels=symmetriser.levels)
+    group["exchanges"] = symmetriser.exchanges
 
 
 def _read_symmetriser(group: h5py.Group) -> Symmetriser:
-    return Symmetriser.of(read_large(group["matrices"]), group["antiunitary"][()], group["levels"][()])
+    exchanges = group["exchanges"][()] if "exchanges" in group else None
+    return Symmetriser.of(read_large(group["matrices"]), group["antiunitary"][()], group["levels"][()], exchanges)
 
 
 def write_symmetrisers(file: h5py.File, symmetrisers: list[Symmetriser]) -> None:

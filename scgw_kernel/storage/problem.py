@@ -44,6 +44,7 @@ def write_problem(file: h5py.File, problem: Problem) -> None:
         rotations=group.rotations,
         translations=group.translations,
         antiunitary=group.antiunitary,
+        exchanges=group.exchanges,
     )
     put(
         file.create_group("orbitals"),
@@ -52,12 +53,14 @@ def write_problem(file: h5py.File, problem: Problem) -> None:
         counts=problem.counts,
         hcore=problem.hcore,
         symmetric_functions=problem.symmetric_functions,
+        **({} if problem.atom_of is None else {"atom_of": problem.atom_of}),
     )
 
 
 def read_problem(file: h5py.File) -> Problem:
     system, mesh, orbitals = file["system"], file["mesh"], file["orbitals"]
-    group = Group(mesh["rotations"][()], mesh["translations"][()], mesh["antiunitary"][()])
+    exchanges = mesh["exchanges"][()] if "exchanges" in mesh else np.zeros(len(mesh["rotations"]), bool)
+    group = Group(mesh["rotations"][()], mesh["translations"][()], mesh["antiunitary"][()], exchanges)
     return Problem(
         identifier=file.attrs["identifier"],
         summary=SystemSummary.model_validate_json(text(system["summary"])),
@@ -68,6 +71,7 @@ def read_problem(file: h5py.File) -> Problem:
         spins=int(system["spins"][()]),
         nuclear_energy=float(system["nuclear_energy"][()]),
         madelung=float(system["madelung"][()]),
+        atom_of=orbitals["atom_of"][()] if "atom_of" in orbitals else None,
         **{name: orbitals[name][()] for name in ("overlap", "coefficients", "counts", "hcore", "symmetric_functions")},
     )
 

@@ -1,1 +1,1 @@
-"""The cell, its basis sets and its pseudopotentials, as PySCF has them."""
+"""The cell, its basis sets and its core potentials, as PySCF has them."""

@@ -1,4 +1,4 @@
-"""Basis sets and pseudopotentials, by name or from a file, in PySCF's nested-list form."""
+"""Basis sets, by name or from a file, in PySCF's nested-list form."""
 
 import difflib
 import math
@@ -16,6 +16,7 @@ from pyscf.pbc.gto import pseudo as pseudo_library
 
 from scgw_kernel.errors import InputError
 from scgw_kernel.settings import Hamiltonian
+from scgw_kernel.settings.companions import companion_ecp, exchange_names, short_name
 from scgw_kernel.settings.sections import SHELL_LETTERS, choice_for
 from scgw_kernel.settings.structure import element_of
 
@@ -24,15 +25,15 @@ Shell = list[Any]
 FILE_FORMATS = ("nwchem", "gaussian94", "turbomole", "dalton", "molcas", "json")
 
 
-def orbital_basis(settings: Hamiltonian, label: str) -> list[Shell]:
+def orbital_basis(settings: Hamiltonian, label: str, has_core_potential: bool) -> list[Shell]:
     name, element = settings.basis_for(label), element_of(label)
     assert name is not None
     shells = _load(settings, "basis", name, element)
-    if not settings.pseudo_for(label) and _lacks_core(settings, name, element, shells):
+    if not has_core_potential and _lacks_core(settings, name, element, shells):
         raise InputError(
             f"hamiltonian.basis: {name} has no core functions for {element}: it is made for a pseudopotential or an "
-            "effective core potential (ECP). ECPs are not supported; choose an all-electron set such as x2c-TZVPall, "
-            "or a gth basis with pseudo = 'gth-pbe'"
+            "effective core potential. Name that in hamiltonian.pseudo or hamiltonian.ecp, or choose an all-electron "
+            "set such as x2c-TZVPall"
         )
     for letter in choice_for(settings.drop_diffuse, label) or "":
         shells = _without_most_diffuse(shells, SHELL_LETTERS.index(letter), label)
@@ -68,21 +69,6 @@ def even_tempered(orbitals: list[Shell], charge: int, ratio: float) -> list[Shel
     return shells
 
 
-def pseudopotential(settings: Hamiltonian, label: str) -> Any:
-    name, element = settings.pseudo_for(label), element_of(label)
-    if name is None:
-        return None
-    try:
-        if re.fullmatch(r"gth[a-z0-9_-]+", name):
-            return pseudo_library.load(name, element)
-    except (RuntimeError, KeyError, ValueError, IndexError):
-        pass
-    raise InputError(
-        f"hamiltonian.pseudo: there is no pseudopotential '{name}' for {element}; "
-        "choose a GTH one, such as gth-pbe, gth-pade or gth-hf-rev"
-    )
-
-
 def _load(settings: Hamiltonian, key: str, name: str, element: str) -> list[Shell]:
     if name in settings.basis_files:
         shells = _from_text(settings.basis_files[name], name, element, key)
@@ -99,7 +85,9 @@ def _load(settings: Hamiltonian, key: str, name: str, element: str) -> list[Shel
 
 
 def _from_library(name: str, element: str, key: str) -> list[Shell]:
-    short = re.sub(r"[-_ ]", "", name)
+    short = short_name(name)
+    if match := re.fullmatch("gth(dzvp|tzvp|tzv2p)moloptuzh", short):
+        return _load_uzh(match[1], element)
     if short in library.ALIAS or short in periodic_library.ALIAS:
         try:
             with warnings.catch_warnings():
@@ -109,7 +97,7 @@ def _from_library(name: str, element: str, key: str) -> list[Shell]:
                 return shells
         except (RuntimeError, KeyError):
             pass
-    known = _exchange_names()
+    known = exchange_names()
     if short in known:
         try:
             return _from_exchange(basis_set_exchange.get_basis(known[short], elements=[element]), element)
@@ -129,8 +117,13 @@ def _load_builtin(short: str, element: str) -> list[Shell]:
     return periodic_library.load(short + "-" * 300, element)
 
 
-def _exchange_names() -> dict[str, str]:
-    return {re.sub(r"[-_ ]", "", name.lower()): name for name in basis_set_exchange.get_all_basis_names()}
+def _load_uzh(size: str, element: str) -> list[Shell]:
+    """CP2K's BASIS_MOLOPT_UZH, for as many electrons as gth-pbe has."""
+    try:
+        electrons = sum(pseudo_library.load("gth-pbe", element)[0])
+        return periodic_library.load(f"{size.upper()}-MOLOPT-PBE-GTH-q{electrons}", element)
+    except (RuntimeError, KeyError):
+        return []
 
 
 def _from_exchange(basis: dict[str, Any], element: str) -> list[Shell]:
@@ -146,8 +139,8 @@ def _from_exchange(basis: dict[str, Any], element: str) -> list[Shell]:
     return shells
 
 
-def _from_text(text: str, name: str, element: str, key: str) -> list[Shell]:
-    """PySCF's own file parsers may evaluate what they read, so they are not used."""
+def read_formatted(text: str) -> dict[str, Any] | None:
+    """In the Basis Set Exchange's form. PySCF's own file parsers may evaluate what they read, so they are not used."""
     bare = text if re.search(r"(?im)^\s*basis\b", text) else f'BASIS "ao basis" SPHERICAL\n{text}\nEND'
     for form in FILE_FORMATS:
         try:
@@ -155,7 +148,13 @@ def _from_text(text: str, name: str, element: str, key: str) -> list[Shell]:
         except Exception:  # the readers fail in many ways on another format
             continue
         if basis["elements"]:
-            return _from_exchange(basis, element)
+            return basis
+    return None
+
+
+def _from_text(text: str, name: str, element: str, key: str) -> list[Shell]:
+    if basis := read_formatted(text):
+        return _from_exchange(basis, element)
     try:
         return _from_cp2k(text, element)
     except (ValueError, IndexError):
@@ -190,11 +189,9 @@ def _lacks_core(settings: Hamiltonian, name: str, element: str, shells: list[She
     steepest = max((p[0] for shell in shells if shell[0] == 0 for p in shell[1:]), default=0.0)
     if atomic_numbers[element] > 2 and steepest < atomic_numbers[element] ** 2 / 2:
         return True
-    if name in settings.basis_files:
-        return atomic_numbers[element] > 36 and bool(re.search(r"(?i)\becp\b", settings.basis_files[name]))
-    full = _exchange_names().get(re.sub(r"[-_ ]", "", name)) if atomic_numbers[element] > 10 else None
-    entry = basis_set_exchange.get_basis(full)["elements"].get(str(atomic_numbers[element]), {}) if full else {}
-    return "ecp_potentials" in entry
+    if name in settings.basis_files and atomic_numbers[element] > 36:
+        return bool(re.search(r"(?i)\becp\b", settings.basis_files[name]))
+    return atomic_numbers[element] > 2 and companion_ecp(name, element, settings.basis_files) is not None
 
 
 def _without_most_diffuse(shells: list[Shell], l: int, label: str) -> list[Shell]:

@@ -61,10 +61,10 @@ class Representation:
 
 
 def little_group_average(
-    mesh: KMesh, point: int, action: Callable[[int], np.ndarray], size: int, real: bool
+    mesh: KMesh, point: int, action: Callable[[int], np.ndarray], size: int, real: bool, with_spin: bool = False
 ) -> Symmetriser:
     """The symmetriser at a mesh point, where action(operation) gives D. With `real`, in a gauge where matrices are
-    real.
+    real. `with_spin` is for stacks whose first axis is that of spin.
     """
     chain = mesh.coset_chain(point, real)
     operations = [operation for level in chain for operation in level]
@@ -73,6 +73,7 @@ def little_group_average(
         np.array(matrices).reshape(len(operations), size, size),
         mesh.group.antiunitary[operations],
         np.repeat(np.arange(len(chain)), [len(level) for level in chain]),
+        mesh.group.exchanges[operations] & with_spin,
     )
 
 

@@ -9,22 +9,23 @@ from pyscf import gto
 from scgw_kernel.settings import Settings
 from scgw_kernel.settings.sections import choice_for
 from scgw_kernel.settings.structure import element_of
-from scgw_kernel.system import basis_sets
+from scgw_kernel.system import basis_sets, core_sets
 from scgw_kernel.system.basis_sets import Shell
 
 
 @dataclass(frozen=True, eq=False)
 class Species:
-    """An element with its functions and its pseudopotential, if any."""
+    """An element with its functions and its pseudopotential or effective core potential, if any."""
 
     element: str
     orbitals: list[Shell]
     fitting: list[Shell]
     pseudo: Any
+    ecp: Any
 
     @property
     def charge(self) -> int:
-        return sum(self.pseudo[0]) if self.pseudo else gto.charge(self.element)
+        return sum(self.pseudo[0]) if self.pseudo else gto.charge(self.element) - (self.ecp[0] if self.ecp else 0)
 
     @cached_property
     def atom(self) -> Any:
@@ -47,12 +48,13 @@ def species_of(settings: Settings) -> list[Species]:
     distinct: dict[str, Species] = {}
 
     def load(label: str) -> Species:
-        tables = hamiltonian.basis, hamiltonian.auxbasis, hamiltonian.pseudo, hamiltonian.drop_diffuse
+        tables = hamiltonian.basis, hamiltonian.auxbasis, hamiltonian.pseudo, hamiltonian.ecp, hamiltonian.drop_diffuse
         names = element_of(label), *(choice_for(table, label) for table in tables)
         if names not in loaded:
-            orbitals = basis_sets.orbital_basis(hamiltonian, label)
+            cores = core_sets.pseudopotential(hamiltonian, label), core_sets.effective_core(hamiltonian, label)
+            orbitals = basis_sets.orbital_basis(hamiltonian, label, any(cores))
             fitting = basis_sets.auxiliary_basis(hamiltonian, label, orbitals)
-            kind = Species(element_of(label), orbitals, fitting, basis_sets.pseudopotential(hamiltonian, label))
+            kind = Species(element_of(label), orbitals, fitting, *cores)
             loaded[names] = distinct.setdefault(repr(kind), kind)
         return loaded[names]
 

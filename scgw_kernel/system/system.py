@@ -11,9 +11,11 @@ from pyscf.pbc import tools
 
 from scgw_kernel.axes.kmesh import KMesh
 from scgw_kernel.axes.space_group import Crystal, Symmetry
+from scgw_kernel.axes.spin import Spin
 from scgw_kernel.axes.symmetry import Group
 from scgw_kernel.errors import InputError
 from scgw_kernel.settings import Settings
+from scgw_kernel.system import heavy_atoms
 from scgw_kernel.system.species import Species, species_of
 from scgw_kernel.units import BOHR_ANGSTROM
 
@@ -28,10 +30,13 @@ class System:
     settings: Settings
     species: list[Species]  # one for each atom
     method: Literal["df", "thc"] = "df"
+    may_exchange_spins: bool = True
 
     @classmethod
     def build(cls, settings: Settings, method: Literal["df", "thc"] = "df") -> "System":
+        heavy_atoms.require_recent_pyscf(settings)
         system = cls(settings, species_of(settings), method)
+        heavy_atoms.require_terms(settings.hamiltonian, system.species)
         system._check_electrons()
         return system
 
@@ -50,13 +55,20 @@ class System:
 
     @cached_property
     def symmetry(self) -> Symmetry | None:
-        """None for a molecule. Atoms differ if their species or their starting moments do."""
+        """None for a molecule. Atoms differ if their species or their starting moments do.
+
+        An operation may reverse all the moments, if it exchanges the spins too.
+        """
         structure = self.settings.structure
         if structure.lattice is None:
             return None
         kinds = list(zip(self.species, self.settings.hamiltonian.moments or (0.0,) * len(self.species), strict=True))
         types = np.array([kinds.index(kind) for kind in kinds])
-        return Symmetry.of(np.array(structure.lattice) / BOHR_ANGSTROM, structure.positions / BOHR_ANGSTROM, types)
+        found = Symmetry.of(np.array(structure.lattice) / BOHR_ANGSTROM, structure.positions / BOHR_ANGSTROM, types)
+        opposite = [(kind, -moment) for kind, moment in kinds]
+        if self.may_exchange_spins and opposite != kinds and set(opposite) == set(kinds):
+            return found.with_exchanges(np.array([kinds.index(kind) for kind in opposite]))
+        return found
 
     @cached_property
     def crystal(self) -> Crystal | None:
@@ -66,6 +78,10 @@ class System:
     @cached_property
     def mesh(self) -> KMesh:
         return KMesh(self.settings.structure.mesh, self.crystal.group if self.crystal else Group.trivial())
+
+    @cached_property
+    def spin(self) -> Spin:
+        return Spin.of(self.mesh, self.crystal.lattice if self.crystal else None, self.spins, self.components)
 
     @cached_property
     def rough_mesh(self) -> KMesh:
@@ -80,6 +96,7 @@ class System:
         crystal = self.crystal
         cell = periodic_gto.Cell(a=crystal.lattice, precision=LATTICE_SUM_PRECISION) if crystal else gto.Mole()
         cell.pseudo = {name: kind.pseudo for name, kind in self._named if kind.pseudo} or None
+        cell.ecp = {name: kind.ecp for name, kind in self._named if kind.ecp}
         self._fill(cell, {name: kind.orbitals for name, kind in self._named})
         if cell.pseudo and not cell._pseudo:
             raise InputError(
@@ -128,6 +145,15 @@ class System:
     def spins(self) -> int:
         return 2 if self.settings.hamiltonian.unrestricted else 1
 
+    @property
+    def components(self) -> int:
+        return 2 if self.settings.hamiltonian.spin_orbit else 1
+
+    @property
+    def atom_of(self) -> np.ndarray:
+        """(N,): the atom of each orbital."""
+        return np.arange(len(self.species)).repeat([kind.atom.nao for kind in self.species])
+
     def cartesian(self, momenta: np.ndarray) -> np.ndarray:
         """Fractional momenta in 1/bohr."""
         return momenta @ self.crystal.reciprocal if self.crystal else np.zeros_like(momenta)
@@ -139,7 +165,7 @@ class System:
 
     def advice(self) -> list[str]:
         """What the user should know about a set-up that is allowed."""
-        notes = []
+        notes = heavy_atoms.omissions(self.settings.hamiltonian, self.species)
         if self.primitive_cells > 1:
             notes.append(
                 f"The cell holds {self.primitive_cells} primitive cells. "

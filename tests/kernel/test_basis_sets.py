@@ -9,6 +9,7 @@ from pyscf import df, gto, scf
 
 from scgw_kernel.errors import InputError, MismatchError
 from scgw_kernel.integrals import one_body
+from scgw_kernel.integrals.relativity import atomic_relativity
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.settings import Settings, parse
 from scgw_kernel.settings.input_file import load_input
@@ -59,8 +60,6 @@ def test_a_basis_file_cannot_run_code(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "values, words",
     [
-        (atom("I", basis="def2-svp"), "effective core potential"),
-        (atom("I", basis="def2-tzvp"), "effective core potential"),
         (atom("Si", basis="gth-dzvp"), "needs a pseudopotential"),
         (atom("Si", basis="gth-dzvp", pseudo="gth-pbe", relativistic="sfx2c"), "needs all electrons"),
         (atom("Fe", basis="gth-szv", pseudo="gth-pbe"), "no functions for Fe"),
@@ -158,7 +157,7 @@ def test_relativity_in_a_singular_basis_is_close_to_that_of_the_free_atoms():
     weights, vectors = np.linalg.eigh(one_body.overlap(system, momenta)[0])
     assert weights[0] < 1e-12
     basis = vectors[:, weights > 1e-7] / np.sqrt(weights[weights > 1e-7])
-    change, atoms = matrices["sfx2c"] - matrices["none"], one_body.atomic_relativity(system, momenta)[0]
+    change, atoms = matrices["sfx2c"] - matrices["none"], atomic_relativity(system, momenta)[0]
     assert np.linalg.norm(basis.conj().T @ change @ basis, 2) > 0.5
     assert np.linalg.norm(basis.conj().T @ (change - atoms) @ basis, 2) < 0.02
 

@@ -30,6 +30,7 @@ CASES = [
     for values in (systems.HELIUM_NEON, systems.HYDROGEN_CHAIN)
     for method in ("df", "thc")
 ]
+SPINORS = changed(systems.HELIUM_XENON, solver={"finite_size": "screened", "energy_tolerance": 1e-10})
 
 
 def has_device():
@@ -73,6 +74,11 @@ def stand_in(monkeypatch):
     strict_cupy.contexts.clear()
     strict_cupy.counts.clear()
     strict_cupy.memory["peak"] = 0
+
+
+@pytest.mark.parametrize("method", ["df", "thc"])
+def test_spinors_on_the_stand_in(solved, tmp_path, stand_in, method):
+    check_against_cpu(solved, tmp_path, changed(SPINORS, solver={"method": method}))
 
 
 def test_a_rank_touches_only_its_own_gpu(stand_in):

@@ -58,8 +58,9 @@ def solve(run, folder, ranks, program=("scgw",), **sections):
         (systems.HELIUM_NEON, "df"),
         (systems.HYDROGEN_CHAIN, "thc"),
         (changed(systems.HELIUM, structure={"kmesh": 4}), "df"),
+        (changed(systems.TIN, structure={"kmesh": [3, 1, 1]}), "thc"),
     ],
-    ids=["more ranks than q", "thc unrestricted", "ranks over q"],
+    ids=["more ranks than q", "thc unrestricted", "ranks over q", "thc spinors"],
 )
 def test_one_two_and_three_ranks_agree(solved, tmp_path, values, method):
     serial = solved(changed(values, solver={"method": method, "finite_size": "screened"}))

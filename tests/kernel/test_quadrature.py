@@ -7,6 +7,7 @@ from scgw_kernel.arrays import adjoint
 from scgw_kernel.integrals import one_body
 from scgw_kernel.integrals.local_matrices import local_matrices
 from scgw_kernel.integrals.quadrature import count_points, crystal_quadrature
+from scgw_kernel.integrals.relativity import atomic_relativity
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.settings import Settings, parse
 from scgw_kernel.system.system import System
@@ -64,6 +65,6 @@ def test_the_atoms_relativity_is_close_to_the_crystals():
     vectors /= np.sqrt(norms)
     orbitals = vectors @ np.linalg.eigh(adjoint(vectors) @ exact @ vectors)[1][:, 28:]  # above the 3d shells
     change, model = (
-        adjoint(orbitals) @ own @ orbitals for own in (exact - without, one_body.atomic_relativity(plain, momentum)[0])
+        adjoint(orbitals) @ own @ orbitals for own in (exact - without, atomic_relativity(plain, momentum)[0])
     )
     assert np.linalg.norm(change - model) < 0.01 * np.linalg.norm(change)

@@ -119,7 +119,7 @@ def test_only_orbitals_that_are_alike_share_a_continuation(frequencies):
     first, second = (known_spectrum(seed, frequencies)[1] for seed in (1, 2))
     shifted = 1 / (1 / first - 1e-5)  # by 0.3 meV
     diagonals, norms = np.array([first, second, first, shifted, second]), np.array([1, 1, 0.64, 1, 1])
-    green = LocalGreen.of(frequencies, diagonals.T[:, :, None] * np.eye(5), np.diag(np.sqrt(norms)))
+    green = LocalGreen.of(frequencies, diagonals.T[:, :, None] * np.eye(5), np.diag(np.sqrt(norms))[:, None])
     energies = np.linspace(-0.1, 0.1, 401)
     plain = np.array([Continuation.fit(frequencies, own[None]).spectrum(energies, 1e-3)[0] for own in diagonals])
     assert green.spectrum(energies, 1e-3) == pytest.approx(norms[:, None] * plain, rel=1e-4, abs=1e-2)
@@ -207,7 +207,7 @@ def test_an_edge_just_beyond_mu_keeps_its_own_peak(side):
     # The edge's fitted pole has crossed μ, and both of its neighbours lie within the window that is searched.
     edge, other = side * 0.0005, -side * 0.03
     values = np.eye(3) / (1j * frequencies[:, None, None] - np.array([edge, other, side * 0.02]))
-    green = LocalGreen.of(frequencies, values, np.eye(3))
+    green = LocalGreen.of(frequencies, values, np.eye(3)[:, None])
     poles = Quasiparticle(-edge, 1.0), Quasiparticle(other, 1.0)
     vars(green)["frontier"] = Frontier(1, *poles[::-side])
     assert green.edge_peak(poles[0], side) == pytest.approx(edge, abs=1e-5)

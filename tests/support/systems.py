@@ -72,3 +72,45 @@ HELIUM_NEON = crystal(
     fcc(4.4, ("He", 0), ("Ne", 0.25), kmesh=[3, 1, 1]), {"He": "gth-dzv", "Ne": "gth-szv"}, None, beta=60, aux_ratio=3.0
 )
 HYDROGEN = molecule([["H", 0, 0, 0], ["H", 0, 0, 0.74]], "6-31g", auxbasis="def2-svp-ri")
+
+
+# Spin-orbit coupling. The first has no inversion, and complex k-points.
+HYDROGEN_IODIDE = molecule([["I", 0, 0, 0], ["H", 0, 0, 1.609]], "def2-SVP", 100, auxbasis="def2-universal-jkfit")
+HELIUM_XENON = crystal(
+    fcc(7.0, ("He", 0), ("Xe", 0.25), kmesh=[3, 1, 1]),
+    {"He": "gth-dzv", "Xe": "gth-szv-molopt-sr"},
+    None,
+    beta=40,
+    aux_ratio=3.5,
+    pseudo="gth-pbe-soc",
+    spin_orbit=True,
+)
+TIN = crystal(
+    fcc(6.49, ("Sn", 0), ("Sn", 0.25), kmesh=3),
+    "gth-szv-molopt-sr",
+    None,
+    beta=40,
+    aux_ratio=3.5,
+    pseudo="gth-pbe-soc",
+    spin_orbit=True,
+)
+
+
+def magnet(lattice, sites, kmesh):
+    """Each site is (symbol, moment, fractional position)."""
+    atoms = [[symbol, *(np.array(site) @ lattice).tolist()] for symbol, _, site in sites]
+    structure = {"lattice": lattice.tolist(), "atoms": atoms, "kmesh": kmesh}
+    basis, moments = {"H": "gth-dzv", "He": "gth-szv"}, [moment for _, moment, _ in sites]
+    return crystal(structure, basis, None, beta=60, aux_ratio=3.0, unrestricted=True, moments=moments)
+
+
+# By the operation that exchanges the spins. In the last, the two have different bands.
+ANTIFERROMAGNETS = {
+    "translation": magnet(np.diag([4.6, 3.2, 3.2]), [("H", 1, (0, 0, 0)), ("H", -1, (0.5, 0, 0))], [2, 3, 1]),
+    "inversion": HYDROGEN_CHAIN,
+    "rotation": magnet(
+        np.diag([3.6, 3.6, 3.0]),
+        [("H", 1, (0, 0.5, 0)), ("H", -1, (0.5, 0, 0)), ("He", 0, (0, 0, 0.2))],
+        [3, 3, 1],
+    ),
+}

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping
+from enum import Enum
 from importlib import resources
 from typing import Any
 
@@ -11,8 +12,10 @@ from aiida.engine import ProcessBuilder
 
 from aiida_scgw.inputs import kernel_settings
 from aiida_scgw.scheduling import job_options
+from aiida_scgw.workflows.protocols.material import is_metal, spin_keys
 from scgw_kernel.errors import InputError
 from scgw_kernel.settings.overrides import Overrides, merged
+from scgw_kernel.settings.sections import GTH_DZVP_ELEMENTS
 from scgw_kernel.settings.structure import mesh_for_spacing
 
 
@@ -37,19 +40,43 @@ def load_protocol(name: str | None) -> dict[str, Any]:
     )
 
 
-def protocol_parameters(
+def protocol_for(
     structure: orm.StructureData,
     name: str | None,
+    overrides: Overrides | None,
+    electronic_type: Enum | str,
+    spin_type: Enum | str,
+    moments: Mapping[str, float] | None,
+) -> dict[str, Any]:
+    """The protocol, adapted to a material. The overrides are not applied yet."""
+    protocol, keys = load_protocol(name), spin_keys(structure, spin_type, moments)
+    if not set(structure.get_symbols_set()) <= GTH_DZVP_ELEMENTS:
+        protocol |= protocol.get("beyond_argon", {})
+    if is_metal(electronic_type):
+        metal = protocol["metal"]
+        protocol |= {key: metal["spacing_factor"] * protocol[key] for key in ("kpoint_spacing", "coarsest_spacing")}
+        protocol["parameters"] = merged(protocol["parameters"], metal["parameters"])
+    asked = merged({"hamiltonian": keys}, overrides or {})["hamiltonian"]
+    if asked.get("spin_orbit") and (usual := protocol["parameters"].get("hamiltonian")):
+        # These sets have the p½ core's own contractions.
+        keys |= {"basis": f"{usual['basis']}-2c", "relativistic": "x2c"}
+        protocol |= {key: [f"{basis}-2c" for basis in protocol[key]] for key in ("bases", "ladder")}
+    return protocol | {"parameters": merged(protocol["parameters"], {"hamiltonian": keys} if keys else {})}
+
+
+def protocol_parameters(
+    structure: orm.StructureData,
+    protocol: Mapping[str, Any],
     overrides: Overrides | None,
     defaults: Overrides | None = None,
     spacing_key: str = "kpoint_spacing",
 ) -> dict[str, Any]:
     """The protocol's parameters with a work chain's defaults and the overrides, validated. Raises `InputError`."""
-    protocol, changes = load_protocol(name), merged({}, overrides or {})
+    changes = merged({}, overrides or {})
     parameters = merged(protocol["parameters"], defaults or {})
     # The protocol's relativity goes with its basis.
-    if changes.get("hamiltonian", {}).keys() & {"basis", "pseudo"}:
-        parameters.pop("hamiltonian", None)
+    if changes.get("hamiltonian", {}).keys() & {"basis", "pseudo", "ecp"}:
+        parameters = merged(parameters, {"hamiltonian": {"basis": None, "relativistic": None}})
     parameters = merged(parameters, overrides or {})
     # The cell that is computed may be the primitive one.
     lattice = kernel_settings(structure, merged({"structure": {"kmesh": 1}}, parameters)).structure.lattice

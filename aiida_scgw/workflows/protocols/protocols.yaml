@@ -8,6 +8,11 @@ common:
   ladder: [x2c-SV(P)all, x2c-TZVPall, x2c-QZVPall]
   parameters:
     solver: {beta: 700, start: pbe, finite_size: screened}
+  # For electronic_type = metal.
+  metal:
+    spacing_factor: 0.75
+    parameters:
+      solver: {beta: 100}
 
 protocols:
   fast:
@@ -16,6 +21,9 @@ protocols:
     energy_tolerance: 5.0e-3
     bases: [gth-szv, gth-dzvp]
     ladder: [gth-dzvp, gth-tzv2p, gth-qzv3p]
+    beyond_argon:
+      bases: [gth-szv-molopt-sr, gth-dzvp-molopt-sr]
+      ladder: [gth-dzvp-molopt-sr, gth-tzv2p-molopt-uzh]
     parameters:
       solver: {energy_tolerance: 1.0e-4, thc_accuracy: 3.0e-3}
 

@@ -1,0 +1,117 @@
+"""The benchmark's parts on spin-orbit coupling and magnets. docs/spin.md has the tables, and shows the plots."""
+
+import shutil
+import statistics
+from pathlib import Path
+
+import numpy as np
+from crystals import protocol_input
+from materials import ROOT, Job
+from matplotlib.figure import Figure
+from measure import rate
+from model import MNO
+
+from scgw_kernel.api import load_result, load_spectra
+from scgw_kernel.settings.overrides import merged
+
+FIGURES = ROOT / "docs" / "figures"
+# Experiment, in eV.
+SPLIT_OFF = {"si": 0.044, "ge": 0.29, "gaas": 0.341}
+PATH = {"path": "L-GAMMA-X", "points": 41, "window_ev": 6, "energies": 201, "plot_format": "none"}
+
+
+def _split_off(folder: Path) -> tuple[float, float]:
+    """Of the mean field and of the result: from the four-fold level at Γ down to the next."""
+    data = load_spectra(folder)
+    gamma = data.corner_indices[1]
+
+    def splitting(levels: np.ndarray) -> float:
+        fourfold = np.flatnonzero(levels[3:] - levels[:-3] < 1e-3)
+        first = fourfold[np.abs(levels[fourfold]).argmin()]
+        return float(levels[first] - levels[first - 1])
+
+    return splitting(data.start_bands[0, gamma]), splitting(data.bands[0, gamma] - data.reference)
+
+
+def _draw_bands(scalar: Path, spinors: Path) -> None:
+    figure = Figure(figsize=(5.2, 3.8), layout="constrained")
+    axes = figure.subplots()
+    for folder, name, style in (
+        (scalar, "without", {"color": "0.6", "linestyle": "--"}),
+        (spinors, "with", {"color": "C0"}),
+    ):
+        data = load_spectra(folder)
+        lines = axes.plot(data.distances, data.bands[0] - load_spectra(scalar).reference, linewidth=1, **style)
+        lines[0].set_label(f"{name} the coupling: gap {load_result(folder).gap_ev:.2f} eV")
+    axes.set_xticks(data.distances[data.corner_indices], ["L", "Γ", "X"])
+    axes.set(xlim=data.distances[[0, -1]], ylim=(-4, 6), ylabel="eV, from the maximum without the coupling")
+    axes.legend(frameon=False, fontsize="small", loc="lower center")
+    figure.savefig(FIGURES / "gaas-spin-orbit.png", dpi=110)
+
+
+def spin_orbit(scratch: Path) -> None:
+    """With the protocol `fast`. An iteration is the mean over a run, drafts included."""
+    for material, measured in SPLIT_OFF.items():
+        values = merged(protocol_input(material, "fast"), {"solver": {"method": "thc"}, "spectra": PATH})
+        jobs = [Job(scratch, merged(values, {"hamiltonian": {"spin_orbit": flag}})) for flag in (False, True)]
+        runs = [job("run") for job in jobs]
+        (scalar, spinors), (start, final) = (load_result(job.folder) for job in jobs), _split_off(jobs[1].folder)
+        print(
+            f"{material} {spinors.system.kmesh}: split-off {final:.4f} eV ({final / measured - 1:+.0%}), "
+            f"PBE {start:.4f}; gap {scalar.gap_ev:.3f} to {spinors.gap_ev:.3f} eV; "
+            f"iteration {runs[0].iteration_seconds:.2f} to {runs[1].iteration_seconds:.2f} s "
+            f"({runs[1].iteration_seconds / runs[0].iteration_seconds:.2f}x); "
+            f"in all {runs[0].seconds:.0f} to {runs[1].seconds:.0f} s, peak {runs[1].peak_bytes / 1e9:.2f} GB",
+            flush=True,
+        )
+    _draw_bands(*(job.folder for job in jobs))
+
+
+def antiferromagnet(scratch: Path) -> None:
+    """Drafts of MnO in gth-szv-molopt-sr on 4×4×4, against restricted runs in the same cell."""
+    values = merged(MNO, {"structure": {"kmesh": 4}, "hamiltonian": {"basis": "gth-szv-molopt-sr"}})
+    values = merged(values, {"solver": {"start": "lda", "beta": 100, "max_iterations": 5, "energy_tolerance": 1e-9}})
+    restricted = merged(values, {"hamiltonian": {"unrestricted": None, "moments": None}})
+    # Another pseudopotential on one sublattice leaves the operations that keep the spins.
+    atoms = [["Mn1", 0, 0, 0], *values["structure"]["atoms"][1:]]
+    halved = {
+        "structure": {"atoms": atoms},
+        "hamiltonian": {"pseudo": {"Mn1": "gth-pade", "Mn": "gth-pbe", "O": "gth-pbe"}},
+    }
+    cases = {"antiferromagnet": values, "restricted, its group": merged(restricted, halved), "restricted": restricted}
+    for name, own in cases.items():
+        job = Job(scratch, own)
+        integrals, solve, result = job("integrals"), job("solve"), load_result(job.folder)
+        print(
+            f"{name}: {result.system.operations} operations, {result.system.thc_points} points, "
+            f"{result.time_grid.size} times; integrals {integrals.seconds:.0f} s, "
+            f"draft {statistics.median(solve.iterations[:-1]):.2f} s, "
+            f"full iteration {solve.iterations[-1]:.2f} s",
+            flush=True,
+        )
+
+
+def _manganese_oxide(scratch: Path, mesh: int, **solver: float) -> Job:
+    keys = {"start": "pbe", "energy_tolerance": 1e-4, "thc_accuracy": 3e-3} | solver
+    job = Job(scratch, merged(MNO, {"structure": {"kmesh": mesh}, "solver": keys, "spectra": {"window_ev": 10}}))
+    integrals, solve, result = job("integrals"), job("solve"), load_result(job.folder)
+    print(
+        f"MnO on {mesh}: integrals {integrals.seconds:.0f} s, iterations {np.round(solve.iterations)} s, peak "
+        f"{max(integrals.peak_bytes, solve.peak_bytes) / 1e9:.1f} GB; zgemm {rate():.0f} GFLOP/s; "
+        f"converged {result.converged}, gap on the mesh {result.mesh_gap_ev:.3f} eV, moments {result.moments_text}",
+        flush=True,
+    )
+    return job
+
+
+def mno(scratch: Path) -> None:
+    job = _manganese_oxide(scratch, 4)
+    seconds, result = job("spectra").seconds, load_result(job.folder)
+    print(f"spectra {seconds:.0f} s; gap {result.gap_ev:.3f} eV, {result.gap_errors}; {result.bands}; {result.start}")
+    for name in "bands", "dos":
+        shutil.copyfile(job.folder / f"{name}.png", FIGURES / f"mno-{name}.png")
+
+
+def mno_iteration(scratch: Path) -> None:
+    """A draft and a full iteration on the paper's mesh."""
+    _manganese_oxide(scratch, 6, max_iterations=2)

@@ -1,0 +1,68 @@
+"""Whether the Hamiltonian has the relativity that is asked for, and what it leaves out."""
+
+import re
+
+import pyscf
+from ase.data import atomic_numbers
+
+from scgw_kernel.errors import InputError
+from scgw_kernel.settings import Hamiltonian, Settings
+from scgw_kernel.system.core_sets import has_coupling
+from scgw_kernel.system.species import Species
+
+LEAST_PYSCF = 2, 15
+# From gallium on, the coupling moves a band edge by about 0.1 eV or more.
+FIRST_HEAVY = 31
+COUPLING_REMEDY = (
+    "pseudo = 'gth-pbe-soc' with a gth basis, an ecp with spin-orbit terms such as CRENBL, or "
+    "relativistic = 'x2c' with an all-electron basis such as x2c-TZVPall-2c"
+)
+
+
+def require_recent_pyscf(settings: Settings) -> None:
+    hamiltonian, labels = settings.hamiltonian, set(settings.structure.labels)
+    needs = {
+        "spin_orbit": hamiltonian.spin_orbit,
+        "ecp": any(map(hamiltonian.ecp_for, labels)),
+        "pseudo": any("soc" in (hamiltonian.pseudo_for(label) or "") for label in labels),
+    }
+    if any(needs.values()) and tuple(map(int, re.findall(r"\d+", pyscf.__version__)[:2])) < LEAST_PYSCF:
+        raise InputError(
+            f"hamiltonian.{max(needs, key=needs.__getitem__)}: effective core potentials and spin-orbit coupling need "
+            f"PySCF {LEAST_PYSCF[0]}.{LEAST_PYSCF[1]} or later, and this is {pyscf.__version__}. aiida-pyscf holds it "
+            "back, so install the kernel in an environment without that, or upgrade PySCF"
+        )
+
+
+def _is_coupled(hamiltonian: Hamiltonian, kind: Species) -> bool:
+    return hamiltonian.relativistic == "x2c" or has_coupling(kind.pseudo, kind.ecp)
+
+
+def require_terms(hamiltonian: Hamiltonian, species: list[Species]) -> None:
+    """What is asked for must act on some atom."""
+    if isinstance(hamiltonian.ecp, str) and not any(kind.ecp for kind in species):
+        raise InputError(f"hamiltonian.ecp: {hamiltonian.ecp} covers none of these elements; name another, or drop it")
+    if hamiltonian.spin_orbit and not any(_is_coupled(hamiltonian, kind) for kind in species):
+        raise InputError(f"hamiltonian.spin_orbit: this Hamiltonian has no spin-orbit terms; choose {COUPLING_REMEDY}")
+
+
+def omissions(hamiltonian: Hamiltonian, species: list[Species]) -> list[str]:
+    heavy = [kind for kind in species if atomic_numbers[kind.element] >= FIRST_HEAVY]
+
+    def names(kinds: list[Species]) -> str:
+        return ", ".join(dict.fromkeys(kind.element for kind in kinds))
+
+    notes = []
+    if uncoupled := [kind for kind in heavy if not (hamiltonian.spin_orbit and _is_coupled(hamiltonian, kind))]:
+        remedy = "Set hamiltonian.spin_orbit to include it."
+        if hamiltonian.spin_orbit:
+            remedy = f"Its potential has no such terms; choose {COUPLING_REMEDY}."
+        elif hamiltonian.unrestricted:
+            remedy = "It is not available for magnets."
+        notes.append(
+            f"The spin-orbit coupling of {names(uncoupled)} is left out, and is no part of any error bar. It splits "
+            f"bands, and lowers the gap by 0.1 eV in GaAs and by 1 eV in lead halides. {remedy}"
+        )
+    if hamiltonian.relativistic == "none" and (bare := [kind for kind in heavy if not (kind.pseudo or kind.ecp)]):
+        notes.append(f"All electrons of {names(bare)} are treated without relativity; set hamiltonian.relativistic.")
+    return notes
