@@ -2,6 +2,7 @@
 
 import shutil
 import statistics
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -9,12 +10,12 @@ from crystals import protocol_input
 from materials import ROOT, Job
 from matplotlib.figure import Figure
 from measure import rate
-from model import MNO
 
 from scgw_kernel.api import load_result, load_spectra
 from scgw_kernel.settings.overrides import merged
 
 FIGURES = ROOT / "docs" / "figures"
+MNO = tomllib.loads((ROOT / "examples" / "mno.toml").read_text(encoding="utf-8"))
 # Experiment, in eV.
 SPLIT_OFF = {"si": 0.044, "ge": 0.29, "gaas": 0.341}
 PATH = {"path": "L-GAMMA-X", "points": 41, "window_ev": 6, "energies": 201, "plot_format": "none"}
@@ -92,8 +93,7 @@ def antiferromagnet(scratch: Path) -> None:
 
 
 def _manganese_oxide(scratch: Path, mesh: int, **solver: float) -> Job:
-    keys = {"start": "pbe", "energy_tolerance": 1e-4, "thc_accuracy": 3e-3} | solver
-    job = Job(scratch, merged(MNO, {"structure": {"kmesh": mesh}, "solver": keys, "spectra": {"window_ev": 10}}))
+    job = Job(scratch, merged(MNO, {"structure": {"kmesh": mesh}, "solver": solver}))
     integrals, solve, result = job("integrals"), job("solve"), load_result(job.folder)
     print(
         f"MnO on {mesh}: integrals {integrals.seconds:.0f} s, iterations {np.round(solve.iterations)} s, peak "

@@ -27,7 +27,7 @@ ALIKE = 1e-8
 
 def atomic_diagonal(to_atomic: np.ndarray, green: np.ndarray) -> np.ndarray:
     """(..., N) of G (..., n, n), with its orbitals given as (N, c, n). It is the mean over the components."""
-    return sum(diagonal_in(adjoint(own), green) for own in to_atomic.swapaxes(0, 1)) / np.float64(to_atomic.shape[1])
+    return np.mean([diagonal_in(adjoint(own), green) for own in to_atomic.swapaxes(0, 1)], axis=0)
 
 
 def atomic_norms(to_atomic: np.ndarray) -> np.ndarray:

@@ -20,8 +20,16 @@ def local_density(values: np.ndarray, density: np.ndarray) -> np.ndarray:
 def exchange_correlation(name: str, rho: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float]:
     """The weighted derivatives of the energy by ρ and its gradient, shaped like `rho`, and the energy."""
     kind = "GGA" if rho.shape[1] > 1 else "LDA"
-    argument = rho if kind == "GGA" else rho[:, 0]
+    argument = _without_cancelling_gradients(rho) if kind == "GGA" else rho[:, 0]
     per_electron, derivatives = dft.numint.NumInt().eval_xc_eff(
         FUNCTIONALS[name], argument if len(rho) == 2 else argument[0], deriv=1, xctype=kind
     )[:2]
     return derivatives.reshape(rho.shape) * weights, float(per_electron @ (weights * rho[:, 0].sum(axis=0)))
+
+
+def _without_cancelling_gradients(rho: np.ndarray) -> np.ndarray:
+    """They cancel midway between opposite moments. In libxc, their sum's square then rounds below zero: NaN."""
+    cancel = np.linalg.norm(rho[:, 1:].sum(axis=0), axis=0) < 1e-6 * np.linalg.norm(rho[0, 1:], axis=0)
+    parted = rho.copy()
+    parted[0, 1:, cancel] *= 1 + 1e-5
+    return parted

@@ -74,7 +74,7 @@ def test_a_file_beside_the_input_may_hold_spin_orbit_terms(tmp_path):
     (tmp_path / "I.ecp").write_text(text)
     values = iodide(basis={"I": "crenbl", "H": "sto-3g"}, ecp={"I": "I.ecp"}, spin_orbit=True)
     done = scgw("check", write_input(values, tmp_path))
-    assert done.returncode == 0 and "8 electrons" in done.stdout, done.stderr
+    assert done.returncode == 0 and "8 electrons" in done.stderr, done.stderr
     ours = build(changed(values, hamiltonian={"basis_files": {"I.ecp": text}})).species[0].ecp
     assert ours == gto.basis.parse_ecp(text.replace("# with a coupling", ""))
 

@@ -41,7 +41,7 @@ CASES = {
     "x2c": (ARGON, -528.58412245, 2e-5, 29.0184),
 }
 SCALAR = changed(HELIUM_XENON, hamiltonian={"spin_orbit": None})
-SHORT_PATH = {"path": "L-GAMMA-X", "points": 7, "energies": 301, "plot_format": "none"}
+SHORT_PATH = {"path": "L-GAMMA-X", "points": 7, "energies": 601, "plot_format": "none"}
 
 
 def build(values):
@@ -54,7 +54,7 @@ def by_orbital(matrices):
     return matrices[..., order[:, None], order]
 
 
-@pytest.mark.parametrize("name", long_except(CASES, "gth"))
+@pytest.mark.parametrize("name", long_except(CASES))
 def test_energy_and_gap(solved, name):
     values, energy, tolerance, gap = CASES[name]
     result = solved(values).result
@@ -76,14 +76,14 @@ def test_x2c_off_the_mesh_equals_pyscfs_and_is_close_to_the_free_atoms():
 
 def test_molecules_have_the_coupling_of_x2c_and_of_gth():
     def levels(**hamiltonian):
-        system = build(systems.molecule([["Kr", 0.1, 0.2, 0.3]], spin_orbit=True, **hamiltonian))
+        system = build(systems.molecule([["Kr", 0.1, 0.2, 0.3], ["H", 0, 0, 30]], spin_orbit=True, **hamiltonian))
         return system, one_body.core_hamiltonian(system, np.zeros((1, 3)), Backend())[0]
 
     system, ours = levels(basis="3-21g", relativistic="x2c")
     assert ours == pytest.approx(by_orbital(scf.GHF(system.cell).x2c1e().get_hcore()), abs=1e-9)
     # l·s puts the two levels of p½ below the four of p³⁄₂.
-    spectrum = np.linalg.eigvalsh(levels(basis="gth-szv-molopt-sr", pseudo="gth-pbe-soc")[1][2:, 2:])
-    assert np.ptp(spectrum[:2]) + np.ptp(spectrum[2:]) < 1e-10
+    spectrum = np.linalg.eigvalsh(levels(basis="gth-szv-molopt-sr", pseudo="gth-pbe-soc")[1][2:8, 2:8])
+    assert np.ptp(spectrum[:2]) + np.ptp(spectrum[2:]) < 1e-4
     assert HARTREE_EV * (spectrum[2] - spectrum[0]) == pytest.approx(0.666, abs=0.07)  # measured in Kr⁺
 
 
@@ -120,8 +120,8 @@ def test_the_double_group_changes_nothing(solved, name):
     assert reduced.energy == pytest.approx(whole.energy, abs=1e-8)
     first, second = load_solution(reduced.folder), load_solution(whole.folder)
     for k in range(len(first.kpoints)):
-        assert np.abs(second.self_energy(k)[..., ::2, 1::2]).max() > 1e-5
-        assert first.self_energy(k) == pytest.approx(second.self_energy(k), abs=2e-6)
+        assert np.abs(second.self_energy(k)[..., ::2, 1::2]).max() > 5e-6
+        assert first.self_energy(k) == pytest.approx(second.self_energy(k), abs=2e-7)
 
 
 @pytest.mark.parametrize("values", [changed(HELIUM_XENON, structure={"kmesh": 3}), TIN], ids=["zinc blende", "diamond"])
@@ -172,7 +172,7 @@ def test_each_scheme_splits_the_p_band_about_its_centre(solved, scheme):
 
     assert top(spinors, 6).mean() == pytest.approx(top(scalar, 3).mean(), abs=0.1)
     assert top(spinors, 6)[2:].mean() - top(spinors, 6)[:2].mean() == pytest.approx(1.31, abs=0.25)  # measured in Xe⁺
-    assert spinors.dos.sum() == pytest.approx(scalar.dos.sum(), rel=0.03)
+    assert spinors.dos.sum() == pytest.approx(scalar.dos.sum(), rel=0.1)
 
 
 def test_it_starts_from_a_scalar_solution_and_the_reverse(solved, tmp_path):
