@@ -6,7 +6,7 @@ RELEASE ?= e2216b1
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo paper test test-long lint test-wheel test-services test-pyscf test-floors benchmark docs
+.PHONY: demo paper test test-long lint test-wheel test-services test-pyscf test-floors benchmark docs site
 
 $(VENV)/installed: setup.cfg
 	$(PYTHON) -m venv $(VENV)
@@ -65,3 +65,6 @@ benchmark: $(VENV)/installed-dev .venv-release/installed
 
 docs: $(VENV)/installed-dev
 	AIIDA_PATH="$(abspath $(VENV))" "$(BIN)/python" tools/write_reference.py
+
+site: $(VENV)/installed-dev
+	"$(BIN)/mkdocs" build --quiet

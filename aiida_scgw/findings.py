@@ -149,10 +149,12 @@ class Findings:
             lines.append((f"Gap of the {result.start.method} start (eV)", with_error(result.start.gap_ev, None)))
         return lines + [("Warning", warning) for warning in result.warnings]
 
+    @property
+    def spectra(self) -> SpectralData | None:
+        return _arrays_of(self.job) if "spectral_function" in self.job.outputs else None
+
     def figures(self) -> dict[str, Figure]:
-        figures = plots.all_figures(
-            _arrays_of(self.job) if "spectral_function" in self.job.outputs else None, self.result
-        )
+        figures = plots.all_figures(self.spectra, self.result)
         if self.study and "schemes" in self.study:
             runs = {job.outputs.output_parameters["scheme"]: job for job in self.jobs if job.process_type == SPECTRA}
             jobs = [runs[point["scheme"]] for point in self.study["points"]]

@@ -12,7 +12,7 @@ from aiida import orm
 from aiida.common.links import LinkType
 from ase.formula import Formula
 
-__all__ = ["Row", "chain_behind", "find_results", "structure_behind", "to_csv", "to_json"]
+__all__ = ["BatchRow", "Row", "chain_behind", "find_batch", "find_results", "structure_behind", "to_csv", "to_json"]
 
 SOLVE, SPECTRA = "aiida.calculations:scgw.solve", "aiida.calculations:scgw.spectra"
 
@@ -42,6 +42,26 @@ class Row:
     magnetisation: float | None = None  # None if restricted
 
 
+@dataclasses.dataclass(frozen=True)
+class BatchRow:
+    """One source of a batch. `pk` is that of its work chain."""
+
+    label: str
+    state: str  # finished, failed, refused, killed, excepted or running
+    pk: int | None = None
+    formula: str | None = None
+    is_metal: bool | None = None
+    gap_ev: float | None = None
+    gap_error_ev: float | None = None  # the work chain's whole error bar
+    magnetisation: float | None = None
+    scheme: str | None = None
+    basis: str | None = None
+    kmesh: tuple[int, int, int] | None = None
+    message: str = ""
+
+
+# In the extras of a batch's work chains, and of its group.
+BATCH_KEY, BATCH_REFUSALS = "scgw_batch_key", "scgw_batch_refusals"
 # β is printed to six digits.
 PRINTED_PRECISION = 5e-6
 _PLACE = ["dbcomputer_id", "attributes.remote_path"]
@@ -105,6 +125,38 @@ def find_results(
     return sorted(matching, key=lambda row: row.pk)
 
 
+def find_batch(group: str) -> list[BatchRow]:
+    """The table of a group that `aiida-scgw batch` filled, by source. Of several tries at one run, it has the last."""
+    found = orm.QueryBuilder().append(orm.Group, filters={"label": group}).first(flat=True)
+    if found is None:
+        raise ValueError(f"there is no group '{group}'; see `verdi group list`")
+    chains = sorted((node for node in found.nodes if isinstance(node, orm.WorkChainNode)), key=lambda node: node.pk)
+    latest = {node.base.extras.get(BATCH_KEY, node.pk): node for node in chains}
+    refused = (BatchRow(name, "refused", message=reason) for name, reason in found.base.extras.get(BATCH_REFUSALS, []))
+    return sorted([*map(_batch_row, latest.values()), *refused], key=lambda row: row.label)
+
+
+def _batch_row(chain: orm.WorkChainNode) -> BatchRow:
+    state = "failed" if chain.is_failed else chain.process_state.value if chain.is_terminated else "running"
+    row = BatchRow(chain.label, state, chain.pk, chain.inputs.structure.get_formula(), message=chain.exit_message or "")
+    outputs = {name: chain.outputs[name].get_dict() for name in ("study", "estimate") if name in chain.outputs}
+    if chain.is_finished_ok and "output_parameters" in chain.outputs:
+        result = chain.outputs.output_parameters.get_dict()
+        system = result["system"]
+        row = dataclasses.replace(
+            row,
+            **{name: result[name] for name in ("is_metal", "gap_ev", "magnetisation")},
+            **{name: system[name] for name in ("formula", "basis")},
+            gap_error_ev=result.get("gap_total_error_ev"),
+            scheme=result.get("scheme", "scgw"),
+            kmesh=tuple(system["kmesh"]),
+        )
+    if gap := (study := outputs.get("estimate", outputs.get("study", {}))).get("gap"):
+        is_metal = study.get("is_metal", row.is_metal)
+        row = dataclasses.replace(row, gap_ev=gap["value"], gap_error_ev=gap["error"], is_metal=is_metal)
+    return row
+
+
 def _places() -> dict[int, tuple[int, str]]:
     """Where each job's files are. A copy from the cache has the same place, even after export and import."""
     query = orm.QueryBuilder().append(
@@ -145,11 +197,11 @@ def structure_behind(node: orm.Node) -> orm.StructureData:
     return jobs[-1].inputs.structure
 
 
-def to_json(rows: Iterable[Row]) -> str:
+def to_json(rows: Iterable[Row | BatchRow]) -> str:
     return json.dumps([dataclasses.asdict(row) for row in rows], indent=1, ensure_ascii=False) + "\n"
 
 
-def to_csv(rows: Iterable[Row]) -> str:
+def to_csv(rows: Iterable[Row | BatchRow]) -> str:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
     def cell(value: Any) -> Any:
@@ -160,8 +212,8 @@ def to_csv(rows: Iterable[Row]) -> str:
         )
         return f"'{value}" if is_formula else value
 
-    text = io.StringIO()
+    text, rows = io.StringIO(), list(rows)
     writer = csv.writer(text)
-    writer.writerow(field.name for field in dataclasses.fields(Row))
+    writer.writerow(field.name for field in dataclasses.fields(rows[0] if rows else Row))
     writer.writerows(map(cell, vars(row).values()) for row in rows)
     return text.getvalue()

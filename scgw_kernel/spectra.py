@@ -22,3 +22,7 @@ class SpectralData:
     reference: np.ndarray  # (): the valence-band maximum, or μ in a metal
     # (S, P, B): the same bands in the mean-field start, measured from its own reference. Older files have none.
     start_bands: np.ndarray = field(default_factory=lambda: np.zeros((0, 0, 0)))
+    # By atom and angular momentum, in Löwdin's symmetrised orbitals. Files before format 4 have none.
+    projection_labels: np.ndarray = field(default_factory=lambda: np.zeros(0, str))  # (J,) such as "Si1 p"
+    band_projections: np.ndarray = field(default_factory=lambda: np.zeros((0, 0, 0, 0)))  # (S, P, B, J), adding to one
+    projected_dos: np.ndarray = field(default_factory=lambda: np.zeros((0, 0, 0)))  # (S, J, E)

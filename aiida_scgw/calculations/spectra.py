@@ -25,9 +25,11 @@ class SpectraCalculation(ScgwCalculation):
         spec.output(
             "spectral_function", valid_type=orm.ArrayData, help="A(k, ω) along the path, and the density of states."
         )
+        spec.output("density_of_states", valid_type=orm.XyData, help="In all, and by atom and angular momentum.")
         spec.output(
             "band_structure",
             valid_type=orm.BandsData,
             required=False,
-            help="Quasiparticle bands in eV; none for a molecule.",
+            help="Quasiparticle bands in eV, with the arrays `weights`, `projections` and `projection_labels`; "
+            "none for a molecule.",
         )

@@ -8,6 +8,7 @@ from aiida.cmdline.groups import VerdiCommandGroup
 from aiida.cmdline.params import arguments, options, types
 from aiida.cmdline.utils import decorators, echo
 
+from aiida_scgw.cli.batch import batch
 from aiida_scgw.cli.common import input_errors_reported
 from aiida_scgw.cli.launch import launch
 from aiida_scgw.cli.setup import setup
@@ -22,6 +23,7 @@ def main() -> None:
 
 main.add_command(setup)
 main.add_command(launch)
+main.add_command(batch)
 
 
 @main.command()

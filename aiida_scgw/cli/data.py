@@ -8,7 +8,7 @@ import click
 from aiida.cmdline.params import arguments
 from aiida.cmdline.utils import decorators, echo
 
-from aiida_scgw.cli.common import input_errors_reported, parse_mesh
+from aiida_scgw.cli.common import input_errors_reported, parse_mesh, print_batch
 from scgw_kernel.results import SCHEME_NAMES, with_error
 
 FILE = click.Path(dir_okay=False, path_type=Path)
@@ -47,7 +47,7 @@ def list_results(**filters: Any) -> None:
         [
             r.pk,
             r.formula,
-            f"g0w0@{r.start}" if r.scheme == "g0w0" else r.scheme,
+            (f"g0w0@{r.start}" if r.scheme == "g0w0" else r.scheme) + " +soc" * r.spin_orbit,
             r.basis,
             "x".join(map(str, r.kmesh)),
             r.beta,
@@ -145,3 +145,39 @@ def plot(node: Any, kind: str | None, output: Path | None) -> None:
         output = output or Path(f"scgw-{node.pk}-{kind}.png")
         figures[kind].savefig(output, dpi=200)
     echo.echo_success(f"wrote {output}")
+
+
+@data.command()
+@click.argument("group")
+@click.option("-o", "--output", type=FILE, help="A CSV or JSON file. Default: print the table.")
+@decorators.with_dbenv()
+def table(group: str, output: Path | None) -> None:
+    """Show the table of a batch, by the label of its GROUP."""
+    from aiida_scgw.queries import find_batch, to_csv, to_json
+
+    with input_errors_reported():
+        rows = find_batch(group)
+        if output is None:
+            print_batch(rows)
+        else:
+            text = (to_json if output.suffix.lower() == ".json" else to_csv)(rows)
+            output.write_text(text, encoding="utf-8", newline="")
+            echo.echo_success(f"wrote {output}")
+
+
+@data.command()
+@arguments.NODE()
+@click.option("-o", "--output", type=click.Path(file_okay=False, path_type=Path), help="A folder. Default: scgw-PK.")
+@decorators.with_dbenv()
+def spectra(node: Any, output: Path | None) -> None:
+    """Write the bands and the density of states, with their projections, as CSV files."""
+    from aiida_scgw.findings import Findings
+    from scgw_kernel.analysis.tables import all_tables
+
+    with input_errors_reported():
+        if (arrays := Findings.of(node).spectra) is None:
+            raise ValueError(f"node {node.pk} has no spectra; give a work chain, or a job of scgw.spectra")
+        (output := output or Path(f"scgw-{node.pk}")).mkdir(parents=True, exist_ok=True)
+        for name, text in all_tables(arrays).items():
+            (output / name).write_text(text, encoding="utf-8", newline="")
+            echo.echo_success(f"wrote {output / name}")

@@ -13,7 +13,7 @@ from aiida_scgw.functions.parameters import split_parameters
 from aiida_scgw.workflows.base import BaseWorkChain, IntegralsBaseWorkChain
 from aiida_scgw.workflows.common import StructureWorkChain, why_failed
 
-SPECTRA_OUTPUTS = ("output_parameters", "gap", "spectral_function", "band_structure")
+SPECTRA_OUTPUTS = ("output_parameters", "gap", "spectral_function", "density_of_states", "band_structure")
 
 
 class BandsWorkChain(StructureWorkChain):

@@ -9,7 +9,7 @@ from scgw_kernel.analysis.band_edges import diagonal_in, static_levels
 from scgw_kernel.analysis.band_path import BandPath
 from scgw_kernel.analysis.interpolation import WignerSeitz
 from scgw_kernel.analysis.path_hamiltonian import Interpolator, LocalBasis
-from scgw_kernel.analysis.spectral_function import LocalGreen, SharpGreen, atomic_diagonal, atomic_norms
+from scgw_kernel.analysis.spectral_function import LocalGreen, SharpGreen, atomic_diagonal, atomic_norms, atomic_shares
 from scgw_kernel.arrays import adjoint, hermitian_part
 from scgw_kernel.cost import Cost, Sizes, Stage
 from scgw_kernel.integrals import one_body
@@ -142,11 +142,11 @@ class PathGreen:
 
         lanes = self._backend.within(1.5 * 16 * (len(problem.mesh) + len(bases)) * len(bases[0].vectors) ** 2)
         lanes.run(fill, own, "interpolation")
-        norms = map(atomic_norms, self._to_atomic)
+        norms, shares = map(atomic_norms, self._to_atomic), map(atomic_shares, self._to_atomic, orbitals)
         trimmed = [values[:, : len(static)] for values, static in zip(world.sum(in_levels), levels, strict=True)]
         return [
             LocalGreen(grid.frequencies, *parts)
-            for parts in zip(levels, trimmed, world.sum(in_atomic), norms, strict=True)
+            for parts in zip(levels, trimmed, world.sum(in_atomic), norms, shares, strict=True)
         ]
 
     @cached_property

@@ -11,6 +11,8 @@ from scgw_kernel.results import Result, gap_text, with_error
 from scgw_kernel.spectra import SpectralData
 
 SPIN_NAMES = ("spin up", "spin down")
+# At least this many columns are drawn along the path.
+COLUMNS = 700
 
 
 def _energy_label(result: Result) -> str:
@@ -39,6 +41,22 @@ def _mark_corners(axes: Axes, data: SpectralData, colour: str = "white") -> None
         axes.axvline(distance, color=colour, linewidth=0.5, alpha=0.6)
 
 
+def between_points(values: np.ndarray, bands: np.ndarray, energies: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Spectra (P, E) at fractional indices, for drawing. A plain mean would fade each peak into the next point's.
+
+    So both neighbours are first stretched in energy, until their `bands` (P, B) meet the interpolated ones.
+    """
+    smooth = np.zeros((len(places), len(energies)))
+    for row, place in zip(smooth, places, strict=True):
+        first = min(int(place), len(values) - 2)
+        shares = np.array([first + 1 - place, place - first])
+        here = shares @ bands[first : first + 2]
+        for share, point in zip(shares, (first, first + 1), strict=True):
+            shifts = np.interp(energies, here, bands[point] - here) if len(here) else 0
+            row += share * np.interp(energies + shifts, energies, values[point])
+    return smooth
+
+
 def spectral_function(data: SpectralData, result: Result) -> Figure:
     """A(k, ω) along the path, with one panel for each spin and the band edges marked."""
     spins = len(data.spectral_function)
@@ -48,10 +66,12 @@ def spectral_function(data: SpectralData, result: Result) -> Figure:
     energies, jumps = data.energies - data.reference, np.flatnonzero(np.diff(data.distances) == 0) + 1
     for spin, (axes, values) in enumerate(zip(panels, data.spectral_function, strict=True)):
         for run in np.split(np.arange(len(data.distances)), jumps):
-            along = data.distances[run]
+            places = np.linspace(0, len(run) - 1, 1 + (len(run) - 1) * -(-COLUMNS // len(data.distances)))
+            along = np.interp(places, np.arange(len(run)), data.distances[run])
+            smooth = between_points(values[run], data.bands[spin, run], data.energies, places)
             borders = np.concatenate([along[:1], (along[1:] + along[:-1]) / 2, along[-1:]])
             levels = np.linspace(energies[0], energies[-1], len(energies) + 1)
-            image = axes.pcolormesh(borders, levels, values[run].T, norm=norm, cmap="magma", rasterized=True)
+            image = axes.pcolormesh(borders, levels, smooth.T, norm=norm, cmap="magma", rasterized=True)
         for edge in (result.bands.vbm, result.bands.cbm) if result.bands else ():
             if edge:
                 axes.axhline(edge.energy_ev - float(data.reference), color="white", linewidth=0.5, linestyle="--")

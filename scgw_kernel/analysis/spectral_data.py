@@ -6,6 +6,7 @@ from scgw_kernel.analysis.band_edges import Edges
 from scgw_kernel.analysis.band_path import BandPath
 from scgw_kernel.analysis.mesh_edges import filled_bands, mean_field_frontiers
 from scgw_kernel.analysis.path_green import Greens, PathGreen
+from scgw_kernel.analysis.projections import Projections
 from scgw_kernel.results import Result
 from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.backend import Backend
@@ -32,7 +33,7 @@ def spectral_data(
     settings: Spectra,
     result: Result,
     path: BandPath | None,
-    kinds: list[str],
+    projections: Projections,
     on_mesh: Greens,
     shown: Greens,
     of_start: list[list[np.ndarray]],
@@ -46,7 +47,7 @@ def spectral_data(
 
     def spectra(greens: Greens, label: str) -> np.ndarray:
         own = [spin[world.part(len(spin))] for spin in greens]
-        values = spill.zeros((len(own), len(own[0]), len(kinds), len(energies)), np.float32)
+        values = spill.zeros((len(own), len(own[0]), len(projections.orbital_labels), len(energies)), np.float32)
 
         def fill(index: tuple[int, ...]) -> None:
             values[index] = own[index[0]][index[1]].spectrum(relative, settings.broadening_ev / HARTREE_EV) / HARTREE_EV
@@ -57,13 +58,13 @@ def spectral_data(
     by_orbital, weights = spectra(shown, "continuation"), solution.problem.mesh.weights
     of_mesh = spectra(on_mesh, "density of states") if path else by_orbital
     averaged = world.sum(np.einsum("k,skoe->soe", weights[world.part(len(weights))], of_mesh))
-    if solution.problem.mesh.group.exchanges.any():  # a star holds both spins of its parent
-        averaged = (averaged + averaged[::-1]) / 2
+    projected, kinds = projections.over_the_zone(averaged), projections.kinds
     names = list(dict.fromkeys(kinds))
     levels = [green.levels for spin in shown for green in spin]
     first = min(np.searchsorted(own, relative[0]) for own in levels)
     last = min(max(np.searchsorted(own, relative[-1]) for own in levels), *map(len, levels))
     poles = np.array([backend.gather(lambda green: green.bands(range(first, last)), spin) for spin in shown])
+    shares = (projections.members @ poles[:, :, 2:]).swapaxes(2, 3)
     data = SpectralData(
         energies=energies,
         kpoints=path.points if path else np.zeros((1, 3)),
@@ -73,9 +74,12 @@ def spectral_data(
         spectral_function=np.concatenate(world.collect(lambda: by_orbital.sum(axis=2)), axis=1),
         bands=mu_ev + HARTREE_EV * poles[:, :, 0],
         weights=poles[:, :, 1],
-        dos=np.stack([averaged[:, np.array(kinds) == name].sum(axis=1) for name in names], axis=1),
+        dos=np.stack([projected[:, np.array(kinds) == name].sum(axis=1) for name in names], axis=1),
         dos_labels=np.array(names),
         reference=np.array(top),
         start_bands=HARTREE_EV * np.array([[own[first:last] for own in spin] for spin in of_start]),
+        projection_labels=np.array(projections.labels),
+        band_projections=(shares / shares.sum(axis=3, keepdims=True)).astype(np.float32),
+        projected_dos=projected,
     )
     return data, by_orbital

@@ -34,6 +34,10 @@ def atomic_norms(to_atomic: np.ndarray) -> np.ndarray:
     return (np.abs(to_atomic) ** 2).sum(axis=2).mean(axis=1)
 
 
+def atomic_shares(to_atomic: np.ndarray, orbitals: np.ndarray) -> np.ndarray:
+    return (np.abs(to_atomic @ orbitals) ** 2).mean(axis=1)
+
+
 @dataclass(frozen=True)
 class LocalGreen:
     """The diagonal of G(iω) in two bases."""
@@ -43,6 +47,7 @@ class LocalGreen:
     in_levels: np.ndarray  # (W, n): in their orbitals
     in_atomic: np.ndarray  # (W, N): in the symmetrised atomic orbitals, averaged over any components
     norms: np.ndarray  # (N,): of those, below one only if orbitals were projected out
+    shares: np.ndarray  # (N, n): of those in the static levels' orbitals
 
     @classmethod
     def of(cls, frequencies: np.ndarray, values: np.ndarray, to_atomic: np.ndarray) -> "LocalGreen":
@@ -54,6 +59,7 @@ class LocalGreen:
             diagonal_in(orbitals, values),
             atomic_diagonal(to_atomic, values),
             atomic_norms(to_atomic),
+            atomic_shares(to_atomic, orbitals),
         )
 
     @cached_property
@@ -61,12 +67,13 @@ class LocalGreen:
         return Frontier.of_diagonal(self.levels, self.in_levels, self.frequencies)
 
     def bands(self, indices: range) -> np.ndarray:
-        """(2, B): energies from μ, sorted, and weights."""
+        """(2 + N, B): energies from μ, sorted, weights, and the shares of the atomic orbitals."""
         poles: list[tuple[float, float]] = []
         for index in indices:
             is_repeat = bool(poles) and self.levels[index] - self.levels[index - 1] < DEGENERATE
             poles.append(poles[-1] if is_repeat else strongest_pole(self.frequencies, self.in_levels[:, index]))
-        return np.array(sorted(poles)).reshape(-1, 2).T
+        table = np.vstack([np.reshape(poles, (-1, 2)).T, self.shares[:, indices]])
+        return table[:, np.argsort(table[0], kind="stable")]
 
     def _continued(self) -> tuple[np.ndarray, Continuation]:
         """Each atomic orbital's index in the continuation. Orbitals that symmetry makes alike share one."""
@@ -120,14 +127,14 @@ class SharpGreen:
     def of(cls, hamiltonian: np.ndarray, weights: np.ndarray, to_atomic: np.ndarray, mu: float) -> "SharpGreen":
         """From H and Z as matrices (n, n) between orthonormal orbitals, and those (N, c, n) in the atomic ones."""
         levels, orbitals = np.linalg.eigh(hermitian_part(hamiltonian))
-        return cls(levels - mu, diagonal_in(orbitals, weights).real, (np.abs(to_atomic @ orbitals) ** 2).mean(axis=1))
+        return cls(levels - mu, diagonal_in(orbitals, weights).real, atomic_shares(to_atomic, orbitals))
 
     @property
     def frontier(self) -> Frontier:
         return Frontier.of_levels(self.levels, self.weights)
 
     def bands(self, indices: range) -> np.ndarray:
-        return np.array([self.levels[indices], self.weights[indices]])
+        return np.vstack([self.levels[indices], self.weights[indices], self.shares[:, indices]])
 
     def spectrum(self, energies: np.ndarray, broadening: float) -> np.ndarray:
         return self.shares @ (broadening / np.pi / ((energies - self.levels[:, None]) ** 2 + broadening**2))

@@ -8,11 +8,12 @@ from scgw_kernel.analysis import plots
 from scgw_kernel.analysis.band_path import band_path
 from scgw_kernel.analysis.gaps import with_gaps
 from scgw_kernel.analysis.path_green import PathGreen, green_on_mesh
+from scgw_kernel.analysis.projections import Projections
 from scgw_kernel.analysis.spectral_data import spectral_data, start_levels
+from scgw_kernel.analysis.tables import all_tables
 from scgw_kernel.results import RESULT_FILE, SPECTRA_FILE, Result
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.settings import Settings
-from scgw_kernel.settings.structure import element_of
 from scgw_kernel.stages.compatibility import differing_keys, require_same
 from scgw_kernel.storage.files import atomically, write_record
 from scgw_kernel.storage.solution import read_solution
@@ -36,12 +37,17 @@ def compute_spectra(settings: Settings, solution_path: Path, folder: Path, backe
     on_path = interpolated.green() if interpolated else [[] for _ in on_mesh]
     result = with_gaps(solution, path, interpolated, on_mesh, on_path, backend)
 
-    labels = [(atom, element_of(name), shell, m) for atom, name, shell, m in system.cell.ao_labels(fmt=False)]
-    kinds = [f"{element} {shell[-1]}" for _, element, shell, _ in labels]
+    projections = Projections.of(system)
     shown, of_start = on_path if path else on_mesh, start_levels(solution, interpolated)
-    data, by_orbital = spectral_data(solution, settings.spectra, result, path, kinds, on_mesh, shown, of_start, backend)
-    names = [f"{element}{atom + 1} {shell}{m}" for atom, element, shell, m in labels]
-    write_spectra(folder / SPECTRA_FILE, data, by_orbital, names, result, world)
+    data, by_orbital = spectral_data(
+        solution, settings.spectra, result, path, projections, on_mesh, shown, of_start, backend
+    )
+    write_spectra(folder / SPECTRA_FILE, data, by_orbital, projections.orbital_labels, result, world)
+
+    def write_tables() -> None:
+        for name, text in all_tables(data).items():
+            with atomically(folder / name) as partial:
+                partial.write_text(text, encoding="utf-8", newline="")
 
     def draw(suffix: str) -> None:
         for name, figure in list(plots.all_figures(data, result).items())[world.rank :: world.size]:
@@ -50,5 +56,6 @@ def compute_spectra(settings: Settings, solution_path: Path, folder: Path, backe
 
     if settings.spectra.plot_format != "none":
         world.collect(lambda: draw(settings.spectra.plot_format))
+    world.on_root(write_tables)
     world.on_root(lambda: write_record(folder / RESULT_FILE, result))
     return result

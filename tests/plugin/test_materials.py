@@ -90,7 +90,7 @@ def test_the_protocols_cover_each_element(code, tmp_path, element):
 
 
 @pytest.mark.long
-def test_spinors_and_moments_reach_the_report_and_the_queries(code):
+def test_spinors_and_moments_reach_the_report_and_the_queries(code, daemon):
     short = {"spectra": {"points": 12, "energies": 51}, "solver": {"beta": 40}}
     small = {"structure": {"kmesh": 2}, "hamiltonian": {"basis": "gth-dzv", "pseudo": "gth-pbe-soc"}}
     neon = Bands.get_builder_from_protocol(

@@ -1,0 +1,109 @@
+"""Running one workflow on many structures, a few at a time. A group holds the work chains, and is the only state."""
+
+import asyncio
+import hashlib
+import json
+import socket
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import psutil
+from aiida import engine, orm
+from aiida.engine import ProcessBuilder
+from aiida.manage import get_manager
+
+from aiida_scgw.inputs import kernel_settings
+from aiida_scgw.queries import BATCH_KEY, BATCH_REFUSALS
+
+POLL_SECONDS = 1.0
+# In a work chain's extras: the program that runs it, if that is not the daemon.
+OWNER = "scgw_batch_owner"
+
+
+def key_of(builder: ProcessBuilder) -> str:
+    """The same for the same source, workflow and physics, whatever the code and the resources."""
+    physics = kernel_settings(builder.structure, builder.parameters.get_dict()).understood()
+    del physics["runtime"]
+    ports = {name: getattr(node, "value", None) for name, node in builder.items() if isinstance(node, orm.BaseType)}
+    ports |= {name: node.get_list() for name, node in builder.items() if isinstance(node, orm.List)}
+    text = json.dumps([builder.metadata.label, builder.process_class.__name__, physics, ports], sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _identity(pid: int | None = None) -> list[Any]:
+    process = psutil.Process(pid)
+    return [socket.gethostname(), process.pid, round(process.create_time())]
+
+
+def _is_running(node: orm.ProcessNode) -> bool:
+    """A work chain whose program was killed says for ever that it is waiting."""
+    owner = node.base.extras.get(OWNER, None)
+    if node.is_terminated or owner is None or owner[0] != socket.gethostname():
+        return not node.is_terminated
+    try:
+        return abs(_identity(owner[1])[2] - owner[2]) <= 1
+    except psutil.Error:
+        return False
+
+
+class Batch:
+    def __init__(self, group: orm.Group, limit: int, uses_daemon: bool, report: Callable[[str], None]) -> None:
+        self._group, self._limit, self._uses_daemon, self._report = group, limit, uses_daemon, report
+        self._runner = get_manager().get_runner()
+        chains = sorted((node for node in group.nodes if BATCH_KEY in node.base.extras.all), key=lambda node: node.pk)
+        self._latest = {node.base.extras.get(BATCH_KEY): node for node in chains}
+        self._running = list(filter(_is_running, chains))
+
+    def is_missing(self, builder: ProcessBuilder, retry_failed: bool) -> bool:
+        """A run that ended with an error code would do so again. One that was killed or interrupted is missing."""
+        node = self._latest.get(key_of(builder))
+        if node is None or not (node.is_finished or _is_running(node)):
+            return True
+        return retry_failed and node.is_failed
+
+    def set_refusal(self, source: str, reason: str | None) -> None:
+        refusals = [own for own in self._group.base.extras.get(BATCH_REFUSALS, []) if own[0] != source]
+        self._group.base.extras.set(BATCH_REFUSALS, refusals + ([[source, reason]] if reason else []))
+
+    def run(self, builders: Iterable[ProcessBuilder]) -> None:
+        """Returns when all have ended. An interrupt kills those that run here, and leaves the daemon's."""
+        local: list[engine.Process] = []
+        try:
+            for builder in builders:
+                self._wait(self._limit - 1)
+                try:
+                    self._start(builder, local)
+                except ValueError as error:  # the work chain's own validation
+                    self.set_refusal(builder.metadata.label, str(error))
+                    self._report(f"{builder.metadata.label}: refused: {error}")
+            self._wait(0)
+        finally:
+            for process in local:
+                if not process.has_terminated():
+                    process.kill(msg_text="The batch was interrupted")
+            if any(not process.has_terminated() for process in local):
+                self._sleep(3 * POLL_SECONDS)
+
+    def _start(self, builder: ProcessBuilder, local: list[engine.Process]) -> None:
+        extras: dict[str, Any] = {BATCH_KEY: key_of(builder)}
+        if self._uses_daemon:
+            node = engine.submit(builder)
+        else:
+            local.append(process := self._runner.instantiate_process(builder))
+            self._runner.loop.create_task(process.step_until_terminated())
+            node, extras[OWNER] = process.node, _identity()
+        node.base.extras.set_many(extras)
+        self._group.add_nodes(node)
+        self._running.append(node)
+        self._report(f"{node.label}: started as process {node.pk}")
+
+    def _wait(self, most: int) -> None:
+        while len(self._running) > most:
+            self._sleep(POLL_SECONDS)
+            for node in [node for node in self._running if not _is_running(node)]:
+                self._running.remove(node)
+                self._report(f"{node.label}: {'finished' if node.is_finished_ok else node.exit_message or 'stopped'}")
+
+    def _sleep(self, seconds: float) -> None:
+        """Meanwhile, the work chains of this program go on."""
+        self._runner.run_until_complete(asyncio.sleep(seconds))

@@ -1,0 +1,45 @@
+"""Sums over the orbitals of each atom and angular momentum."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from scgw_kernel.axes.symmetry import SiteMap
+from scgw_kernel.settings.structure import element_of
+from scgw_kernel.system.system import System
+
+
+@dataclass(frozen=True)
+class Projections:
+    orbital_labels: list[str]  # (N,), such as "Si1 3px"
+    labels: list[str]  # (J,), such as "Si1 p"
+    kinds: list[str]  # (J,), such as "Si p"
+    members: np.ndarray  # (J, N) of zeros and ones
+    images: np.ndarray  # (G, J): where each operation takes each
+    exchanges: np.ndarray  # (G,)
+
+    @classmethod
+    def of(cls, system: System) -> "Projections":
+        group, functions = system.mesh.group, system.cell.ao_labels(fmt=False)
+        keys = [(atom, shell[-1]) for atom, _, shell, _ in functions]
+        places = {key: place for place, key in enumerate(dict.fromkeys(keys))}
+        elements = [kind.element for kind in system.species]
+        targets = (
+            SiteMap.of(group, system.crystal.sites).targets if system.crystal else [range(len(elements))] * len(group)
+        )
+        return cls(
+            [f"{element_of(name)}{atom + 1} {shell}{m}" for atom, name, shell, m in functions],
+            [f"{elements[atom]}{atom + 1} {letter}" for atom, letter in places],
+            [f"{elements[atom]} {letter}" for atom, letter in places],
+            np.eye(len(places))[:, [places[key] for key in keys]],
+            np.array([[places[own[atom], letter] for atom, letter in places] for own in targets]),
+            group.exchanges,
+        )
+
+    def over_the_zone(self, values: np.ndarray) -> np.ndarray:
+        """(S, J, E), from the weighted sum (S, N, E) over the irreducible points, at which equivalent atoms differ."""
+        summed = self.members @ values
+        pairs = zip(self.images, self.exchanges, strict=True)
+        return sum((summed[:: -1 if exchanges else 1, images] for images, exchanges in pairs), 0 * summed) / len(
+            self.images
+        )
