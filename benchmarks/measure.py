@@ -70,7 +70,7 @@ def measure(
                 # This must be cheap, since with two ranks it takes its time from one of them.
                 sizes = [member.memory_info() for member in family]
                 peak = max(peak, sum(size.rss - size.shared for size in sizes) + max(size.shared for size in sizes))
-                largest = max(largest, *(_highest_bytes(member.pid) for member in family))
+                largest = max(largest, *(highest_bytes(member.pid) for member in family))
             time.sleep(0.1 if ranks > 1 else 0.02)
         seconds = time.perf_counter() - began
         log.seek(0)
@@ -80,7 +80,7 @@ def measure(
     return Measurement(seconds, peak, output, largest)
 
 
-def _highest_bytes(pid: int) -> int:
+def highest_bytes(pid: int) -> int:
     """Linux keeps the peak itself, so that no short one is missed."""
     found = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())
     return 1024 * int(found[1]) if found else 0

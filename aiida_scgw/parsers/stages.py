@@ -16,14 +16,20 @@ from scgw_kernel.storage.spectra import read_spectra
 
 
 class ForecastParser(ScgwParser):
+    """The predicted costs."""
+
     model = Forecast
 
 
 class IntegralsParser(ScgwParser):
+    """The report on the integrals and the start."""
+
     model = IntegralsReport
 
 
 class SolveParser(ScgwParser):
+    """The result, converged or not."""
+
     model = Result
 
     def conclude(self, record: BaseModel, temporary_folder: str | None) -> ExitCode | None:
@@ -32,6 +38,8 @@ class SolveParser(ScgwParser):
 
 
 class SpectraParser(ScgwParser):
+    """The result, with the gap, the bands and the spectra."""
+
     model = Result
 
     def conclude(self, record: BaseModel, temporary_folder: str | None) -> ExitCode | None:

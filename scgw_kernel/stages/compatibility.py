@@ -19,7 +19,7 @@ CONVERTIBLE = frozenset(
 
 # Keys across which Σ can be interpolated or projected, for a start.
 ROUGHLY_CONVERTIBLE = frozenset(
-    {"structure.kmesh"} | {f"hamiltonian.{key}" for key in ("basis", "basis_files", "drop_diffuse")}
+    {"structure.kmesh"} | {f"hamiltonian.{key}" for key in ("basis", "basis_files", "drop_diffuse", "ecp")}
 )
 
 

@@ -29,8 +29,8 @@ def compute_spectra(settings: Settings, solution_path: Path, folder: Path, backe
     solution = world.together(lambda: read_solution(solution_path, world))
     require_same(solution_path, differing_keys(solution.settings, settings), "give the input that it was made with")
     system = System.build(solution.settings, solution.problem.summary.method)
-    # Before format 4, no operation exchanged the spins.
-    system = replace(system, may_exchange_spins=bool(solution.problem.mesh.group.exchanges.any()))
+    # Integrals before format 4, which lack `atom_of`, have no operation that exchanges the spins.
+    system = replace(system, may_exchange_spins=solution.problem.atom_of is not None)
     path, on_mesh = band_path(settings), green_on_mesh(solution, backend)
     log.info("Spectra%s", f" on a path of {len(path.points)} points" if path else "")
     interpolated = PathGreen(solution, system, path, backend) if path else None

@@ -76,6 +76,7 @@ def stand_in(monkeypatch):
     strict_cupy.memory["peak"] = 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["df", "thc"])
 def test_spinors_on_the_stand_in(solved, tmp_path, stand_in, method):
     check_against_cpu(solved, tmp_path, changed(SPINORS, solver={"method": method}))

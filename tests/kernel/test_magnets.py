@@ -3,6 +3,7 @@
 import functools
 from dataclasses import replace
 
+import h5py
 import numpy as np
 import pytest
 import scipy.linalg
@@ -11,7 +12,7 @@ from scgw_kernel.analysis.band_path import band_path
 from scgw_kernel.api import load_solution, load_spectra
 from scgw_kernel.settings import Settings, parse
 from scgw_kernel.system.system import System
-from tests.support.runs import Run
+from tests.support.runs import Run, long_except
 from tests.support.systems import ANTIFERROMAGNETS, changed
 
 PATH = {"path": [["A", [0.4, 0.1, 0]], ["B", [0.1, 0.4, 0]]], "points": 4, "energies": 201, "plot_format": "none"}
@@ -27,24 +28,28 @@ NICKEL_OXIDE = {
 
 @pytest.fixture
 def without_exchanges(tmp_path, monkeypatch):
-    """Solves as before format 4."""
+    """Integrals as before format 4."""
 
     def solve(values):
         with monkeypatch.context() as patch:
             patch.setattr(System, "__init__", functools.partialmethod(System.__init__, may_exchange_spins=False))
-            return Run(values, tmp_path / "plain").solve()
+            run = Run(values, tmp_path / "plain").integrals()
+        with h5py.File(run.integrals_path, "r+") as file:
+            del file["orbitals/atom_of"]
+        return run.solve()
 
     return solve
 
 
-@pytest.mark.parametrize("name", ANTIFERROMAGNETS)
+@pytest.mark.parametrize("name", long_except(ANTIFERROMAGNETS, "translation"))
 def test_exchanging_the_spins_changes_nothing(solved, without_exchanges, name):
     values = changed(ANTIFERROMAGNETS[name], solver={"start": "pbe", "finite_size": "screened"}, spectra=PATH)
     reduced, plain = solved(values).spectra(), without_exchanges(values).spectra()
     assert reduced.result.system.operations == 2 * plain.result.system.operations
     assert reduced.result.start.energy == pytest.approx(plain.result.start.energy, abs=1e-6)
     assert reduced.energy == pytest.approx(plain.energy, abs=1e-8)
-    assert reduced.result.moments == pytest.approx(plain.result.moments, abs=1e-5)
+    densities = ([load_solution(run.folder).density(k) for k in range(3)] for run in (reduced, plain))
+    assert np.array(next(densities)) == pytest.approx(np.array(next(densities)), abs=1e-5)
     assert reduced.result.moments[0] > 0.5 and reduced.result.magnetisation == 0
     ours, theirs = load_spectra(reduced.folder), load_spectra(plain.folder)
     assert ours.bands[:, :, :2] == pytest.approx(theirs.bands[:, :, :2], abs=2e-3)
@@ -52,7 +57,7 @@ def test_exchanging_the_spins_changes_nothing(solved, without_exchanges, name):
     assert (np.abs(ours.bands[0] - ours.bands[1]).max() > 0.01) == (name == "rotation")
 
 
-@pytest.mark.parametrize("name", ANTIFERROMAGNETS)
+@pytest.mark.parametrize("name", long_except(ANTIFERROMAGNETS, "translation"))
 def test_thc_agrees_with_the_exact_path(solved, name):
     values = changed(ANTIFERROMAGNETS[name], solver={"start": "pbe", "finite_size": "screened"}, spectra=PATH)
     fast, exact = solved(changed(values, solver={"method": "thc", "thc_accuracy": 1e-4})), solved(values)

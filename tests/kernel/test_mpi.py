@@ -58,7 +58,7 @@ def solve(run, folder, ranks, program=("scgw",), **sections):
         (systems.HELIUM_NEON, "df"),
         (systems.HYDROGEN_CHAIN, "thc"),
         (changed(systems.HELIUM, structure={"kmesh": 4}), "df"),
-        (changed(systems.TIN, structure={"kmesh": [3, 1, 1]}), "thc"),
+        pytest.param(changed(systems.TIN, structure={"kmesh": [3, 1, 1]}), "thc", marks=pytest.mark.long),
     ],
     ids=["more ranks than q", "thc unrestricted", "ranks over q", "thc spinors"],
 )

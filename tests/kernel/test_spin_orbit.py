@@ -87,7 +87,7 @@ def test_molecules_have_the_coupling_of_x2c_and_of_gth():
     assert HARTREE_EV * (spectrum[2] - spectrum[0]) == pytest.approx(0.666, abs=0.07)  # measured in Kr⁺
 
 
-@pytest.mark.parametrize("method", ["df", "thc"])
+@pytest.mark.parametrize("method", long_except(["df", "thc"], "thc"))
 def test_without_the_coupling_it_is_the_restricted_run(solved, tmp_path, monkeypatch, method):
     solver = {"method": method, "finite_size": "screened", "thc_accuracy": 5e-4, "energy_tolerance": 1e-9}
     restricted = solved(changed(SCALAR, solver=solver))
@@ -113,7 +113,7 @@ CRYSTALS = {
 }
 
 
-@pytest.mark.parametrize("name", long_except(CRYSTALS, "no inversion", "inversion"))
+@pytest.mark.parametrize("name", long_except(CRYSTALS, "no inversion"))
 def test_the_double_group_changes_nothing(solved, name):
     reduced, whole = solved(CRYSTALS[name]), solved(changed(CRYSTALS[name], structure={"symmetry": False}))
     assert reduced.result.system.operations > whole.result.system.operations == 1
@@ -145,7 +145,7 @@ def test_rotating_the_crystal_changes_nothing(solved):
     assert solved(turned).result.mesh_gap_ev == pytest.approx(solved(HELIUM_XENON).result.mesh_gap_ev, abs=1e-5)
 
 
-@pytest.mark.parametrize("name", ["no inversion", "inversion"])
+@pytest.mark.parametrize("name", long_except(["no inversion", "inversion"], "no inversion"))
 def test_the_path_meets_the_mesh_and_keeps_kramers_pairs(solved, name):
     solution = solved(CRYSTALS[name]).solution
     mesh, general = solution.problem.mesh, np.array([0.11, 0.23, 0.37])
@@ -160,7 +160,7 @@ def test_the_path_meets_the_mesh_and_keeps_kramers_pairs(solved, name):
     assert (np.abs(here[::2] - here[1::2]).max() < 1e-6) == (name == "inversion")
 
 
-@pytest.mark.parametrize("scheme", ["scgw", "g0w0", "qsgw"])
+@pytest.mark.parametrize("scheme", long_except(["scgw", "g0w0", "qsgw"], "g0w0"))
 def test_each_scheme_splits_the_p_band_about_its_centre(solved, scheme):
     solver = {"scheme": scheme, "start": "pbe", "method": "thc", "finite_size": "screened", "energy_tolerance": 1e-6}
     runs = [solved(changed(own, solver=solver, spectra=SHORT_PATH)).spectra() for own in (SCALAR, HELIUM_XENON)]
@@ -175,6 +175,7 @@ def test_each_scheme_splits_the_p_band_about_its_centre(solved, scheme):
     assert spinors.dos.sum() == pytest.approx(scalar.dos.sum(), rel=0.1)
 
 
+@pytest.mark.long
 def test_it_starts_from_a_scalar_solution_and_the_reverse(solved, tmp_path):
     scalar, spinors = solved(changed(SCALAR, hamiltonian={"pseudo": "gth-pbe"})), solved(HELIUM_XENON)
     for name, new, old in ("up", spinors, scalar), ("down", scalar, spinors):

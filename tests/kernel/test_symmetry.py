@@ -56,7 +56,7 @@ CRYSTALS = {
     "rock salt": (cheap(fcc(4.08, ("Ne", 0), ("He", 0.5), kmesh=2)), 48),
     "wurtzite": (cheap(hexagonal(3.25, 5.36, WURTZITE, [1, 1, 2])), 12),
     "fluorite": (cheap(fcc(5.2, ("Ne", 0), ("He", 0.25), ("He", 0.75), kmesh=[3, 1, 1])), 12),
-    "antiferromagnet": (systems.HYDROGEN_CHAIN, 8),
+    "antiferromagnet": (systems.HYDROGEN_CHAIN, 16),
     "shifted origin": (moved(DIAMOND, np.eye(3), np.array([-2.31, 0.77, 5.4])), 48),
     "puckered layer, five digits": (cheap(hexagonal(3.86, 5.0, PUCKERED, [2, 2, 1], digits=5)), 12),
 }
