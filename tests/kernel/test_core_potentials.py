@@ -115,3 +115,27 @@ def test_matrices_of_a_crystal_equal_pyscfs():
     order = np.arange(len(coupling)).reshape(2, -1).T.ravel()
     ours = from_channels(channels) - np.kron(channels[0], np.eye(2))
     assert np.abs(coupling).max() > 1e-3 and ours == pytest.approx(coupling[np.ix_(order, order)], abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    "atoms, basis",
+    [
+        ([["Na", 0, 0, 0], ["Cl", 2.36, 0, 0]], "lanl2dz"),
+        ([["Cs", 0, 0, 0], ["F", 1.3, 1.4, 1.35]], "def2-svp"),
+        ([["Ti", 0, 0, 0], ["O", 1, 1, 1.3]], "ccecp-cc-pvdz"),
+    ],
+)
+def test_the_shells_resolve_a_close_neighbour(atoms, basis):
+    box = {"atoms": atoms, "lattice": (40 * np.eye(3)).tolist(), "kmesh": 1, "symmetry": False}
+    system = build({"structure": box, "hamiltonian": {"basis": basis}})
+    ours = core_potentials.periodic_channels(system, np.zeros((1, 3)), Backend())[0, 0]
+    assert ours == pytest.approx(system.cell.intor("ECPscalar"), abs=1e-9)
+
+
+@pytest.mark.long
+def test_a_crystal_of_far_atoms_has_the_atoms_energy_and_flat_bands(solved):
+    atom = systems.molecule([["Xe", 0, 0, 0]], "lanl2dz", 100, auxbasis="def2-universal-jkfit")
+    solid = changed(atom, structure=systems.fcc(16.0, ("Xe", 0), kmesh=1), solver={"finite_size": "exchange"})
+    run = solved(changed(solid, spectra={"path": "GAMMA-X", "points": 3, "plot_format": "none"})).spectra()
+    assert run.result.start.energy == pytest.approx(solved(atom).result.start.energy, abs=0.02)
+    assert run.result.gap_ev == pytest.approx(run.result.mesh_gap_ev, abs=0.01)

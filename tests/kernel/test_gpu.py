@@ -30,7 +30,7 @@ CASES = [
     for values in (systems.HELIUM_NEON, systems.HYDROGEN_CHAIN)
     for method in ("df", "thc")
 ]
-SPINORS = changed(systems.HELIUM_XENON, solver={"finite_size": "screened", "energy_tolerance": 1e-10})
+SPINORS = changed(systems.HELIUM_XENON, solver={"beta": 100, "finite_size": "screened", "energy_tolerance": 1e-10})
 
 
 def has_device():
