@@ -22,14 +22,17 @@ PATH = {"path": "L-GAMMA-X", "points": 41, "window_ev": 6, "energies": 201, "plo
 
 
 def _split_off(folder: Path) -> tuple[float, float]:
-    """Of the mean field and of the result: from the four-fold level at Γ down to the next."""
+    """Of the mean field and of the result: from the four-fold level at Γ down to the lowest within 0.5 eV.
+
+    In germanium, PBE puts the s level between the two.
+    """
     data = load_spectra(folder)
     gamma = data.corner_indices[1]
 
     def splitting(levels: np.ndarray) -> float:
         fourfold = np.flatnonzero(levels[3:] - levels[:-3] < 1e-3)
         first = fourfold[np.abs(levels[fourfold]).argmin()]
-        return float(levels[first] - levels[first - 1])
+        return float(levels[first] - levels[levels > levels[first] - 0.5][0])
 
     return splitting(data.start_bands[0, gamma]), splitting(data.bands[0, gamma] - data.reference)
 
@@ -46,7 +49,7 @@ def _draw_bands(scalar: Path, spinors: Path) -> None:
         lines[0].set_label(f"{name} the coupling: gap {load_result(folder).gap_ev:.2f} eV")
     axes.set_xticks(data.distances[data.corner_indices], ["L", "Γ", "X"])
     axes.set(xlim=data.distances[[0, -1]], ylim=(-4, 6), ylabel="eV, from the maximum without the coupling")
-    axes.legend(frameon=False, fontsize="small", loc="lower center")
+    figure.legend(frameon=False, fontsize="small", loc="outside upper center")
     figure.savefig(FIGURES / "gaas-spin-orbit.png", dpi=110)
 
 
@@ -68,8 +71,23 @@ def spin_orbit(scratch: Path) -> None:
     _draw_bands(*(job.folder for job in jobs))
 
 
+def silicon_split_off(scratch: Path) -> None:
+    """What it depends on."""
+    values = merged(protocol_input("si", "fast"), {"solver": {"method": "thc"}, "spectra": PATH | {"points": 3}})
+    changes = {
+        "G0W0": {"solver": {"scheme": "g0w0"}},
+        "from Hartree-Fock": {"solver": {"start": "hf"}},
+        "6x6x6": {"structure": {"kmesh": 6}},
+        "gth-tzv2p": {"hamiltonian": {"basis": "gth-tzv2p", "pseudo": "gth-pbe-soc"}},
+        "all electrons": {"hamiltonian": {"basis": "x2c-SV(P)all-2c", "relativistic": "x2c"}},
+    }
+    for name, own in changes.items():
+        (job := Job(scratch, merged(merged(values, own), {"hamiltonian": {"spin_orbit": True}})))("run")
+        print("{}: the start has {:.4f} eV, and the result {:.4f} eV".format(name, *_split_off(job.folder)), flush=True)
+
+
 def antiferromagnet(scratch: Path) -> None:
-    """Drafts of MnO in gth-szv-molopt-sr on 4×4×4, against restricted runs in the same cell."""
+    """Four drafts and a full iteration of MnO in gth-szv-molopt-sr on 4×4×4, and of its cell without moments."""
     values = merged(MNO, {"structure": {"kmesh": 4}, "hamiltonian": {"basis": "gth-szv-molopt-sr"}})
     values = merged(values, {"solver": {"start": "lda", "beta": 100, "max_iterations": 5, "energy_tolerance": 1e-9}})
     restricted = merged(values, {"hamiltonian": {"unrestricted": None, "moments": None}})
@@ -87,7 +105,7 @@ def antiferromagnet(scratch: Path) -> None:
             f"{name}: {result.system.operations} operations, {result.system.thc_points} points, "
             f"{result.time_grid.size} times; integrals {integrals.seconds:.0f} s, "
             f"draft {statistics.median(solve.iterations[:-1]):.2f} s, "
-            f"full iteration {solve.iterations[-1]:.2f} s",
+            f"full iteration {solve.iterations[-1]:.2f} s, mean {solve.iteration_seconds:.2f} s",
             flush=True,
         )
 
