@@ -36,7 +36,7 @@ PUBLISHED = {
     "bn": {"g0w0": 6.31},
     "mgo": {"g0w0": 7.36},
 }
-MESHES = 4, 6
+MESHES = 4, 6, 8
 SHORT_PATH = {"path": "L-GAMMA-X", "points": 30, "plot_format": "none"}
 
 
