@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scgw_kernel.axes.symmetry import SiteMap
+from scgw_kernel.axes.symmetry import SiteMap, exchange_if
 from scgw_kernel.settings.structure import element_of
 from scgw_kernel.system.system import System
 
@@ -40,6 +40,4 @@ class Projections:
         """(S, J, E), from the weighted sum (S, N, E) over the irreducible points, at which equivalent atoms differ."""
         summed = self.members @ values
         pairs = zip(self.images, self.exchanges, strict=True)
-        return sum((summed[:: -1 if exchanges else 1, images] for images, exchanges in pairs), 0 * summed) / len(
-            self.images
-        )
+        return np.mean([exchange_if(exchanges, summed[:, images]) for images, exchanges in pairs], axis=0)

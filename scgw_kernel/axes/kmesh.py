@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scgw_kernel.arrays import conjugate_if
-from scgw_kernel.axes.symmetry import Group
+from scgw_kernel.axes.symmetry import Group, exchange_if
 
 
 class Pair(NamedTuple):
@@ -107,6 +107,11 @@ class KMesh:
     def is_real(self) -> bool:
         return self.conjugation is not None
 
+    @property
+    def dtype(self) -> type:
+        """That of spin-free matrices."""
+        return float if self.is_real else complex
+
     def little_group(self, point: int) -> np.ndarray:
         return np.flatnonzero(self.images[:, point] == point)
 
@@ -116,7 +121,7 @@ class KMesh:
 
     def unfold(self, matrices: np.ndarray, point: int) -> np.ndarray:
         """matrices[spin, irreducible k, ...] at any mesh point."""
-        return conjugate_if(self.conjugated[point], matrices[:: -1 if self.exchanged[point] else 1, self.parent[point]])
+        return conjugate_if(self.conjugated[point], exchange_if(self.exchanged[point], matrices[:, self.parent[point]]))
 
     def pairs(self, q: int) -> list[Pair]:
         """The distinct pairs (k + q, k) for the mesh point q."""

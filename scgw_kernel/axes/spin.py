@@ -19,6 +19,7 @@ from scipy.spatial.transform import Rotation
 
 from scgw_kernel.arrays import adjoint, conjugate_if, real_if
 from scgw_kernel.axes.kmesh import KMesh
+from scgw_kernel.axes.symmetry import exchange_if
 
 QUATERNIONS = np.array([[[1, 0], [0, 1]], [[0, -1j], [-1j, 0]], [[0, -1], [1, 0]], [[-1j, 0], [0, 1j]]])
 
@@ -83,7 +84,7 @@ class Spin:
         sources = np.where(group.antiunitary[:, None, None, None], units.conj(), units)
         moved = self.turns[:, None] @ sources @ adjoint(self.turns)[:, None]
         within = np.einsum("bxy,gaxy->gba", units.conj(), moved).real / c
-        orders = (np.eye(self.blocks)[:: -1 if exchanges else 1] for exchanges in group.exchanges)
+        orders = (exchange_if(exchanges, np.eye(self.blocks)) for exchanges in group.exchanges)
         return np.array([np.kron(order, own) for order, own in zip(orders, within, strict=True)])
 
     @cached_property
@@ -148,7 +149,7 @@ class Spin:
     def image_of_rows(self, at_parent: np.ndarray, point: int) -> np.ndarray:
         """States (S, ..., cn) of the parent at a mesh point, in fixed axes, and ordered by component first."""
         mesh = self.mesh
-        rows = conjugate_if(mesh.conjugated[point], at_parent[:: -1 if mesh.exchanged[point] else 1])
+        rows = conjugate_if(mesh.conjugated[point], exchange_if(mesh.exchanged[point], at_parent))
         if self.components == 1:
             return rows
         by_component = rows.reshape(*rows.shape[:-1], -1, self.components).swapaxes(-1, -2)

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -13,6 +14,11 @@ from scgw_kernel.arrays import Array, adjoint, conjugate_if
 
 NEGLIGIBLE_COUPLING = 1e-11
 NARROWEST_BLOCK = 32
+
+
+def exchange_if(flag: Any, by_spin: Array) -> Array:
+    """A view with the first axis, that of spin, reversed."""
+    return by_spin[::-1] if flag else by_spin
 
 
 @dataclass(frozen=True)
@@ -132,7 +138,7 @@ class Symmetriser:
             half = total.copy() if len(self.blocks) > 1 else None
             for member in members:
                 matrix, source = self.matrices[member], conjugate_if(self.antiunitary[member], stack)
-                source = source[::-1] if self.exchanges[member] else source
+                source = exchange_if(self.exchanges[member], source)
                 if half is None:
                     total += matrix @ source @ adjoint(matrix)
                     continue

@@ -14,7 +14,7 @@ import scipy.linalg
 
 from scgw_kernel.arrays import adjoint, batches, conjugate_if
 from scgw_kernel.axes.spin import Spin
-from scgw_kernel.axes.symmetry import Group
+from scgw_kernel.axes.symmetry import Group, exchange_if
 from scgw_kernel.integrals.bloch_values import BlochValues
 from scgw_kernel.integrals.quadrature import Patch, Quadrature, crystal_quadrature
 from scgw_kernel.runtime import spill
@@ -90,7 +90,7 @@ def local_matrices(
 def _mixing(system: System, potentials: int, gradients: bool) -> np.ndarray:
     """(G, C, C): what each operation does to the matrices' first axis."""
     spin = Spin.of(system.mesh, system.crystal.lattice if system.crystal else None, 1, system.components)
-    orders = (np.eye(potentials)[:: -1 if exchanges else 1] for exchanges in system.mesh.group.exchanges)
+    orders = (exchange_if(exchanges, np.eye(potentials)) for exchanges in system.mesh.group.exchanges)
     pairs = zip(orders, spin.mixing, strict=True)
     return np.array([scipy.linalg.block_diag(order, own) if gradients else order for order, own in pairs])
 

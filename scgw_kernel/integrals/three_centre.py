@@ -75,7 +75,7 @@ def _integrate_pairs(
     channels = {q: fitting.channel(q) for q in transfers}
     fitting_values = FittingValues(system, list(channels.values()), quadrature.soft_limit)
     coefficients = orbitals.coefficients[points].swapaxes(1, 2)
-    dtype = float if mesh.is_real else complex
+    dtype = mesh.dtype
     blocks = [np.zeros((coefficients.shape[1] ** 2, channels[q].size), dtype) for q, _ in wanted]
     locks = [threading.Lock() for _ in wanted]
 
@@ -109,7 +109,7 @@ def _periodic_hartree(system: System, orbitals: Orbitals, fitting: Fitting, back
     coefficients, real = orbitals.coefficients[points].swapaxes(1, 2), system.mesh.is_real
     size = coefficients.shape[1]
     total, lock = (
-        np.zeros((len(points), size * size, fitting.symmetric.size), float if real else complex),
+        np.zeros((len(points), size * size, fitting.symmetric.size), system.mesh.dtype),
         threading.Lock(),
     )
 

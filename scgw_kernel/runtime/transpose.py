@@ -27,11 +27,14 @@ def from_owners(backend: Backend, target: Array, piece: Callable[[int, int], Arr
 
 
 def to_owners(
-    backend: Backend, source: Array, shapes: list[tuple[int, ...]], target: Array
+    backend: Backend, source: Array, shapes: list[tuple[int, ...]], like: Array
 ) -> Iterator[tuple[int, int, Array]]:
-    """Send source[k] to its owner. Yields (place, rank, piece) for what arrives, with each rank's shape."""
+    """Send source[k] to its owner. Yields (place, rank, piece) for what arrives, with each rank's shape.
+
+    Pieces from other ranks have the type of `like`, and are on the host or on the device as it is.
+    """
     world = backend.world
     for place, turn in enumerate(_turns(world, len(source))):
         sends = {owner: source[k] for owner, k in turn.items()}
-        received = backend.swap(sends, dict(enumerate(shapes)) if world.rank in turn else {}, target)
+        received = backend.swap(sends, dict(enumerate(shapes)) if world.rank in turn else {}, like)
         yield from ((place, rank, received[rank]) for rank in sorted(received))

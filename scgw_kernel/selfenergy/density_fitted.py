@@ -68,7 +68,7 @@ class DensityFitted:
         world = backend.world
         self._integrals, self._world, self._backend = integrals, world, backend
         self._problem, self._mesh, self._transfers = integrals.problem, integrals.problem.mesh, integrals.transfers
-        self._spin, self._dtype = self._problem.spin, float if self._mesh.is_real else complex
+        self._spin, self._dtype = self._problem.spin, self._mesh.dtype
         costs = [sum(_costs(transfer.pairs)) + SCREENING_COST for transfer in self._transfers]
         size = schedule.team_size(costs, world.size)
         self._team = world.split(world.rank // size)

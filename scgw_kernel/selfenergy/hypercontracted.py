@@ -90,7 +90,7 @@ class Hypercontracted:
         shapes = [(2 * spin.channel_count, own.shape[1], *self._thc.values.shape[2:] * 2) for own in times]
 
         # Holds P₀(q, τ), and then P(q, τ) in its place.
-        response = backend.large((count, span, width, width), float if self._problem.mesh.is_real else complex)
+        response = backend.large((count, span, width, width), self._problem.mesh.dtype)
         at_times = backend.large((count, *shapes[self._world.rank]), float if spin.has_real_channels else complex)
         from_owners(backend, at_times, lambda k, rank: spin.channels(green[:, k, times[rank]]).reshape(shapes[rank]))
         backend.run(lambda tile: products.add_bubble(response, at_times, tile), tiles, "polarisation")
@@ -100,7 +100,7 @@ class Hypercontracted:
         response = at_times = None
 
         sigma = spill.zeros_like(green)
-        for k, rank, piece in to_owners(backend, terms, shapes, np.empty(0, terms.dtype)):
+        for k, rank, piece in to_owners(backend, terms, shapes, like=np.empty(0, terms.dtype)):
             sigma[:, k, times[rank]] += spin.joined(
                 backend.download(piece).reshape(spin.channel_count, 2, *piece.shape[1:])
             )

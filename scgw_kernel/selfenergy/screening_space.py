@@ -50,7 +50,7 @@ def model_bubbles(
     kernels = PointValues(layout, thc.kernel, width, "kernels")
     count = int(np.log(MODEL_BETA / 2 * np.ptp(levels)) / np.log(TIME_RATIO)) + 2
     times = MODEL_BETA / 2 / TIME_RATIO ** np.arange(count)
-    bubbles = spill.zeros((levels.shape[1], width, width), float if problem.mesh.is_real else complex)
+    bubbles = spill.zeros((levels.shape[1], width, width), problem.mesh.dtype)
 
     def green(k: int, time: float) -> np.ndarray:
         """Particles and holes of each channel, with the root of this time's weight."""
