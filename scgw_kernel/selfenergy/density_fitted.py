@@ -88,7 +88,7 @@ class DensityFitted:
         self._backend.run(lambda task: self._add_sigma(total, density[:, :, None], *task, None, None, only), tasks)
         for q in probe_weights.keys() & self._mine:
             size, probes = self._transfers[q].size, self._transfers[q].probes
-            basis = np.eye(size + probes, probes, -size, dtype=self._dtype)
+            basis: np.ndarray = np.eye(size + probes, probes, -size, dtype=self._dtype)
             weights = probe_weights[q] / probes * np.eye(probes, dtype=self._dtype)[None]
             self._add_transfer(total, density[:, :, None], q, weights, basis)
         return self._world.sum_over_nodes(total)[:, :, 0]
