@@ -15,6 +15,7 @@ SLAB_VACUUM = 7.0  # Å
 SHELL_LETTERS = "spdfghi"
 # The elements that PySCF's gth-dzvp covers.
 GTH_DZVP_ELEMENTS = frozenset("H He Li Be B C N O F Ne Na Mg Al Si P S Cl Ar".split())  # noqa: SIM905
+POST_3D_ELEMENTS = frozenset({"Ga", "Ge", "As", "Se", "Br", "Kr"})
 
 ByElement = str | dict[str, str]
 
@@ -47,6 +48,10 @@ class Hamiltonian(Section):
     )
     drop_diffuse: ByElement | None = Field(
         default=None, description='Remove the most diffuse shell of these types: `"sp"`, or by element `{Si = "sp"}`.'
+    )
+    polarise_3d: bool = Field(
+        default=False,
+        description="Add [two f shells](spin.md#the-3d-shell) to Ga to Kr, where their basis has none for 3d.",
     )
     metric: Literal["coulomb", "overlap"] = Field(default="coulomb", description="The metric of the density fit.")
     relativistic: Literal["none", "sfx2c", "x2c"] = Field(

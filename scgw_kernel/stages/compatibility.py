@@ -19,7 +19,8 @@ CONVERTIBLE = frozenset(
 
 # Keys across which Σ can be interpolated or projected, for a start.
 ROUGHLY_CONVERTIBLE = frozenset(
-    {"structure.kmesh"} | {f"hamiltonian.{key}" for key in ("basis", "basis_files", "drop_diffuse", "ecp")}
+    {"structure.kmesh"}
+    | {f"hamiltonian.{key}" for key in ("basis", "basis_files", "drop_diffuse", "polarise_3d", "ecp")}
 )
 
 

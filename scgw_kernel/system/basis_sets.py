@@ -22,6 +22,8 @@ from scgw_kernel.settings.structure import element_of
 
 # [l, [exponent, c1, c2, ...], ...]
 Shell = list[Any]
+# In 1/bohr². Up to Kr, the f functions that serve the valence shell have smaller exponents than this.
+LEAST_3D_EXPONENT = 1.1
 FILE_FORMATS = ("nwchem", "gaussian94", "turbomole", "dalton", "molcas", "json")
 
 
@@ -38,6 +40,17 @@ def orbital_basis(settings: Hamiltonian, label: str, has_core_potential: bool) -
     for letter in choice_for(settings.drop_diffuse, label) or "":
         shells = _without_most_diffuse(shells, SHELL_LETTERS.index(letter), label)
     return shells
+
+
+def compact_f_shells(shells: list[Shell]) -> list[Shell]:
+    """Those that can polarise a 3d shell."""
+    return [shell for shell in _contractions(shells) if shell[0] == 3 and _mean_exponent(shell) > LEAST_3D_EXPONENT]
+
+
+def with_3d_polarisation(shells: list[Shell], element: str) -> list[Shell]:
+    """The added exponents are those of Peterson and Yousaf, J. Chem. Phys. 133, 174116."""
+    source = _from_exchange(basis_set_exchange.get_basis("cc-pwCVTZ-PP", elements=[element]), element)
+    return sorted(shells + compact_f_shells(source), key=lambda shell: shell[0])
 
 
 def auxiliary_basis(settings: Hamiltonian, label: str, orbitals: list[Shell]) -> list[Shell]:
@@ -194,20 +207,25 @@ def _lacks_core(settings: Hamiltonian, name: str, element: str, shells: list[She
     return atomic_numbers[element] > 2 and companion_ecp(name, element, settings.basis_files) is not None
 
 
+def _contractions(shells: list[Shell]) -> list[Shell]:
+    """Each as a shell of its own."""
+    return [[shell[0], *([p[0], p[c]] for p in shell[1:] if p[c])] for shell in shells for c in range(1, len(shell[1]))]
+
+
+def _mean_exponent(contraction: Shell) -> float:
+    """The geometric mean, weighted by the squared coefficients."""
+    primitives = contraction[1:]
+    return math.exp(sum(math.log(a) * c * c for a, c in primitives) / sum(c * c for _, c in primitives))
+
+
 def _without_most_diffuse(shells: list[Shell], l: int, label: str) -> list[Shell]:
     """Drop the contraction of momentum l that is most dominated by the smallest exponent."""
-    single = [
-        [shell[0], *([p[0], p[c]] for p in shell[1:] if p[c])] for shell in shells for c in range(1, len(shell[1]))
-    ]
-
-    def mean_log_exponent(shell: Shell) -> float:
-        return sum(math.log(a) * c * c for a, c in shell[1:]) / sum(c * c for _, c in shell[1:])
-
+    single = _contractions(shells)
     candidates = [shell for shell in single if shell[0] == l]
     if len(candidates) < 2 and (l == 0 or not candidates):
         raise InputError(
             f"hamiltonian.drop_diffuse: {label} has no {SHELL_LETTERS[l]} shell to spare; "
             "remove that letter, or use a larger basis"
         )
-    single.remove(min(candidates, key=mean_log_exponent))
+    single.remove(min(candidates, key=_mean_exponent))
     return single

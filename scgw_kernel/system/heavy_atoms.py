@@ -65,4 +65,9 @@ def omissions(hamiltonian: Hamiltonian, species: list[Species]) -> list[str]:
         )
     if hamiltonian.relativistic == "none" and (bare := [kind for kind in heavy if not (kind.pseudo or kind.ecp)]):
         notes.append(f"All electrons of {names(bare)} are treated without relativity; set hamiltonian.relativistic.")
+    if rigid := [kind for kind in heavy if kind.has_rigid_3d]:
+        notes.append(
+            f"The basis cannot polarise the 3d shell of {names(rigid)}, which is no part of any error bar. In GaAs "
+            "that raises the gap by about 0.2 eV. Set hamiltonian.polarise_3d to add two f shells."
+        )
     return notes

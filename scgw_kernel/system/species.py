@@ -1,13 +1,13 @@
 """The kinds of atom in a structure."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 from pyscf import gto
 
 from scgw_kernel.settings import Settings
-from scgw_kernel.settings.sections import choice_for
+from scgw_kernel.settings.sections import POST_3D_ELEMENTS, choice_for
 from scgw_kernel.settings.structure import element_of
 from scgw_kernel.system import basis_sets, core_sets
 from scgw_kernel.system.basis_sets import Shell
@@ -26,6 +26,12 @@ class Species:
     @property
     def charge(self) -> int:
         return sum(self.pseudo[0]) if self.pseudo else gto.charge(self.element) - (self.ecp[0] if self.ecp else 0)
+
+    @property
+    def has_rigid_3d(self) -> bool:
+        """Whether a filled 3d shell is computed, with no function in the basis that lets it screen."""
+        is_computed = self.element in POST_3D_ELEMENTS and gto.charge(self.element) - self.charge < 28
+        return is_computed and not basis_sets.compact_f_shells(self.orbitals)
 
     @cached_property
     def atom(self) -> Any:
@@ -55,6 +61,8 @@ def species_of(settings: Settings) -> list[Species]:
             orbitals = basis_sets.orbital_basis(hamiltonian, label, any(cores))
             fitting = basis_sets.auxiliary_basis(hamiltonian, label, orbitals)
             kind = Species(element_of(label), orbitals, fitting, *cores)
+            if hamiltonian.polarise_3d and kind.has_rigid_3d:
+                kind = replace(kind, orbitals=basis_sets.with_3d_polarisation(orbitals, kind.element))
             loaded[names] = distinct.setdefault(repr(kind), kind)
         return loaded[names]
 

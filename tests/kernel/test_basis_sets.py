@@ -197,3 +197,36 @@ def test_a_pyscf_checkpoint_serves_as_the_start(solved, tmp_path):
     assert run.energy == pytest.approx(solved(systems.HYDROGEN).energy, abs=1e-8)
     with pytest.raises(MismatchError, match="another basis or geometry"):
         Run(systems.HYDROGEN, tmp_path / "other").job.integrals(checkpoint(0.8)[0])
+
+
+@pytest.mark.parametrize(
+    "symbol, basis, is_rigid",
+    [
+        *((symbol, "x2c-QZVPall", True) for symbol in ("Ga", "Ge", "As", "Se", "Br", "Kr")),
+        ("Ga", "def2-SVP", True),
+        ("Ga", None, True),  # its f shell has steep primitives, but of little weight
+        ("As", None, False),  # the 3d shell is in the pseudopotential
+        ("As", "cc-pwCVTZ-PP", False),
+        ("Zn", "x2c-SV(P)all", False),
+    ],
+)
+def test_a_rigid_3d_shell_is_reported_or_gets_two_f_shells(symbol, basis, is_rigid):
+    given, polarised = (build(atom(symbol, basis=basis, polarise_3d=key)) for key in (False, True))
+    assert any("3d shell" in note for note in given.advice()) == is_rigid
+    assert not any("3d shell" in note for note in polarised.advice())
+    assert polarised.cell.nao - given.cell.nao == 14 * is_rigid
+
+
+def test_the_added_shells_let_the_3d_shell_screen():
+    """The sum over states for Ga³⁺, whose outermost shell is 3d, against a nearly complete set of f functions."""
+
+    def polarisability(shells):
+        ion = gto.M(atom="Ga", basis={"Ga": shells}, charge=3, verbose=0)
+        field = scf.RHF(ion).run()
+        dipoles = field.mo_coeff[:, :14].T @ ion.intor("int1e_r")[0] @ field.mo_coeff[:, 14:]
+        return 4 * (dipoles**2 / (field.mo_energy[14:] - field.mo_energy[:14, None])).sum()
+
+    given, polarised = (build(atom("Ga", basis="def2-TZVP", polarise_3d=key)).species[0] for key in (False, True))
+    complete = [shell for shell in given.orbitals if shell[0] < 3] + [[3, [0.15 * 2.2**n, 1]] for n in range(7)]
+    assert polarisability(given.orbitals) < 0.7 * polarisability(complete)
+    assert polarisability(polarised.orbitals) == pytest.approx(polarisability(complete), rel=0.05)

@@ -104,3 +104,16 @@ def test_spinors_and_moments_reach_the_report_and_the_queries(code, daemon):
     up, down = node.outputs.output_parameters["moments"]
     assert up == pytest.approx(-down) and up > 0.5
     assert f"{up:.2f}, {down:.2f}" in Findings.of(node).text()
+
+
+@pytest.mark.parametrize(
+    "name, protocol, is_set",
+    [("bands", "balanced", False), ("bands", "stringent", True), ("gap", "fast", True), ("basis_sweep", None, True)],
+)
+def test_where_the_basis_is_to_be_converged_the_3d_shell_is_polarised(code, name, protocol, is_set):
+    def key(*elements, **overrides):
+        builder = WorkflowFactory(f"scgw.{name}").get_builder_from_protocol(code, solid(*elements), protocol, overrides)
+        return builder.parameters.get_dict().get("hamiltonian", {}).get("polarise_3d")
+
+    assert bool(key("Ga", "P")) == is_set and key("Al", "P") is None
+    assert key("Ga", "P", hamiltonian={"polarise_3d": False}) is False

@@ -15,7 +15,7 @@ from aiida_scgw.scheduling import job_options
 from aiida_scgw.workflows.protocols.material import is_metal, spin_keys
 from scgw_kernel.errors import InputError
 from scgw_kernel.settings.overrides import Overrides, merged
-from scgw_kernel.settings.sections import GTH_DZVP_ELEMENTS
+from scgw_kernel.settings.sections import GTH_DZVP_ELEMENTS, POST_3D_ELEMENTS
 from scgw_kernel.settings.structure import mesh_for_spacing
 
 
@@ -74,6 +74,10 @@ def protocol_parameters(
     """The protocol's parameters with a work chain's defaults and the overrides, validated. Raises `InputError`."""
     changes = merged({}, overrides or {})
     parameters = merged(protocol["parameters"], defaults or {})
+    # Where the key does nothing, it would only keep workflows from sharing their jobs through the cache.
+    if not POST_3D_ELEMENTS & structure.get_symbols_set():
+        parameters = merged(parameters, {"hamiltonian": {"polarise_3d": None}})
+        parameters = {name: section for name, section in parameters.items() if section}
     # The protocol's relativity goes with its basis.
     if changes.get("hamiltonian", {}).keys() & {"basis", "pseudo", "ecp"}:
         parameters = merged(parameters, {"hamiltonian": {"basis": None, "relativistic": None}})

@@ -42,5 +42,5 @@ protocols:
     energy_tolerance: 1.0e-3
     bases: [x2c-SV(P)all, x2c-TZVPall, x2c-QZVPall]
     parameters:
-      hamiltonian: {basis: x2c-TZVPall, relativistic: sfx2c}
+      hamiltonian: {basis: x2c-TZVPall, relativistic: sfx2c, polarise_3d: true}
       solver: {energy_tolerance: 1.0e-6, thc_accuracy: 1.0e-3}
