@@ -17,7 +17,7 @@ from materials import budget, materials, oxides, predictions, release_iteration,
 from measure import Measurement, disk_bytes, measure, rate
 from ranks import launches, several_ranks
 from schemes import gw100, published_gaps, pyscf_g0w0, qsgw_starts
-from spin import antiferromagnet, mno, mno_iteration, shell_3d, silicon_split_off, spin_orbit
+from spin import antiferromagnet, mno, mno_iteration, silicon_split_off, spin_orbit
 
 from scgw_kernel.api import load_result
 
@@ -132,7 +132,7 @@ def scaling(scratch: Path) -> None:
 
 ON_MATERIALS = release_iteration, release_paper, budget, predictions, oxides, materials
 ON_SCHEMES = gw100, published_gaps, qsgw_starts, pyscf_g0w0
-ON_SPIN = spin_orbit, silicon_split_off, shell_3d, antiferromagnet, mno, mno_iteration
+ON_SPIN = spin_orbit, silicon_split_off, antiferromagnet, mno, mno_iteration
 EVERY = small, large, whole, scaling, *ON_MATERIALS, several_ranks, launches, *ON_SCHEMES, *ON_SPIN
 PARTS = {part.__name__: part for part in EVERY}
 

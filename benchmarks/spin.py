@@ -1,6 +1,5 @@
-"""The benchmark's parts on heavy elements and magnets. docs/spin.md has the tables, and shows the plots."""
+"""The benchmark's parts on spin-orbit coupling and magnets. docs/spin.md has the tables, and shows the plots."""
 
-import itertools
 import shutil
 import statistics
 import tomllib
@@ -134,18 +133,3 @@ def mno(scratch: Path) -> None:
 def mno_iteration(scratch: Path) -> None:
     """A draft and a full iteration on the paper's mesh."""
     _manganese_oxide(scratch, 6, max_iterations=2)
-
-
-def shell_3d(scratch: Path) -> None:
-    """What `polarise_3d` changes in GaAs, on 3×3×3."""
-    small = merged(protocol_input("gaas", "balanced"), {"structure": {"kmesh": 3}, "solver": {"method": "thc"}})
-    for is_set, scheme in itertools.product((True, False), ("g0w0", "scgw")):
-        job = Job(scratch, merged(small, {"hamiltonian": {"polarise_3d": is_set}, "solver": {"scheme": scheme}}))
-        job("integrals")
-        job("solve")
-        result = load_result(job.folder)
-        print(
-            f"GaAs, {scheme}, {result.system.orbitals} orbitals: {result.mesh_gap_ev:.3f} eV, "
-            f"PBE {result.start.mesh_gap_ev:.3f}",
-            flush=True,
-        )
