@@ -53,6 +53,11 @@ class Batch:
         chains = sorted((node for node in group.nodes if BATCH_KEY in node.base.extras.all), key=lambda node: node.pk)
         self._latest = {node.base.extras.get(BATCH_KEY): node for node in chains}
         self._running = list(filter(_is_running, chains))
+        self._is_interrupted = False
+
+    def interrupt(self, *_: Any) -> None:
+        """A signal handler. It raises nothing itself, as it may be called in the midst of a work chain's step."""
+        self._is_interrupted = True
 
     def is_missing(self, builder: ProcessBuilder, retry_failed: bool) -> bool:
         """A run that ended with an error code would do so again. One that was killed or interrupted is missing."""
@@ -98,11 +103,13 @@ class Batch:
         self._report(f"{node.label}: started as process {node.pk}")
 
     def _wait(self, most: int) -> None:
-        while len(self._running) > most:
+        while len(self._running) > most and not self._is_interrupted:
             self._sleep(POLL_SECONDS)
             for node in [node for node in self._running if not _is_running(node)]:
                 self._running.remove(node)
                 self._report(f"{node.label}: {'finished' if node.is_finished_ok else node.exit_message or 'stopped'}")
+        if self._is_interrupted:
+            raise KeyboardInterrupt
 
     def _sleep(self, seconds: float) -> None:
         """Meanwhile, the work chains of this program go on."""
