@@ -68,6 +68,6 @@ def omissions(hamiltonian: Hamiltonian, species: list[Species]) -> list[str]:
     if rigid := [kind for kind in heavy if kind.has_rigid_3d]:
         notes.append(
             f"The basis cannot polarise the 3d shell of {names(rigid)}, which is no part of any error bar. In GaAs "
-            "that raises the gap by about 0.2 eV. Set hamiltonian.polarise_3d to add two f shells."
+            "that raises the gap by 0.2 to 0.3 eV. Set hamiltonian.polarise_3d to add two f shells."
         )
     return notes
