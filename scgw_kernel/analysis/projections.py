@@ -40,4 +40,5 @@ class Projections:
         """(S, J, E), from the weighted sum (S, N, E) over the irreducible points, at which equivalent atoms differ."""
         summed = self.members @ values
         pairs = zip(self.images, self.exchanges, strict=True)
-        return np.mean([exchange_if(exchanges, summed[:, images]) for images, exchanges in pairs], axis=0)
+        moved = (exchange_if(exchanges, summed[:, images]) for images, exchanges in pairs)
+        return sum(moved, np.zeros_like(summed)) / len(self.images)
