@@ -9,7 +9,7 @@ from pathlib import Path
 
 from launched import launched
 
-PROTOCOLS = "fast", "balanced", "stringent"
+from aiida_scgw.workflows.protocols import protocol_names
 
 
 def run(structure: Path, protocol: str) -> None:
@@ -22,7 +22,7 @@ def run(structure: Path, protocol: str) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("structure", type=Path)
-    parser.add_argument("--only", nargs="+", choices=PROTOCOLS, default=PROTOCOLS)
+    parser.add_argument("--only", nargs="+", choices=protocol_names(), default=protocol_names())
     options = parser.parse_args()
     for name in options.only:
         run(options.structure, name)
