@@ -1,6 +1,5 @@
 """Running one workflow on many structures, a few at a time. A group holds the work chains, and is the only state."""
 
-import asyncio
 import hashlib
 import json
 import socket
@@ -10,9 +9,9 @@ from typing import Any
 import psutil
 from aiida import engine, orm
 from aiida.engine import ProcessBuilder
-from aiida.manage import get_manager
 
 from aiida_scgw.inputs import kernel_settings
+from aiida_scgw.local_runs import LocalRuns
 from aiida_scgw.queries import BATCH_KEY, BATCH_REFUSALS
 
 POLL_SECONDS = 1.0
@@ -49,15 +48,9 @@ def _is_running(node: orm.ProcessNode) -> bool:
 class Batch:
     def __init__(self, group: orm.Group, limit: int, uses_daemon: bool, report: Callable[[str], None]) -> None:
         self._group, self._limit, self._uses_daemon, self._report = group, limit, uses_daemon, report
-        self._runner = get_manager().get_runner()
         chains = sorted((node for node in group.nodes if BATCH_KEY in node.base.extras.all), key=lambda node: node.pk)
         self._latest = {node.base.extras.get(BATCH_KEY): node for node in chains}
         self._running = list(filter(_is_running, chains))
-        self._is_interrupted = False
-
-    def interrupt(self, *_: Any) -> None:
-        """A signal handler. It raises nothing itself, as it may be called in the midst of a work chain's step."""
-        self._is_interrupted = True
 
     def is_missing(self, builder: ProcessBuilder, retry_failed: bool) -> bool:
         """A run that ended with an error code would do so again. One that was killed or interrupted is missing."""
@@ -72,45 +65,31 @@ class Batch:
 
     def run(self, builders: Iterable[ProcessBuilder]) -> None:
         """Returns when all have ended. An interrupt kills those that run here, and leaves the daemon's."""
-        local: list[engine.Process] = []
-        try:
+        with LocalRuns() as local:
             for builder in builders:
-                self._wait(self._limit - 1)
+                self._wait(self._limit - 1, local)
                 try:
                     self._start(builder, local)
                 except ValueError as error:  # the work chain's own validation
                     self.set_refusal(builder.metadata.label, str(error))
                     self._report(f"{builder.metadata.label}: refused: {error}")
-            self._wait(0)
-        finally:
-            for process in local:
-                if not process.has_terminated():
-                    process.kill(msg_text="The batch was interrupted")
-            if any(not process.has_terminated() for process in local):
-                self._sleep(3 * POLL_SECONDS)
+            self._wait(0, local)
 
-    def _start(self, builder: ProcessBuilder, local: list[engine.Process]) -> None:
+    def _start(self, builder: ProcessBuilder, local: LocalRuns) -> None:
         extras: dict[str, Any] = {BATCH_KEY: key_of(builder)}
         if self._uses_daemon:
             node = engine.submit(builder)
         else:
-            local.append(process := self._runner.instantiate_process(builder))
-            self._runner.loop.create_task(process.step_until_terminated())
-            node, extras[OWNER] = process.node, _identity()
+            node, extras[OWNER] = local.schedule(builder), _identity()
         node.base.extras.set_many(extras)
         self._group.add_nodes(node)
         self._running.append(node)
         self._report(f"{node.label}: started as process {node.pk}")
 
-    def _wait(self, most: int) -> None:
-        while len(self._running) > most and not self._is_interrupted:
-            self._sleep(POLL_SECONDS)
+    def _wait(self, most: int, local: LocalRuns) -> None:
+        local.sleep(0)  # an interrupt is heeded even where there is nothing to wait for
+        while len(self._running) > most:
+            local.sleep(POLL_SECONDS)
             for node in [node for node in self._running if not _is_running(node)]:
                 self._running.remove(node)
                 self._report(f"{node.label}: {'finished' if node.is_finished_ok else node.exit_message or 'stopped'}")
-        if self._is_interrupted:
-            raise KeyboardInterrupt
-
-    def _sleep(self, seconds: float) -> None:
-        """Meanwhile, the work chains of this program go on."""
-        self._runner.run_until_complete(asyncio.sleep(seconds))

@@ -1,7 +1,6 @@
 """`aiida-scgw batch`."""
 
 import dataclasses
-import signal
 import sys
 from pathlib import Path
 from typing import Any
@@ -61,12 +60,7 @@ def batch(
             echo.echo(f"{name}: refused: {error}")
     missing = [builder for builder in builders if runs.is_missing(builder, retry_failed)]
     echo.echo(f"Submitting {len(missing)} of {len(sources)}, into the group {group.label}")
-    previous = {number: signal.signal(number, runs.interrupt) for number in (signal.SIGINT, signal.SIGTERM)}
-    try:
-        runs.run(missing)
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
+    runs.run(missing)
     print_batch(rows := find_batch(group.label))
     echo.echo(f"\nFor the same as CSV: verdi data scgw table {group.label} --output table.csv")
     sys.exit(any(row.state != "finished" for row in rows))

@@ -44,6 +44,7 @@ def _start(builder: Any, daemon: bool) -> None:
     from aiida.common.exceptions import InvalidOperation
 
     from aiida_scgw.findings import Findings
+    from aiida_scgw.local_runs import LocalRuns
 
     if daemon:
         try:
@@ -52,7 +53,8 @@ def _start(builder: Any, daemon: bool) -> None:
             raise InputError(NO_DAEMON) from None
         echo.echo_success(f"submitted process {node.pk}; follow it with `verdi process report {node.pk}`")
         return
-    node = engine.run_get_node(builder).node
+    with LocalRuns() as local:
+        node = local.run_to_end(builder)
     echo.echo(f"\n{format_call_graph(node)}\n")
     if "output_parameters" in node.outputs or "study" in node.outputs:
         findings = Findings.of(node)
@@ -61,6 +63,6 @@ def _start(builder: Any, daemon: bool) -> None:
             findings.figures()["study"].savefig(plot := f"scgw-{node.pk}-study.png", dpi=200)
             echo.echo(f"\nThe bands are in {plot}")
     if not node.is_finished_ok:
-        echo.echo_error(f"process {node.pk}: {node.exit_message}")
+        echo.echo_error(f"process {node.pk}: {node.exit_message or node.exception or node.process_status}")
         sys.exit(1)
     echo.echo_success(f"stored as process {node.pk}; `aiida-scgw report {node.pk}` writes a page about it")

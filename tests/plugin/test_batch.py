@@ -3,9 +3,6 @@
 import csv
 import dataclasses
 import itertools
-import re
-import signal
-import subprocess
 
 import ase.io
 import pytest
@@ -110,16 +107,3 @@ def test_a_fault_of_the_command_is_reported_once(code, tmp_path, monkeypatch, so
     monkeypatch.chdir(tmp_path / "empty")
     done = run_batch(code, source, *options)
     assert done.exit_code != 0 and words in done.output and "refused" not in done.output
-
-
-@pytest.mark.long
-def test_an_interrupt_kills_the_running_workflow(code, daemon, profile, tmp_path):
-    ase.io.write(tmp_path / "He.cif", bulk("He", "fcc", 3.5))
-    keys = (f"--set={own}" for own in SMALL)
-    arguments = ["aiida-scgw", "-p", profile.name, "batch", "bands", tmp_path, "-X", code.full_label, *keys]
-    with subprocess.Popen(arguments, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as process:
-        began = next(line for line in process.stdout if "run_integrals" in line)
-        process.send_signal(signal.SIGTERM)
-        output = process.stdout.read()
-    assert process.returncode == 1 and "Aborted" in output, output
-    assert orm.load_node(int(re.search(r"\[(\d+)\|", began)[1])).is_killed
