@@ -24,7 +24,7 @@ VALENCE = merged(
 )
 # No constant of the predictions was fitted to these.
 UNSEEN = ("sic", "fast"), ("aln", "fast"), ("cao", "fast"), ("zns", "fast"), ("li2o", "balanced")
-LARGE = ("gaas", "balanced"), ("urea", "fast"), ("gan", "balanced")
+LARGE = ("nacl", "balanced"), ("mgo", "balanced"), ("gaas", "balanced"), ("urea", "fast"), ("gan", "balanced")
 
 
 class Job:
