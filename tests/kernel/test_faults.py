@@ -102,7 +102,8 @@ def test_the_time_limit_stops_after_an_iteration(solved, tmp_path):
     assert load_result(tmp_path).iterations == 1
 
 
-def test_a_full_disk_leaves_the_checkpoint_whole(solved, tmp_path):
+def test_a_full_disk_leaves_the_checkpoint_whole(solved, tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")  # the limit would cut .pyc files short, for later imports too
     whole = solved(systems.HYDROGEN)
     whole.again(tmp_path, solver={"max_iterations": 2}).solve()
 
