@@ -8,8 +8,8 @@ from aiida import orm
 
 from scgw_kernel.errors import InputError
 from scgw_kernel.settings import Settings, parse
+from scgw_kernel.settings.labels import element_of, normal_label
 from scgw_kernel.settings.overrides import merged
-from scgw_kernel.settings.structure import element_of, normal_label
 
 
 def site_label(kind: orm.Kind) -> str:

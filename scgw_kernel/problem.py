@@ -28,7 +28,7 @@ class Problem:
     mesh: KMesh
     lattice: np.ndarray | None  # (3, 3) bohr
     positions: np.ndarray  # (A, 3) bohr
-    electrons: int
+    electrons: float
     spins: int
     nuclear_energy: float
     madelung: float

@@ -60,6 +60,7 @@ class IntegralsReport(Record):
     start: MeanField
     seconds: float
     warnings: list[str]
+    failed_checks: list[str] = Field(default_factory=list, description="As in the result.")
     versions: dict[str, str]
 
 
@@ -243,6 +244,10 @@ class Result(Record):
     system: SystemSummary
     history: list[Iteration]
     warnings: list[str]
+    failed_checks: list[str] = Field(
+        default_factory=list,
+        description="Those of the warnings that say that the result contradicts the input, or plain sense.",
+    )
     versions: dict[str, str]
 
     @property

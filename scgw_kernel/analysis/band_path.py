@@ -13,7 +13,7 @@ from ase.data import atomic_numbers
 from scgw_kernel.errors import InputError
 from scgw_kernel.settings import Settings, Structure
 from scgw_kernel.settings.geometry import SYMMETRY_TOLERANCE, ask_spglib
-from scgw_kernel.settings.structure import element_of
+from scgw_kernel.settings.labels import element_of
 
 
 @dataclass(frozen=True)

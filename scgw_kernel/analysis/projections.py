@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scgw_kernel.axes.symmetry import SiteMap, exchange_if
-from scgw_kernel.settings.structure import element_of
+from scgw_kernel.settings.labels import element_of
 from scgw_kernel.system.system import System
 
 

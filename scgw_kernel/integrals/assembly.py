@@ -9,7 +9,7 @@ from scgw_kernel.integrals.fitting import Fitting
 from scgw_kernel.integrals.orbitals import Orbitals
 from scgw_kernel.problem import Problem, Transfer
 from scgw_kernel.results import SystemSummary
-from scgw_kernel.settings.structure import element_of
+from scgw_kernel.settings.labels import element_of
 from scgw_kernel.system.system import System
 
 

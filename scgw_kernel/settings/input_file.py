@@ -2,7 +2,6 @@
 
 import logging
 import tomllib
-from collections.abc import Container
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +10,12 @@ from ase import Atoms
 
 from scgw_kernel.errors import InputError
 from scgw_kernel.settings.base import parse, unknown_key
+from scgw_kernel.settings.basis_files import read_basis_files
 from scgw_kernel.settings.overrides import Overrides, merged
 from scgw_kernel.settings.sections import Settings
 from scgw_kernel.settings.structure import Structure
 from scgw_kernel.settings.structure_files import Note, as_section, format_of, read_structure
-from scgw_kernel.settings.text import read_text
-
-BASIS_KEYS = ("basis", "auxbasis", "ecp")
+from scgw_kernel.settings.text import file_beside, read_text
 
 log = logging.getLogger(__name__)
 
@@ -93,19 +91,6 @@ def _inline(value: Any) -> str:
     return tomli_w.dumps({"x": value}).removeprefix("x = ").strip()
 
 
-def _beside(folder: Path, name: str) -> Path:
-    """Windows users write backslashes."""
-    path = folder / Path(name.strip()).expanduser()
-    return path if _is_file(path) else folder / name.strip().replace("\\", "/")
-
-
-def _is_file(path: Path) -> bool:
-    try:
-        return path.is_file()
-    except (OSError, ValueError):
-        return False
-
-
 def _read_structure_file(section: dict[str, Any], folder: Path, note: Note) -> None:
     keys = {key.lower(): key for key in section}
     if "file" not in keys:
@@ -119,17 +104,6 @@ def _read_structure_file(section: dict[str, Any], folder: Path, note: Note) -> N
     if not isinstance(name, str) or "\0" in name:
         raise InputError(f"structure.file: needs a path in quotes, not {name!r}")
     try:
-        section.update(read_structure(_beside(folder, name), note))
+        section.update(read_structure(file_beside(folder, name), note))
     except InputError as error:
         raise InputError(f"structure.file: {error}") from None
-
-
-def read_basis_files(section: dict[str, Any], folder: Path, only: Container[str] = BASIS_KEYS) -> None:
-    """Put the text of each basis that names a file into `basis_files`, so that the settings stand alone."""
-    known = section.get("basis_files", {})
-    for key, value in list(section.items()):
-        if key.lower() in BASIS_KEYS and key.lower() in only and isinstance(known, dict):
-            for name in value.values() if isinstance(value, dict) else [value]:
-                if isinstance(name, str) and name not in known and _is_file(path := _beside(folder, name)):
-                    known[name] = read_text(path).content
-                    section["basis_files"] = known

@@ -4,12 +4,12 @@ import re
 from typing import Annotated, Any, Self
 
 import numpy as np
-from ase.data import atomic_numbers
 from ase.geometry import minkowski_reduce
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from scgw_kernel.settings.base import Count, Number, Section
 from scgw_kernel.settings.geometry import nearest_atoms
+from scgw_kernel.settings.labels import normal_label
 
 CLOSEST_ATOMS = 0.4  # Å
 DEFAULT_KPOINT_SPACING = 0.55  # 1/Å, with the factor 2π
@@ -17,19 +17,6 @@ LARGEST_MESH = 32768
 MOST_ATOMS = 2000
 
 Vector = tuple[Number, Number, Number]
-
-
-def element_of(label: str) -> str:
-    """'Mn' for 'Mn', 'MN2' or 'mn_up'."""
-    match = re.fullmatch(r"([A-Za-z]{1,2})([0-9_][A-Za-z0-9_+-]*)?", label.strip())
-    if not match or not atomic_numbers.get(match[1].capitalize()):
-        raise ValueError(f"'{label}' is not an element; write a symbol such as 'Si', or a labelled one such as 'Si1'")
-    return match[1].capitalize()
-
-
-def normal_label(label: str) -> str:
-    element = element_of(label)
-    return element + label.strip()[len(element) :].lower()
 
 
 def mesh_for_spacing(lattice: Any, spacing: float) -> tuple[int, int, int]:
@@ -49,6 +36,11 @@ class Structure(Section):
     kmesh: tuple[Count, Count, Count] | None = Field(
         default=None,
         description="The Γ-centred mesh; one number serves all three axes. Default: points at most 0.55/Å apart.",
+    )
+    charge: Number = Field(
+        default=0.0,
+        description="In e for each cell as given: −1 is one more electron. A crystal's may be fractional, for doping, "
+        "and has a uniform background.",
     )
     symmetry: bool = Field(default=True, description="Use the space group. Time reversal is always used.")
     primitive: bool = Field(
@@ -86,6 +78,8 @@ class Structure(Section):
         if np.abs(self.positions).max() > 1e4 or np.abs(self.lattice or 0).max() > 1e4:
             raise ValueError("a length exceeds 10,000 Å; 'lattice' and 'atoms' are in Å")
         if self.lattice is None:
+            if self.charge != round(self.charge):
+                raise ValueError(f"a molecule has a whole number of electrons; round the 'charge' of {self.charge:g}")
             if self.mesh != (1, 1, 1):
                 raise ValueError("'kmesh' needs a 'lattice'; add one for a crystal, or drop 'kmesh' for a molecule")
         elif abs(np.linalg.det(self.lattice)) <= 1e-4 * max(1.0, np.linalg.norm(self.lattice, axis=1).prod()):

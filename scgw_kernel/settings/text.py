@@ -39,3 +39,16 @@ def read_text(path: Path) -> Text:
         raise InputError(f"{path} is not a text file, or is cut short; save it again as UTF-8 text")
     content = content.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
     return Text(content.lstrip("\ufeff").rstrip("\x1a"), is_guessed)
+
+
+def file_beside(folder: Path, name: str) -> Path:
+    """Windows users write backslashes."""
+    path = folder / Path(name.strip()).expanduser()
+    return path if is_file(path) else folder / name.strip().replace("\\", "/")
+
+
+def is_file(path: Path) -> bool:
+    try:
+        return path.is_file()
+    except (OSError, ValueError):
+        return False

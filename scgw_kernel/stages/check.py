@@ -35,7 +35,7 @@ def describe_job(settings: Settings, folder: Path) -> list[str]:
         else "a molecule"
     )
     return [
-        f"System: {system.electrons} electrons, {system.orbital_count} orbitals, {system.auxiliary_count} auxiliary "
+        f"System: {system.electrons:g} electrons, {system.orbital_count} orbitals, {system.auxiliary_count} auxiliary "
         f"functions; {symmetry}",
         f"Method: {chosen.method}",
         f"Predicted time on {threads} core(s) of this machine: "

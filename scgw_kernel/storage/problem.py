@@ -67,7 +67,7 @@ def read_problem(file: h5py.File) -> Problem:
         mesh=KMesh(tuple(np.array(mesh["shape"]).tolist()), group),
         lattice=system["lattice"][()] if "lattice" in system else None,
         positions=system["positions"][()],
-        electrons=int(system["electrons"][()]),
+        electrons=float(system["electrons"][()]),
         spins=int(system["spins"][()]),
         nuclear_energy=float(system["nuclear_energy"][()]),
         madelung=float(system["madelung"][()]),

@@ -17,8 +17,8 @@ from pyscf.pbc.gto import pseudo as pseudo_library
 from scgw_kernel.errors import InputError
 from scgw_kernel.settings import Hamiltonian
 from scgw_kernel.settings.companions import companion_ecp, exchange_names, short_name
-from scgw_kernel.settings.sections import SHELL_LETTERS, choice_for
-from scgw_kernel.settings.structure import element_of
+from scgw_kernel.settings.hamiltonian import SHELL_LETTERS, choice_for
+from scgw_kernel.settings.labels import element_of
 
 # [l, [exponent, c1, c2, ...], ...]
 Shell = list[Any]

@@ -13,8 +13,8 @@ from pyscf.pbc.gto import pseudo as pseudo_library
 from scgw_kernel.errors import InputError
 from scgw_kernel.settings import Hamiltonian
 from scgw_kernel.settings.companions import exchange_names, short_name
-from scgw_kernel.settings.sections import SHELL_LETTERS
-from scgw_kernel.settings.structure import element_of
+from scgw_kernel.settings.hamiltonian import SHELL_LETTERS
+from scgw_kernel.settings.labels import element_of
 from scgw_kernel.system.basis_sets import read_formatted
 
 # A term is r^(n − 2) exp(−α r²), for n below this.

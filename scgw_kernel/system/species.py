@@ -7,8 +7,8 @@ from typing import Any
 from pyscf import gto
 
 from scgw_kernel.settings import Settings
-from scgw_kernel.settings.sections import POST_3D_ELEMENTS, choice_for
-from scgw_kernel.settings.structure import element_of
+from scgw_kernel.settings.hamiltonian import POST_3D_ELEMENTS, choice_for
+from scgw_kernel.settings.labels import element_of
 from scgw_kernel.system import basis_sets, core_sets
 from scgw_kernel.system.basis_sets import Shell
 
@@ -22,6 +22,13 @@ class Species:
     fitting: list[Shell]
     pseudo: Any
     ecp: Any
+    notes: tuple[str, ...] = ()  # what the user should know about these functions and potentials
+    failed_checks: tuple[str, ...] = ()  # why they are likely to give a wrong number
+
+    @property
+    def symbol(self) -> str:
+        """What PySCF calls such an atom."""
+        return self.element
 
     @property
     def charge(self) -> int:

@@ -43,7 +43,7 @@ class System:
     def _check_electrons(self) -> None:
         if self.electrons >= 2 * self.orbital_count:
             raise InputError(
-                f"hamiltonian.basis: {self.orbital_count} orbitals leave no empty state for {self.electrons} "
+                f"hamiltonian.basis: {self.orbital_count} orbitals leave no empty state for {self.electrons:g} "
                 "electrons, so there is no screening and no chemical potential; use a larger basis"
             )
         for atom, moment in enumerate(self.settings.hamiltonian.moments or ()):
@@ -112,7 +112,7 @@ class System:
 
     @cached_property
     def _named(self) -> list[tuple[str, Species]]:
-        return [(f"{kind.element}{self.species.index(kind) + 1}", kind) for kind in self.species]
+        return [(f"{kind.symbol}{self.species.index(kind) + 1}", kind) for kind in self.species]
 
     def _fill(self, cell: Any, basis: dict[str, Any]) -> Any:
         crystal = self.crystal
@@ -130,8 +130,9 @@ class System:
         return sum(int(kind.auxiliary_atom.nao) for kind in self.species)
 
     @property
-    def electrons(self) -> int:
-        return sum(kind.charge for kind in self.species)
+    def electrons(self) -> float:
+        """In each cell."""
+        return sum(kind.charge for kind in self.species) - self.settings.structure.charge
 
     @property
     def primitive_cells(self) -> int:
@@ -166,6 +167,7 @@ class System:
     def advice(self) -> list[str]:
         """What the user should know about a set-up that is allowed."""
         notes = heavy_atoms.omissions(self.settings.hamiltonian, self.species)
+        notes += [note for kind in dict.fromkeys(self.species) for note in kind.notes]
         if self.primitive_cells > 1:
             notes.append(
                 f"The cell holds {self.primitive_cells} primitive cells. "

@@ -14,8 +14,8 @@ from aiida_scgw.inputs import kernel_settings
 from aiida_scgw.scheduling import job_options
 from aiida_scgw.workflows.protocols.material import is_metal, spin_keys
 from scgw_kernel.errors import InputError
+from scgw_kernel.settings.hamiltonian import GTH_DZVP_ELEMENTS, POST_3D_ELEMENTS
 from scgw_kernel.settings.overrides import Overrides, merged
-from scgw_kernel.settings.sections import GTH_DZVP_ELEMENTS, POST_3D_ELEMENTS
 from scgw_kernel.settings.structure import mesh_for_spacing
 
 

@@ -8,7 +8,7 @@ import warnings
 from ase import Atoms
 from ase.data import chemical_symbols
 
-from scgw_kernel.settings.structure import element_of, normal_label
+from scgw_kernel.settings.labels import element_of, normal_label
 from scgw_kernel.settings.structure_files.reading import Reading, require_few_enough, with_exact_thirds, without_fortran
 
 THREE_NUMBERS = re.compile(r"(?:[-+]?[\d.]+(?:[eE][-+]?\d+)?(?:\s+|$)){3}")
