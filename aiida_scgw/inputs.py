@@ -1,5 +1,6 @@
 """From AiiDA nodes to the kernel's settings."""
 
+import contextlib
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -8,19 +9,27 @@ from aiida import orm
 
 from scgw_kernel.errors import InputError
 from scgw_kernel.settings import Settings, parse
-from scgw_kernel.settings.labels import element_of, normal_label
+from scgw_kernel.settings.labels import element_of, is_ghost, normal_label
 from scgw_kernel.settings.overrides import merged
 
 
 def site_label(kind: orm.Kind) -> str:
-    """The kind's name, led by its element if it does not name it: `Mn1` stays, and `up` becomes `Mn_up`."""
+    """The kind's name, led by its element if it does not name it: `Mn1` stays, and `up` becomes `Mn_up`.
+
+    A ghost is a kind with a name such as `ghost-Mn`, whose symbol is X or that element.
+    """
     if kind.is_alloy or kind.has_vacancies:
         raise InputError(f"structure: the kind '{kind.name}' has partial occupancy; build an ordered supercell")
-    try:
-        if element_of(kind.name) == kind.symbol:
+    with contextlib.suppress(ValueError):
+        if is_ghost(kind.name):
+            # An oxygen kind that is called XO or x_o need not be meant as a ghost.
+            is_plain = kind.name.lower().startswith(("ghost", "x-")) and element_of(kind.name) == kind.symbol
+            if is_plain or kind.symbol == "X":
+                return normal_label(kind.name)
+        elif element_of(kind.name) == kind.symbol:
             return normal_label(kind.name)
-    except ValueError:
-        pass
+    if kind.symbol == "X":
+        raise InputError(f"structure: the kind '{kind.name}' has no element; for a ghost, name it such as ghost-He")
     return f"{kind.symbol}_{re.sub('[^a-z0-9]', '_', kind.name.lower())}"
 
 
@@ -39,7 +48,7 @@ def structure_node(section: Mapping[str, Any]) -> orm.StructureData:
     periodic = "lattice" in section
     structure = orm.StructureData(cell=section.get("lattice"), pbc=(periodic,) * 3)
     for label, *position in section["atoms"]:
-        structure.append_atom(name=label, symbols=element_of(label), position=position)
+        structure.append_atom(name=label, symbols="X" if is_ghost(label) else element_of(label), position=position)
     return structure
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scgw_kernel.axes.symmetry import SiteMap, exchange_if
-from scgw_kernel.settings.labels import element_of
+from scgw_kernel.settings.labels import kind_of
 from scgw_kernel.system.system import System
 
 
@@ -23,12 +23,12 @@ class Projections:
         group, functions = system.mesh.group, system.cell.ao_labels(fmt=False)
         keys = [(atom, shell[-1]) for atom, _, shell, _ in functions]
         places = {key: place for place, key in enumerate(dict.fromkeys(keys))}
-        elements = [kind.element for kind in system.species]
+        elements = [kind_of(label) for label in system.settings.structure.labels]
         targets = (
             SiteMap.of(group, system.crystal.sites).targets if system.crystal else [range(len(elements))] * len(group)
         )
         return cls(
-            [f"{element_of(name)}{atom + 1} {shell}{m}" for atom, name, shell, m in functions],
+            [f"{elements[atom]}{atom + 1} {shell}{m}" for atom, _, shell, m in functions],
             [f"{elements[atom]}{atom + 1} {letter}" for atom, letter in places],
             [f"{elements[atom]} {letter}" for atom, letter in places],
             np.eye(len(places))[:, [places[key] for key in keys]],

@@ -14,6 +14,8 @@ def atomic_density(system: System, orbitals: Orbitals) -> np.ndarray:
     blocks = np.zeros((system.spins, cell.nao, cell.nao))
     moments = system.settings.hamiltonian.moments or (0.0,) * cell.natm
     for atom, (*_, first, last) in enumerate(cell.aoslice_by_atom()):
+        if system.species[atom].is_ghost:
+            continue
         alone = molecule.copy()
         name = molecule.atom[atom][0]
         alone.pseudo = {name: molecule.pseudo[name]} if name in (molecule.pseudo or {}) else None

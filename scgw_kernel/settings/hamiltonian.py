@@ -7,7 +7,7 @@ from pydantic import Field, field_validator, model_validator
 
 from scgw_kernel.settings.base import Number, Section
 from scgw_kernel.settings.companions import companion_ecp
-from scgw_kernel.settings.labels import element_of, normal_label
+from scgw_kernel.settings.labels import element_of, is_ghost, kind_of, normal_label, tag_of
 
 SHELL_LETTERS = "spdfghi"
 # The elements that PySCF's gth-dzvp covers.
@@ -18,8 +18,11 @@ ByElement = str | dict[str, str]
 
 
 def choice_for(table: ByElement | None, label: str) -> str | None:
-    """The entry for a site: by its label, else by its element."""
-    return table.get(label, table.get(element_of(label))) if isinstance(table, dict) else table
+    """The entry for a site: by its label, else by its element. A ghost without an entry takes the real atom's."""
+    if not isinstance(table, dict):
+        return table
+    keys = label, kind_of(label), element_of(label) + tag_of(label), element_of(label)
+    return next((table[key] for key in keys if key in table), None)
 
 
 class Hamiltonian(Section):
@@ -129,7 +132,7 @@ class Hamiltonian(Section):
 
     def ecp_for(self, label: str) -> str | None:
         """A single name is for those elements that it covers, and that have no pseudopotential."""
-        if self.pseudo_for(label) or (basis := self.basis_for(label)) is None:
+        if is_ghost(label) or self.pseudo_for(label) or (basis := self.basis_for(label)) is None:
             return None
         return choice_for(self.ecp, label) or companion_ecp(basis, element_of(label), self.basis_files)
 
@@ -157,6 +160,8 @@ def check_against_atoms(hamiltonian: Hamiltonian, labels: Sequence[str]) -> None
         basis = hamiltonian.basis_for(label)
         if basis is None:
             raise ValueError(f"hamiltonian.basis: the table has no entry for {label}; add one")
+        if is_ghost(label):
+            continue
         if "gth" in basis and basis not in hamiltonian.basis_files and not hamiltonian.pseudo_for(label):
             raise ValueError(
                 f"hamiltonian.pseudo: {basis} has no core functions, so {label} needs a pseudopotential; "

@@ -47,7 +47,7 @@ def require_terms(hamiltonian: Hamiltonian, species: list[Species]) -> None:
 
 
 def omissions(hamiltonian: Hamiltonian, species: list[Species]) -> list[str]:
-    heavy = [kind for kind in species if atomic_numbers[kind.element] >= FIRST_HEAVY]
+    heavy = [kind for kind in species if atomic_numbers[kind.element] >= FIRST_HEAVY and not kind.is_ghost]
 
     def names(kinds: list[Species]) -> str:
         return ", ".join(dict.fromkeys(kind.element for kind in kinds))

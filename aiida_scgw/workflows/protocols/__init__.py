@@ -10,17 +10,23 @@ import yaml
 from aiida import orm
 from aiida.engine import ProcessBuilder
 
-from aiida_scgw.inputs import kernel_settings
+from aiida_scgw.inputs import kernel_settings, site_label
 from aiida_scgw.scheduling import job_options
 from aiida_scgw.workflows.protocols.material import is_metal, spin_keys
 from scgw_kernel.errors import InputError
 from scgw_kernel.settings.hamiltonian import GTH_DZVP_ELEMENTS, POST_3D_ELEMENTS
+from scgw_kernel.settings.labels import element_of
 from scgw_kernel.settings.overrides import Overrides, merged
 from scgw_kernel.settings.structure import mesh_for_spacing
 
 
 def _definitions() -> dict[str, Any]:
     return yaml.safe_load(resources.files(__name__).joinpath("protocols.yaml").read_text(encoding="utf-8"))
+
+
+def _elements(structure: orm.StructureData) -> set[str]:
+    """Those that need a basis, which a ghost does too."""
+    return {element_of(site_label(kind)) for kind in structure.kinds}
 
 
 def protocol_names() -> list[str]:
@@ -50,7 +56,7 @@ def protocol_for(
 ) -> dict[str, Any]:
     """The protocol, adapted to a material. The overrides are not applied yet."""
     protocol, keys = load_protocol(name), spin_keys(structure, spin_type, moments)
-    if not set(structure.get_symbols_set()) <= GTH_DZVP_ELEMENTS:
+    if not _elements(structure) <= GTH_DZVP_ELEMENTS:
         protocol |= protocol.get("beyond_argon", {})
     if is_metal(electronic_type):
         metal = protocol["metal"]
@@ -75,7 +81,7 @@ def protocol_parameters(
     changes = merged({}, overrides or {})
     parameters = merged(protocol["parameters"], defaults or {})
     # Where the key does nothing, it would only keep workflows from sharing their jobs through the cache.
-    if not POST_3D_ELEMENTS & structure.get_symbols_set():
+    if not POST_3D_ELEMENTS & _elements(structure):
         parameters = merged(parameters, {"hamiltonian": {"polarise_3d": None}})
         parameters = {name: section for name, section in parameters.items() if section}
     # The protocol's relativity goes with its basis.
