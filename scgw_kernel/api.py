@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from scgw_kernel.arrays import adjoint, transform
-from scgw_kernel.errors import FileFormatError, InputError
+from scgw_kernel.errors import FileFormatError, InputError, NewerFormatError
 from scgw_kernel.results import FORMAT_VERSION, RESULT_FILE, SOLUTION_FILE, SPECTRA_FILE, Result
 from scgw_kernel.solver.solution import StoredSolution
 from scgw_kernel.spectra import SpectralData
@@ -58,7 +58,7 @@ def load_result(location: Location) -> Result:
     try:
         values = json.loads(path.read_bytes())
         if values["format_version"] > FORMAT_VERSION:
-            raise FileFormatError(f"{path} has a newer format version than this release reads; upgrade aiida-scgw")
+            raise NewerFormatError(f"{path} has a newer format version than this release reads; upgrade aiida-scgw")
         return Result.model_validate(values)
     except (OSError, ValueError, KeyError, TypeError, ValidationError) as error:
         raise FileFormatError(f"{path} is missing, truncated or not an scgw result ({type(error).__name__})") from None

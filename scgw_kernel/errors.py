@@ -57,6 +57,10 @@ class FileFormatError(ScgwError):
     exit_code = 9
 
 
+class NewerFormatError(FileFormatError):
+    """A file was written by a later release. It is whole, and must not be replaced."""
+
+
 class MismatchError(ScgwError):
     """A file was made with settings that cannot be converted to the present ones."""
 

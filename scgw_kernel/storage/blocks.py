@@ -10,6 +10,7 @@ import os
 import shutil
 import time
 import zipfile
+import zlib
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
@@ -28,7 +29,10 @@ LABEL_FILE = "label.json"
 # A block of a sum lasts at least this long, and this many times as long as saving it does.
 BLOCK_SECONDS, SAVING_RATIO = 4.0, 25
 FIRST_SHARE = 0.1
-DAMAGE = (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile)
+# A zip states the number of its entries here, counted from its end.
+COUNT_PLACE = -12
+# zipfile raises the last two if damage makes an entry look compressed or encrypted.
+DAMAGE = (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile, zlib.error, RuntimeError)
 
 log = logging.getLogger(__name__)
 
@@ -196,6 +200,9 @@ class BlockFolder:
 
 
 def _is_whole(path: Path) -> bool:
-    with contextlib.suppress(*DAMAGE), zipfile.ZipFile(path) as file:
-        return file.testzip() is None
+    """The checksums cover the entries, but not their list. So the count in the zip's last record must match too."""
+    with contextlib.suppress(*DAMAGE), path.open("rb") as raw, zipfile.ZipFile(raw) as file:
+        raw.seek(COUNT_PLACE, os.SEEK_END)
+        count = int.from_bytes(raw.read(2), "little")
+        return len(file.namelist()) == count > 0 and file.testzip() is None
     return False

@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 
 from scgw_kernel.arrays import upper_triangle
-from scgw_kernel.errors import FileFormatError
+from scgw_kernel.errors import FileFormatError, NewerFormatError
 from scgw_kernel.problem import SelfEnergy
 from scgw_kernel.results import Dielectric, Iteration, MeanField
 from scgw_kernel.runtime.team import ALONE, Team
@@ -121,9 +121,9 @@ class Checkpoint:
         for path in reversed(self._team.on_root(self._files)):
             try:
                 progress, its_damping = self._team.together(functools.partial(self._read, path))
+            except NewerFormatError:
+                raise
             except FileFormatError as error:
-                if "newer" in str(error):
-                    raise
                 log.warning("Passing over a checkpoint: %s", error)
                 continue
             latest = latest or progress

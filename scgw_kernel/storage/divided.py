@@ -2,6 +2,8 @@
 
 import contextlib
 import fcntl
+import io
+import itertools
 import math
 import os
 from collections.abc import Callable, Mapping
@@ -13,6 +15,7 @@ import numpy as np
 
 from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.team import Team
+from scgw_kernel.storage.checksums import append_sums, page_count, page_sum
 from scgw_kernel.storage.files import disk_errors_named, partial_path, stamp, writing
 
 
@@ -26,7 +29,8 @@ def write_together(
 ) -> None:
     """Whole or not at all. The root calls `fill`, and reserves the shared datasets; each rank then writes its bytes.
 
-    That needs no parallel build of HDF5.
+    That needs no parallel build of HDF5. Slabs end anywhere within a page, so the ranks then read the pages back, each
+    its share, for their checksums.
     """
     partial = partial_path(path)
     lengths = np.array(team.collect(lambda: [values.shape[axis] for values, axis in shares.values()]))
@@ -34,7 +38,7 @@ def write_together(
     def lay_out() -> list[int]:
         with disk_errors_named(path):
             path.parent.mkdir(exist_ok=True)
-            with writing(partial, "w") as file:
+            with writing(partial, "w", sealed=False) as file:
                 stamp(file, kind)
                 fill(file)
                 return [
@@ -48,13 +52,22 @@ def write_together(
                 _write_slabs(file, offset, share, int(own[: team.rank].sum()), int(own.sum()))
             os.fsync(file.fileno())
 
+    def sum_own() -> list[int]:
+        with disk_errors_named(path), io.FileIO(partial) as raw:
+            length = os.fstat(raw.fileno()).st_size
+            return [page_sum(raw, page, length) for page in team.share(page_count(length))]
+
     def finish() -> None:
         with disk_errors_named(path):
+            with io.FileIO(partial, "r+") as raw:
+                append_sums(raw, os.fstat(raw.fileno()).st_size, itertools.chain(*sums))
+                os.fsync(raw.fileno())
             partial.replace(path)
 
     try:
         offsets = team.on_root(lay_out)
         team.collect(write_own)
+        sums = team.collect(sum_own)
         team.on_root(finish)
     finally:
         if team.is_root:
