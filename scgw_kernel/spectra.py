@@ -26,3 +26,5 @@ class SpectralData:
     projection_labels: np.ndarray = field(default_factory=lambda: np.zeros(0, str))  # (J,) such as "Si1 p"
     band_projections: np.ndarray = field(default_factory=lambda: np.zeros((0, 0, 0, 0)))  # (S, P, B, J), adding to one
     projected_dos: np.ndarray = field(default_factory=lambda: np.zeros((0, 0, 0)))  # (S, J, E)
+    # (S, P, B): the electrons in each band. Files before format 5 have none, and lack the bands below the window.
+    occupations: np.ndarray = field(default_factory=lambda: np.zeros((0, 0, 0)))

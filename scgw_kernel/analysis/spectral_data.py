@@ -1,12 +1,14 @@
 """A(k, ω), the bands and the density of states, on the real axis."""
 
 import numpy as np
+from scipy.special import expit
 
 from scgw_kernel.analysis.band_edges import Edges
 from scgw_kernel.analysis.band_path import BandPath
 from scgw_kernel.analysis.mesh_edges import filled_bands, mean_field_frontiers
 from scgw_kernel.analysis.path_green import Greens, PathGreen
 from scgw_kernel.analysis.projections import Projections
+from scgw_kernel.analysis.spectral_function import LocalGreen, SharpGreen
 from scgw_kernel.results import Result
 from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.backend import Backend
@@ -26,6 +28,32 @@ def start_levels(solution: StoredSolution, interpolated: PathGreen | None) -> li
         filled = [spin[0].filled for spin in frontiers]
         reference = max(own[n - 1] for spin, n in enumerate(filled) if n for own in (*on_mesh[spin], *levels[spin]))
     return [[own - reference for own in spin] for spin in levels]
+
+
+def _band_count(shown: Greens, ceiling: float, backend: Backend) -> int:
+    """The number of bands to list: all that dip below `ceiling`, in Ha from μ, and at least one empty one.
+
+    The filled ones are listed however deep they lie, so that their occupations add up to the electrons.
+    """
+    greens = [green for spin in shown for green in spin]
+    below = max(max(backend.gather(lambda green: green.count_below(ceiling), spin)) for spin in shown)
+    return min(max(below, 1 + max(map(_filled_count, greens))), *(len(green.levels) for green in greens))
+
+
+def _filled_count(green: LocalGreen | SharpGreen) -> int:
+    return int(np.count_nonzero(green.levels < 0))
+
+
+def _filling(shown: Greens, energies: np.ndarray, result: Result) -> np.ndarray:
+    """The filled share (S, P, B) of bands with these energies, in Ha from μ.
+
+    With a gap it is one up to the valence edge, and zero beyond, at any temperature: that is how other programs find
+    the edges. Without, it is Fermi's function.
+    """
+    if result.bands is None or result.bands.vbm is None:
+        return expit(-result.beta * energies)
+    filled = np.array([[_filled_count(green) for green in spin] for spin in shown])
+    return (np.arange(energies.shape[2]) < filled[:, :, None]).astype(float)
 
 
 def spectral_data(
@@ -60,10 +88,8 @@ def spectral_data(
     averaged = world.sum(np.einsum("k,skoe->soe", weights[world.part(len(weights))], of_mesh))
     projected, kinds = projections.over_the_zone(averaged), projections.kinds
     names = list(dict.fromkeys(kinds))
-    levels = [green.levels for spin in shown for green in spin]
-    first = min(np.searchsorted(own, relative[0]) for own in levels)
-    last = min(max(np.searchsorted(own, relative[-1]) for own in levels), *map(len, levels))
-    poles = np.array([backend.gather(lambda green: green.bands(range(first, last)), spin) for spin in shown])
+    count = _band_count(shown, relative[-1], backend)
+    poles = np.array([backend.gather(lambda green: green.bands(range(count)), spin) for spin in shown])
     shares = (projections.members @ poles[:, :, 2:]).swapaxes(2, 3)
     data = SpectralData(
         energies=energies,
@@ -77,9 +103,10 @@ def spectral_data(
         dos=np.stack([projected[:, np.array(kinds) == name].sum(axis=1) for name in names], axis=1),
         dos_labels=np.array(names),
         reference=np.array(top),
-        start_bands=HARTREE_EV * np.array([[own[first:last] for own in spin] for spin in of_start]),
+        start_bands=HARTREE_EV * np.array([[own[:count] for own in spin] for spin in of_start]),
         projection_labels=np.array(projections.labels),
         band_projections=(shares / shares.sum(axis=3, keepdims=True)).astype(np.float32),
         projected_dos=projected,
+        occupations=solution.problem.spin.occupancy * _filling(shown, poles[:, :, 0], result),
     )
     return data, by_orbital

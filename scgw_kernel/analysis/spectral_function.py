@@ -66,12 +66,31 @@ class LocalGreen:
     def frontier(self) -> Frontier:
         return Frontier.of_diagonal(self.levels, self.in_levels, self.frequencies)
 
+    @cached_property
+    def _fitted_poles(self) -> dict[int, Quasiparticle]:
+        return {}
+
+    def _pole(self, index: int) -> Quasiparticle:
+        """The quasiparticle in the orbital of a static level. Degenerate levels share one fit."""
+        while index and self.levels[index] - self.levels[index - 1] < DEGENERATE:
+            index -= 1
+        if index not in self._fitted_poles:
+            self._fitted_poles[index] = Quasiparticle(*strongest_pole(self.frequencies, self.in_levels[:, index]))
+        return self._fitted_poles[index]
+
+    def count_below(self, energy: float) -> int:
+        """The number of bands below an energy, which is in Ha above μ.
+
+        A static level lies about 1/Z times as far from μ as its quasiparticle, so the levels alone count too few.
+        """
+        count = int(np.searchsorted(self.levels, energy))
+        while count < len(self.levels) and self._pole(count).energy < energy:
+            count += 1
+        return count
+
     def bands(self, indices: range) -> np.ndarray:
         """(2 + N, B): energies from μ, sorted, weights, and the shares of the atomic orbitals."""
-        poles: list[tuple[float, float]] = []
-        for index in indices:
-            is_repeat = bool(poles) and self.levels[index] - self.levels[index - 1] < DEGENERATE
-            poles.append(poles[-1] if is_repeat else strongest_pole(self.frequencies, self.in_levels[:, index]))
+        poles = [self._pole(index) for index in indices]
         table = np.vstack([np.reshape(poles, (-1, 2)).T, self.shares[:, indices]])
         return table[:, np.argsort(table[0], kind="stable")]
 
@@ -132,6 +151,9 @@ class SharpGreen:
     @property
     def frontier(self) -> Frontier:
         return Frontier.of_levels(self.levels, self.weights)
+
+    def count_below(self, energy: float) -> int:
+        return int(np.searchsorted(self.levels, energy))
 
     def bands(self, indices: range) -> np.ndarray:
         return np.vstack([self.levels[indices], self.weights[indices], self.shares[:, indices]])

@@ -21,6 +21,12 @@ def dos_columns(data: SpectralData) -> dict[str, np.ndarray]:
     return columns
 
 
+def inert_text(text: str) -> str:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    is_formula = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
+    return f"'{text}" if is_formula else text
+
+
 def _csv(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
     text = io.StringIO()
     writer = csv.writer(text)
@@ -35,13 +41,14 @@ def all_tables(data: SpectralData) -> dict[str, str]:
 
     def band_row(spin: int, band: int, point: int) -> list[Any]:
         index = spin, point, band
-        place = point, data.distances[point], *data.kpoints[point], corners.get(point, "")
+        place = point, data.distances[point], *data.kpoints[point], inert_text(corners.get(point, ""))
         shares = data.band_projections[index].round(5) if len(data.projection_labels) else ()
-        return [spin, band, *place, data.bands[index] - data.reference, data.weights[index], *shares]
+        occupation = [data.occupations[index]] if data.occupations.size else []
+        return [spin, band, *place, data.bands[index] - data.reference, data.weights[index], *shares, *occupation]
 
     header = "spin", "band", "point", "distance", "k1", "k2", "k3", "label", "energy_ev", "weight"
     bands = (band_row(*index) for index in np.ndindex(data.bands.swapaxes(1, 2).shape))
     return {
-        "bands.csv": _csv([*header, *data.projection_labels], bands),
+        "bands.csv": _csv([*header, *data.projection_labels, *(["occupation"] if data.occupations.size else [])], bands),
         "dos.csv": _csv(["energy_ev", *columns], zip(data.energies - data.reference, *columns.values(), strict=True)),
     }

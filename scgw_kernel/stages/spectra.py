@@ -17,7 +17,7 @@ from scgw_kernel.settings import Settings
 from scgw_kernel.stages.compatibility import differing_keys, require_same
 from scgw_kernel.storage.files import atomically, write_record
 from scgw_kernel.storage.solution import read_solution
-from scgw_kernel.storage.spectra import write_spectra
+from scgw_kernel.storage.spectra import remove_spectra, write_spectra
 from scgw_kernel.system.system import System
 
 log = logging.getLogger(__name__)
@@ -42,6 +42,7 @@ def compute_spectra(settings: Settings, solution_path: Path, folder: Path, backe
     data, by_orbital = spectral_data(
         solution, settings.spectra, result, path, projections, on_mesh, shown, of_start, backend
     )
+    world.on_root(lambda: remove_spectra(folder))  # earlier plots may have another format
     write_spectra(folder / SPECTRA_FILE, data, by_orbital, projections.orbital_labels, result, world)
 
     def write_tables() -> None:

@@ -1,4 +1,4 @@
-"""The spectra file."""
+"""The spectra file, and the tables and plots beside it."""
 
 import dataclasses
 from pathlib import Path
@@ -6,11 +6,21 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from scgw_kernel.results import Result
+from scgw_kernel.results import SPECTRA_FILE, Result
 from scgw_kernel.runtime.team import Team
 from scgw_kernel.spectra import SpectralData
 from scgw_kernel.storage.divided import Share, write_together
-from scgw_kernel.storage.files import reading
+from scgw_kernel.storage.files import disk_errors_named, reading
+
+TABLE_FILES = ("bands.csv", "dos.csv")
+PLOT_FILES = tuple(f"{name}.{suffix}" for name in ("bands", "dos", "convergence") for suffix in ("png", "svg", "pdf"))
+
+
+def remove_spectra(folder: Path) -> None:
+    """Remove all that the spectra stage writes, so that none of it outlives the result that it shows."""
+    for name in (SPECTRA_FILE, *TABLE_FILES, *PLOT_FILES):
+        with disk_errors_named(folder / name):
+            (folder / name).unlink(missing_ok=True)
 
 
 def write_spectra(
