@@ -7,6 +7,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from scgw_kernel.analysis.band_edges import (
+    CONTENDER_WINDOW,
     DEGENERATE,
     Frontier,
     Quasiparticle,
@@ -15,7 +16,7 @@ from scgw_kernel.analysis.band_edges import (
 )
 from scgw_kernel.analysis.nevanlinna import Continuation
 from scgw_kernel.arrays import adjoint, hermitian_part
-from scgw_kernel.axes.poles import strongest_pole
+from scgw_kernel.axes.poles import Poles, strongest_pole
 
 PEAK_WINDOW = 0.04  # Ha on either side of the fitted pole
 PEAK_BROADENING = 4e-4  # Ha
@@ -23,6 +24,21 @@ PEAK_BROADENING = 4e-4  # Ha
 PEAK_SHARE = 0.25
 # Orbitals whose 1/G(iω) differ by less than this, in Ha, differ by noise alone.
 ALIKE = 1e-8
+# Fitted poles that lie within this share of their distance from μ are one peak. The 3s band of ZnS needs a quarter.
+PEAK_RESOLUTION = 0.3
+
+
+def broad_peak(frequencies: np.ndarray, values: np.ndarray) -> tuple[float, float]:
+    """The centre of weight, in Ha from μ, and the weight of the main peak of a scalar G(iω).
+
+    Far from μ a quasiparticle is damped, and the fit spreads it over poles of like strength. The strongest alone
+    would jump from one side of the peak to the other along a band.
+    """
+    poles = Poles.fit(frequencies, values)
+    positions = poles.positions.real
+    in_peak = (np.abs(positions - positions[0]) <= PEAK_RESOLUTION * abs(positions[0])) & (poles.residues > 0)
+    in_peak[0] = True
+    return float(np.average(positions[in_peak], weights=poles.residues[in_peak])), float(poles.residues[in_peak].sum())
 
 
 def atomic_diagonal(to_atomic: np.ndarray, green: np.ndarray) -> np.ndarray:
@@ -75,8 +91,15 @@ class LocalGreen:
         while index and self.levels[index] - self.levels[index - 1] < DEGENERATE:
             index -= 1
         if index not in self._fitted_poles:
-            self._fitted_poles[index] = Quasiparticle(*strongest_pole(self.frequencies, self.in_levels[:, index]))
+            fit = strongest_pole if self._may_hold_an_edge(index) else broad_peak
+            self._fitted_poles[index] = Quasiparticle(*fit(self.frequencies, self.in_levels[:, index]))
         return self._fitted_poles[index]
+
+    def _may_hold_an_edge(self, index: int) -> bool:
+        """Whether `frontier` looks at this level. Its band must then be fitted alike, to show the same gap."""
+        level = self.levels[index]
+        same_side = self.levels[(self.levels < 0) == (level < 0)]
+        return bool(abs(level) - np.abs(same_side).min() <= CONTENDER_WINDOW)
 
     def count_below(self, energy: float) -> int:
         """The number of bands below an energy, which is in Ha above μ.

@@ -47,8 +47,9 @@ def all_tables(data: SpectralData) -> dict[str, str]:
         return [spin, band, *place, data.bands[index] - data.reference, data.weights[index], *shares, *occupation]
 
     header = "spin", "band", "point", "distance", "k1", "k2", "k3", "label", "energy_ev", "weight"
+    last_column = ["occupation"] if data.occupations.size else []
     bands = (band_row(*index) for index in np.ndindex(data.bands.swapaxes(1, 2).shape))
     return {
-        "bands.csv": _csv([*header, *data.projection_labels, *(["occupation"] if data.occupations.size else [])], bands),
+        "bands.csv": _csv([*header, *data.projection_labels, *last_column], bands),
         "dos.csv": _csv(["energy_ev", *columns], zip(data.energies - data.reference, *columns.values(), strict=True)),
     }
