@@ -8,12 +8,24 @@ from scgw_kernel.settings.overrides import merged
 
 
 @calcfunction
+def symmetrised_structure(structure: orm.StructureData, parameters: orm.Dict) -> dict[str, orm.Data]:
+    """The same cell with the highest symmetry within `structure.tolerance`, and the parameters without that key."""
+    settings = kernel_settings(structure, merged(parameters.get_dict(), {"structure": {"primitive": False}}))
+    symmetrised = structure_node(settings.structure.model_dump(exclude_none=True))
+    symmetrised.label = structure.label
+    rest = merged(parameters.get_dict(), {"structure": {"tolerance": None}})
+    return {"structure": symmetrised, "parameters": orm.Dict(rest)}
+
+
+@calcfunction
 def primitive_structure(structure: orm.StructureData, parameters: orm.Dict) -> dict[str, orm.Data]:
-    """The primitive cell, and the parameters with the starting moments of its atoms."""
+    """The primitive cell, and the parameters with its charge and the starting moments of its atoms."""
     settings = kernel_settings(structure, parameters.get_dict())
     primitive = structure_node(settings.structure.model_dump(exclude_none=True))
     primitive.label = structure.label
     changes: dict[str, dict[str, object]] = {"structure": {"primitive": None}}
+    if settings.structure.charge:
+        changes["structure"]["charge"] = settings.structure.charge
     if settings.hamiltonian.moments:
         changes["hamiltonian"] = {"moments": list(settings.hamiltonian.moments)}
     return {"structure": primitive, "parameters": orm.Dict(merged(parameters.get_dict(), changes))}

@@ -10,11 +10,15 @@ from aiida.engine import ProcessBuilder, WorkChain
 from aiida_scgw.calculations.integrals import IntegralsCalculation
 from aiida_scgw.calculations.solve import SolveCalculation
 from aiida_scgw.calculations.spectra import SpectraCalculation
-from aiida_scgw.functions.structure import primitive_structure
-from aiida_scgw.inputs import kernel_settings, validation_message
+from aiida_scgw.functions.structure import primitive_structure, symmetrised_structure
+from aiida_scgw.inputs import kernel_settings, structure_section, validation_message
 from aiida_scgw.types import ElectronicType, SpinType
 from aiida_scgw.workflows.cleaning import CleaningWorkChain
 from aiida_scgw.workflows.protocols import Overrides, fill_job, protocol_for, protocol_parameters
+from scgw_kernel.analysis.band_path import band_path
+from scgw_kernel.errors import InputError
+from scgw_kernel.settings.computed_cell import symmetry_notes
+from scgw_kernel.settings.overrides import merged
 
 JOBS = {"integrals": IntegralsCalculation, "solve": SolveCalculation, "spectra": SpectraCalculation}
 
@@ -52,7 +56,7 @@ class StructureWorkChain(CleaningWorkChain):
                 "the stages link to each other's files, so their codes must be on one computer, not on "
                 f"{sorted(computers)}"
             )
-        return validation_message(inputs)
+        return validation_message(inputs) or (_fault_of_path(inputs) if "spectra" in cls.stages else None)
 
     @classmethod
     def get_builder_from_protocol(
@@ -91,10 +95,15 @@ class StructureWorkChain(CleaningWorkChain):
         """Fill in the inputs that only this work chain has."""
 
     def choose_cell(self) -> None:
-        """The first step of every outline."""
-        settings = kernel_settings(self.inputs.structure, self.inputs.parameters.get_dict())
-        if len(settings.structure.atoms) < len(self.inputs.structure.sites):
-            self.ctx.primitive = dict(primitive_structure(self.inputs.structure, self.inputs.parameters))
+        """The first step of every outline. `ctx.primitive` gets the structure and parameters of the computed cell."""
+        given = merged({}, self.parameters.get_dict())
+        for sentence in symmetry_notes(merged(given, {"structure": structure_section(self.structure)})):
+            self.report(sentence)
+        if given.get("structure", {}).get("tolerance"):
+            self.ctx.primitive = dict(symmetrised_structure(self.structure, self.parameters))
+        settings = kernel_settings(self.structure, self.parameters.get_dict())
+        if len(settings.structure.atoms) < len(self.structure.sites):
+            self.ctx.primitive = dict(primitive_structure(self.structure, self.parameters))
             self.report(
                 f"Reduced {self.inputs.structure.get_formula()} to its primitive cell, {self.structure.get_formula()}"
             )
@@ -117,6 +126,17 @@ class StructureWorkChain(CleaningWorkChain):
         return self.submit(
             chain, scgw=inputs, max_iterations=self.inputs.max_restarts, metadata={"call_link_label": label}
         )
+
+
+def _fault_of_path(inputs: Mapping[str, Any]) -> str | None:
+    """The job that draws the path comes last, hours after this check."""
+    settings = kernel_settings(inputs["structure"], inputs["parameters"].get_dict())
+    try:
+        if settings.spectra.path is not None:
+            band_path(settings)
+    except InputError as error:
+        return str(error)
+    return None
 
 
 def why_failed(node: orm.ProcessNode) -> str:

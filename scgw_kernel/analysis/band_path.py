@@ -9,11 +9,14 @@ from typing import Any
 import numpy as np
 import seekpath
 from ase.data import atomic_numbers
+from seekpath.hpkot import SymmetryDetectionError
 
 from scgw_kernel.errors import InputError
 from scgw_kernel.settings import Settings, Structure
-from scgw_kernel.settings.geometry import SYMMETRY_TOLERANCE, ask_spglib
-from scgw_kernel.settings.labels import element_of
+from scgw_kernel.settings.geometry import NO_SPACE_GROUP, SYMMETRY_TOLERANCE, ask_spglib
+from scgw_kernel.settings.labels import element_of, is_ghost
+
+SHORTEST_PATH = 1e-6  # 1/Å
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,7 @@ def band_path(settings: Settings) -> BandPath | None:
     if isinstance(wanted, tuple):
         runs = [[(label, np.array(point)) for label, point in wanted]]
     else:
-        elements = [atomic_numbers[element_of(label)] for label in structure.labels]
+        elements = [(is_ghost(label), atomic_numbers[element_of(label)]) for label in structure.labels]
         moments = settings.hamiltonian.moments or (0.0,) * len(elements)
         found = _zone(structure, list(zip(elements, moments, strict=True)))
         if (
@@ -59,7 +62,13 @@ def _zone(structure: Structure, kinds: Sequence[Any]) -> dict[str, Any]:
     # spglib's choice among equivalent axes follows the order of the types.
     order, lattice = sorted(set(kinds)), np.array(structure.lattice)
     cell = lattice, structure.positions @ np.linalg.inv(lattice), [1 + order.index(kind) for kind in kinds]
-    return ask_spglib(seekpath.get_path_orig_cell, cell, symprec=SYMMETRY_TOLERANCE)
+    try:
+        zone = ask_spglib(seekpath.get_path_orig_cell, cell, symprec=SYMMETRY_TOLERANCE)
+    except SymmetryDetectionError:  # seekpath raises this where spglib returns None
+        zone = None
+    if zone is None:
+        raise InputError(NO_SPACE_GROUP)
+    return zone
 
 
 def _has_points(zone: dict[str, Any], text: str) -> bool:
@@ -97,6 +106,9 @@ def _sample(runs: list[list[tuple[str, np.ndarray]]], reciprocal: np.ndarray, co
     lengths = np.array(
         [np.linalg.norm((b - a) @ reciprocal) for run in runs for (_, a), (_, b) in itertools.pairwise(run)]
     )
+    if lengths.sum() < SHORTEST_PATH:
+        names = "|".join("-".join(name for name, _ in run) for run in runs)
+        raise InputError(f"spectra.path: {names} has no length; join two different points or more, as in GAMMA-X")
     steps = np.ones(len(lengths), int)
     for _ in range(count - len(runs) - len(lengths)):
         steps[np.argmax(lengths / steps)] += 1

@@ -8,7 +8,8 @@ import spglib
 
 from scgw_kernel.axes.kmesh import keeps_mesh
 from scgw_kernel.axes.symmetry import Group, SiteMap, match_sites
-from scgw_kernel.settings.geometry import ask_spglib
+from scgw_kernel.errors import InputError
+from scgw_kernel.settings.geometry import NO_SPACE_GROUP, ask_spglib, averaged_over_group, spglib_cell
 
 # Coordinates given to five digits are within this of their ideal positions.
 TOLERANCE = 2e-4  # bohr
@@ -109,25 +110,14 @@ class Symmetry:
 
 
 def _dataset(lattice: np.ndarray, sites: np.ndarray, types: np.ndarray) -> Any:
-    found = ask_spglib(spglib.get_symmetry_dataset, (lattice, sites, types), symprec=TOLERANCE)
-    assert found is not None, "spglib fails only on overlapping atoms, which the input check refuses"
+    found = ask_spglib(spglib.get_symmetry_dataset, spglib_cell(lattice, sites, types, TOLERANCE), symprec=TOLERANCE)
+    if found is None:
+        raise InputError(NO_SPACE_GROUP)
     return found
 
 
 def _idealise(
     lattice: np.ndarray, sites: np.ndarray, rotations: np.ndarray, translations: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Average the metric and the positions over the group."""
-    values, vectors = np.linalg.eigh(lattice @ lattice.T)
-    ideal_values, ideal_vectors = np.linalg.eigh(
-        (rotations.swapaxes(1, 2) @ lattice @ lattice.T @ rotations).mean(axis=0)
-    )
-    lattice = (ideal_vectors * ideal_values**0.5) @ ideal_vectors.T @ (vectors * values**-0.5) @ vectors.T @ lattice
-
     site_map = SiteMap.of(Group(rotations, translations, *np.zeros((2, len(rotations)), bool)), sites)
-    rotated = sites @ rotations.swapaxes(1, 2) - site_map.shifts
-    # These translations keep the centroid, and so form a group exactly.
-    translations = (sites[site_map.targets] - rotated).mean(axis=1)
-    averaged = np.zeros_like(sites)
-    np.add.at(averaged, site_map.targets, (rotated + translations[:, None]) / len(rotations))
-    return lattice, averaged, translations
+    return averaged_over_group(lattice, sites, rotations, translations, site_map.targets)

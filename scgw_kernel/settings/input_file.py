@@ -2,6 +2,7 @@
 
 import logging
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,27 +12,64 @@ from ase import Atoms
 from scgw_kernel.errors import InputError
 from scgw_kernel.settings.base import parse, unknown_key
 from scgw_kernel.settings.basis_files import read_basis_files
+from scgw_kernel.settings.computed_cell import symmetry_notes
 from scgw_kernel.settings.overrides import Overrides, merged
 from scgw_kernel.settings.sections import Settings
+from scgw_kernel.settings.stated_electrons import sections_from
 from scgw_kernel.settings.structure import Structure
-from scgw_kernel.settings.structure_files import Note, as_section, format_of, read_structure
-from scgw_kernel.settings.text import file_beside, read_text
+from scgw_kernel.settings.structure_files import ATOMS_OBJECT, Note, read_atoms, read_structure
+from scgw_kernel.settings.structure_files.formats import WHAT_IS_READ, format_of
+from scgw_kernel.settings.text import file_beside, is_file, read_text
 
 log = logging.getLogger(__name__)
 
 
 def load_input(source: Path | Atoms, changes: Overrides | None = None, note: Note = log.warning) -> Settings:
     """From an input file, or from a bare structure, which is reduced to its primitive cell."""
-    values = read_input(source, note)
+    values = read_input(source, note, changes)
     values = merged({"structure": {"primitive": True}}, values) if _is_bare(source) else values
-    return parse(Settings, changed(values, changes) if changes else values)
+    values = changed(values, changes) if changes else values
+    settings = parse(Settings, values)
+    for sentence in symmetry_notes({name.strip().lower(): section for name, section in values.items()}):
+        note(sentence)
+    return settings
 
 
-def read_input(source: Path | Atoms, note: Note) -> dict[str, Any]:
-    """The sections as they are given, with the files that they name read in."""
+def read_input(source: Path | Atoms, note: Note, changes: Overrides | None = None) -> dict[str, Any]:
+    """The sections as they are given, with the files that they name read in.
+
+    The `changes` are not applied, but a structure file's charge and moments give way to those that they set.
+    """
+    values: dict[str, Any] = {}
     if isinstance(source, Atoms):
-        return _from_atoms(source)
-    return {"structure": read_structure(source, note)} if _is_bare(source) else _from_toml(source, note)
+        name, stated = ATOMS_OBJECT, read_atoms(source, note)
+    elif _is_bare(source):
+        name, stated = source.name, read_structure(source, note)
+    else:
+        values = _from_toml(source)
+        if (path := _take_structure_file(values, source.parent)) is None:
+            return values
+        try:
+            name, stated = path.name, read_structure(path, note)
+        except InputError as error:
+            raise InputError(f"structure.file: {error}") from None
+    added = sections_from(stated, _keys_of(values, changes or {}), name, note)
+    # The input's own keys stay as they are spelled, so that their faults are still found.
+    for title, section in added.items():
+        own = values.setdefault(next((key for key in values if key.lower() == title), title), {})
+        if isinstance(own, dict):
+            own.update({key: value for key, value in section.items() if key not in map(str.lower, own)})
+    return values
+
+
+def _keys_of(*parts: Overrides) -> dict[str, dict[str, Any]]:
+    """All the keys that these set, in lower case. Unlike `merged`, it keeps those that are set to None."""
+    keys: dict[str, dict[str, Any]] = {}
+    for part in parts:
+        for name, section in part.items():
+            if isinstance(section, Mapping):
+                keys.setdefault(name.lower(), {}).update({str(key).lower(): value for key, value in section.items()})
+    return keys
 
 
 def changed(values: Overrides, changes: Overrides) -> dict[str, Any]:
@@ -42,34 +80,31 @@ def changed(values: Overrides, changes: Overrides) -> dict[str, Any]:
 
 
 def _is_bare(source: Path | Atoms) -> bool:
-    return isinstance(source, Atoms) or (source.suffix.lower() != ".toml" and format_of(source) is not None)
+    return isinstance(source, Atoms) or format_of(source) is not None
 
 
-def _from_atoms(atoms: Atoms) -> dict[str, Any]:
-    """Tags become labels, and initial magnetic moments the starting ones."""
-    labels = [f"{atom.symbol}{abs(atom.tag) or ''}" for atom in atoms]
-    values, moments = {"structure": as_section(atoms, labels, "the Atoms object")}, atoms.get_initial_magnetic_moments()
-    if moments.ndim > 1:
-        raise InputError("the Atoms object has non-collinear moments; give one number for each atom")
-    return values | ({"hamiltonian": {"unrestricted": True, "moments": moments.tolist()}} if moments.any() else {})
-
-
-def _from_toml(path: Path, note: Note) -> dict[str, Any]:
-    text = read_text(path)
+def _from_toml(path: Path) -> dict[str, Any]:
+    may_be_structure = path.suffix.lower() != ".toml" and is_file(path)
     try:
+        text = read_text(path)
         values = tomllib.loads(text.content)
+    except InputError as error:
+        raise InputError(f"{error}. {WHAT_IS_READ}" if may_be_structure else str(error)) from None
     except tomllib.TOMLDecodeError as error:
+        if may_be_structure:
+            raise InputError(
+                f"{path} is no structure file of a known format, and as an input file it is not valid TOML: {error}. "
+                + WHAT_IS_READ
+            ) from None
         raise InputError(
             f"{path} is not valid TOML: {error}. Names need straight quotes, numbers a decimal point, and true "
-            "is lower case. A structure file is named *.cif, *.xyz, *.xsf, *.vasp or POSCAR"
+            "is lower case"
         ) from None
     if text.is_guessed and not repr(values).isascii():
         raise InputError(
             f"{path} is in an unknown code page, and has a non-ASCII letter outside its comments; save it as UTF-8"
         )
     for name, section in values.items():
-        if isinstance(section, dict) and name.lower() == "structure":
-            _read_structure_file(section, path.parent, note)
         if isinstance(section, dict) and name.lower() == "hamiltonian":
             read_basis_files(section, path.parent)
     return values
@@ -91,19 +126,18 @@ def _inline(value: Any) -> str:
     return tomli_w.dumps({"x": value}).removeprefix("x = ").strip()
 
 
-def _read_structure_file(section: dict[str, Any], folder: Path, note: Note) -> None:
+def _take_structure_file(values: dict[str, Any], folder: Path) -> Path | None:
+    """Remove the key `structure.file`, and return its path."""
+    section = next((own for name, own in values.items() if name.lower() == "structure" and isinstance(own, dict)), {})
     keys = {key.lower(): key for key in section}
     if "file" not in keys:
         for key in keys.keys() - Structure.model_fields.keys():
             if "'file'?" in (message := unknown_key(key, [*Structure.model_fields, "file"])):
                 raise InputError(f"structure: {message}")
-        return
+        return None
     if keys.keys() & {"atoms", "lattice"}:
         raise InputError("structure.file: it takes the place of 'lattice' and 'atoms'; give one or the other")
     name = section.pop(keys["file"])
     if not isinstance(name, str) or "\0" in name:
         raise InputError(f"structure.file: needs a path in quotes, not {name!r}")
-    try:
-        section.update(read_structure(file_beside(folder, name), note))
-    except InputError as error:
-        raise InputError(f"structure.file: {error}") from None
+    return file_beside(folder, name)

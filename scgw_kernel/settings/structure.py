@@ -14,7 +14,10 @@ from scgw_kernel.settings.labels import normal_label
 CLOSEST_ATOMS = 0.4  # Å
 DEFAULT_KPOINT_SPACING = 0.55  # 1/Å, with the factor 2π
 LARGEST_MESH = 32768
+LARGEST_TOLERANCE = 0.5  # Å
 MOST_ATOMS = 2000
+# A search for a higher symmetry can take minutes in a larger cell.
+MOST_ATOMS_TO_SYMMETRISE = 300
 
 Vector = tuple[Number, Number, Number]
 
@@ -41,6 +44,11 @@ class Structure(Section):
         default=0.0,
         description="In e for each cell as given: −1 is one more electron. A crystal's may be fractional, for doping, "
         "and has a uniform background.",
+    )
+    tolerance: Annotated[Number, Field(ge=0, le=LARGEST_TOLERANCE)] | None = Field(
+        default=None,
+        description="How far, in Å, atoms and lattice vectors may move to reach a "
+        "[higher symmetry](structures.md#relaxed-structures). Default: they stay, within 1e-4.",
     )
     symmetry: bool = Field(default=True, description="Use the space group. Time reversal is always used.")
     primitive: bool = Field(
@@ -75,6 +83,11 @@ class Structure(Section):
     def _check_geometry(self) -> Self:
         if len(self.atoms) > MOST_ATOMS:
             raise ValueError(f"{len(self.atoms)} 'atoms' are beyond the limit of {MOST_ATOMS}; use a smaller cell")
+        if self.tolerance and len(self.atoms) > MOST_ATOMS_TO_SYMMETRISE:
+            raise ValueError(
+                f"'tolerance' is for up to {MOST_ATOMS_TO_SYMMETRISE} atoms, not {len(self.atoms)}; "
+                "remove it, or use a smaller cell"
+            )
         if np.abs(self.positions).max() > 1e4 or np.abs(self.lattice or 0).max() > 1e4:
             raise ValueError("a length exceeds 10,000 Å; 'lattice' and 'atoms' are in Å")
         if self.lattice is None:

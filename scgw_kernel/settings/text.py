@@ -21,13 +21,22 @@ class Text(NamedTuple):
     is_guessed: bool
 
 
-def read_text(path: Path) -> Text:
+def read_text(path: Path, largest: int = LARGEST_FILE) -> Text:
     """With any byte-order mark, line endings and non-breaking spaces undone."""
     try:
         with path.open("rb") as file:
-            data = file.read(LARGEST_FILE + 1)
+            data = file.read(largest + 1)
     except OSError as error:
         raise InputError(f"{path} cannot be read ({error.strerror}); check the path") from None
+    text = decoded(data)
+    if "\0" in text.content:
+        raise InputError(f"{path} is not a text file, or is cut short; save it again as UTF-8 text")
+    if len(data) > largest:
+        raise InputError(f"{path} is beyond the limit of {largest // 10**6} MB; keep only the part that is needed")
+    return text
+
+
+def decoded(data: bytes) -> Text:
     encoding = next((name for mark, name in MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and data[:200].count(0) > len(data[:200]) / 3:
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
@@ -35,8 +44,6 @@ def read_text(path: Path) -> Text:
         content, is_guessed = data.decode(encoding), False
     except UnicodeDecodeError:
         content, is_guessed = data.decode("latin-1"), True
-    if "\0" in content or len(data) > LARGEST_FILE:
-        raise InputError(f"{path} is not a text file, or is cut short; save it again as UTF-8 text")
     content = content.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
     return Text(content.lstrip("\ufeff").rstrip("\x1a"), is_guessed)
 

@@ -118,7 +118,7 @@ def test_files_of_other_programs(tmp_path, name):
         (cif(CUBE, "P m -3 m", ["Mg1 0.02 0 0"]), "more than its digits explain"),
         (cif(CUBE, "P m -3 m", ["O1 0 0 0 2"], columns="attached_hydrogens"), "hydrogen"),
         (cif(CUBE, "P m -3 m", ["Wat1 0 0 0"]), "no single element"),
-        (cif(CUBE, "P 1", SALT, "_space_group_symop_magn_operation.xyz x,y,z,+1"), "magnetic"),
+        (cif(CUBE, "P 1", SALT, "_space_group_symop_ssg_operation_algebraic x1,x2,x3,x4"), "modulated"),
         (f"x\n4.2\n{FCC}Mg O\n1 1\nD\n0 0 0\n0 .5 .5\n.5 .5 .5\n.5 0 0\n", "counts 2 atoms, and lists 4"),
         (f"x\n4.2\n{FCC}Mg O\n1 1\nD\n0 0 0 O\n.5 .5 .5 Mg\n", "marked O"),
         ("CRYSTAL\nPRIMVEC\n4 0 0\n0 4 0\n0 0 4\nPRIMCOORD\n1 1\n12 0 0 0\n8 2 2 2\n", "2 lines follow"),

@@ -7,8 +7,10 @@ from typing import Any, TypeVar
 from aiida import orm
 from ase.data import atomic_numbers
 
+from aiida_scgw.inputs import site_label
 from aiida_scgw.types import ElectronicType, SpinType
 from scgw_kernel.errors import InputError
+from scgw_kernel.settings.labels import is_ghost
 
 # Open d and f shells: the first atomic number, and the electrons that fill one.
 OPEN_SHELLS = (21, 10), (39, 10), (57, 14), (71, 10)
@@ -47,6 +49,18 @@ def spin_keys(
     return {"unrestricted": True, "moments": [by_kind[site.kind_name] for site in structure.sites]}
 
 
+def keys_against_file(spin_type: Enum | str | None, has_moments: bool) -> dict[str, Any]:
+    """The keys of [hamiltonian] that these choices settle, so that a structure file's moments give way to them."""
+    spin = None if spin_type is None else _member(SpinType, spin_type, "spin_type")
+    if spin is SpinType.SPIN_ORBIT:
+        return {"spin_orbit": True}
+    if spin is SpinType.NONE:
+        return {"unrestricted": False}
+    if has_moments:
+        return {"moments": None}
+    return {"unrestricted": True} if spin is SpinType.COLLINEAR else {}
+
+
 def _ferromagnet(structure: orm.StructureData) -> dict[str, float]:
     """By Hund's rule, for a shell that holds all valence electrons but two."""
 
@@ -54,5 +68,7 @@ def _ferromagnet(structure: orm.StructureData) -> dict[str, float]:
         counts = ((number - first + 1, size) for first, size in OPEN_SHELLS)
         return float(next((min(count, size - count) for count, size in counts if 0 < count < size), 0))
 
-    moments = {kind.name: unpaired(atomic_numbers[kind.symbols[0]]) for kind in structure.kinds}
-    return moments if any(moments.values()) else dict.fromkeys(moments, SMALL_MOMENT)
+    real = [kind for kind in structure.kinds if not is_ghost(site_label(kind))]
+    moments = {kind.name: unpaired(atomic_numbers[kind.symbols[0]]) for kind in real}
+    moments = moments if any(moments.values()) else dict.fromkeys(moments, SMALL_MOMENT)
+    return dict.fromkeys(structure.get_kind_names(), 0.0) | moments

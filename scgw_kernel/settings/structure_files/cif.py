@@ -7,13 +7,14 @@ import numpy as np
 from ase import Atoms
 from ase.geometry import cell_to_cellpar, cellpar_to_cell
 
-from scgw_kernel.settings.geometry import ask_spglib, nearest_atoms
+from scgw_kernel.settings.geometry import ask_spglib, nearest_atoms, spglib_cell
 from scgw_kernel.settings.structure import CLOSEST_ATOMS
-from scgw_kernel.settings.structure_files import cif_claims, cif_groups
+from scgw_kernel.settings.structure_files import cif_claims, cif_groups, cif_moments
 from scgw_kernel.settings.structure_files.cif_block import Block, number
 from scgw_kernel.settings.structure_files.cif_groups import Setting
 from scgw_kernel.settings.structure_files.reading import (
     NEGLIGIBLE_SHIFT,
+    SET_CHARGE,
     Reading,
     last_digit,
     require_few_enough,
@@ -37,14 +38,27 @@ class _Site(NamedTuple):
 
 def read_cif(text: str) -> Reading:
     block = Block.parse(text)
+    if any("_ssg_" in tag or ("_fourier_" in tag and tag.startswith("_atom_site")) for tag in block.columns):
+        raise ValueError("its structure is modulated, and needs a commensurate supercell")
+    reading = _structure(block)
+    if excess := cif_claims.oxidation_sum(block, reading.labels):
+        remark = f"has oxidation states that add up to {excess:+g}. They are not used; for a net charge, {SET_CHARGE}."
+        reading = reading._replace(remarks=(*reading.remarks, remark))
+    return reading
+
+
+def _structure(block: Block) -> Reading:
     is_fractional = block.has("_atom_site_fract_x")
     sites = _sites(block, "fract" if is_fractional else "cartn")
     if not is_fractional and not block.has(*CELL_TAGS):
         elements = [site.element for site in sites]
-        return Reading(Atoms(elements, [site.position for site in sites]), elements)
+        unused = ("moments, but no cell",) * cif_moments.has_moments(block)
+        return Reading(Atoms(elements, [site.position for site in sites]), elements, unused=unused)
     lattice = _lattice(block)
     if not is_fractional:
         sites = [site._replace(position=site.position @ np.linalg.inv(lattice)) for site in sites]
+    if magnetic := cif_moments.magnetic_group(block):
+        return _crystal(block, sites, lattice, magnetic)
     spelled, metric = cif_groups.spelled_out(block), lattice @ lattice.T
     try:
         named = cif_groups.named(block, metric)
@@ -147,6 +161,10 @@ def _crystal(block: Block, sites: list[_Site], lattice: np.ndarray, setting: Set
     if fault := cif_claims.contradiction(block, atoms, sizes, len(setting.members)):
         raise ValueError(fault)
     reading = Reading(atoms, elements, moved)
+    if cif_moments.has_moments(block):
+        listed = {site.name: site.position for site in sites}
+        names = [site.name for site in owners]
+        reading = reading._replace(moments=cif_moments.moments_of(block, setting, lattice, listed, names, positions))
     return with_exact_thirds(reading) if len(setting.members) == 1 else reading
 
 
@@ -192,9 +210,8 @@ def _require_group(atoms: Atoms, spelled: Setting, named: Setting) -> None:
 
     rotations, cell = np.rint(spelled.rotations).astype("intc"), atoms.cell.array
     own = ask_spglib(spglib.get_spacegroup_type_from_symmetry, rotations, spelled.translations, cell, ROUGH_TOLERANCE)
-    found = ask_spglib(
-        spglib.get_symmetry_dataset, (cell, atoms.get_scaled_positions(), atoms.numbers), ROUGH_TOLERANCE
-    )
+    crystal = spglib_cell(cell, atoms.get_scaled_positions(), atoms.numbers, ROUGH_TOLERANCE)
+    found = ask_spglib(spglib.get_symmetry_dataset, crystal, ROUGH_TOLERANCE)
     if named.number != 1 and named.number not in (own and own.number, found and found.number):
         other = found.international if found else "another"
         raise ValueError(f"it names the space group {named.name}, but {spelled.name} gives {other}")

@@ -13,6 +13,10 @@ UNQUOTED = re.compile(r"""(?m)^([ \t]*_\S+)[ \t]+([^\s'"#_][^\s'"#]*(?:[ \t]+[^\
 SPACED_OPERATION = re.compile(
     r"(?mi)^([ \t]*(?:\d+[ \t]+)?[-+xyz\d/.]+,)[ \t]*([-+xyz\d/.]+,)[ \t]*(?=[-+xyz\d/.]+[ \t]*$)"
 )
+# An operation of a magnetic group, whose fourth part says whether it reverses time.
+SPACED_MAGNETIC_OPERATION = re.compile(r"(?mi)^([ \t]*(?:\d+[ \t]+)?)((?:[-+xyz\d/.]+,[ \t]*){3}[-+]?1)[ \t]*$")
+# A list of numbers in CIF 2, such as a propagation vector. gemmi reads CIF 1.
+LIST = re.compile(r"(?<=\s)\[([-+\d./() \t,]*)\](?=\s|$)")
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,8 @@ class Block:
     def parse(cls, text: str) -> "Block":
         text = text.encode("ascii", "replace").decode()
         text = re.sub(r"(?mi)^[ \t]*data_.*", lambda line: f"data_{line.start()}", text)
+        text = LIST.sub(lambda found: "_".join(["list", *found[1].split()]), text)
+        text = SPACED_MAGNETIC_OPERATION.sub(lambda found: found[1] + "".join(found[2].split()), text)
         text = SPACED_OPERATION.sub(r"\1\2", UNQUOTED.sub(r"\1 '\2'", text))
         try:
             document = gemmi.cif.read_string(text if re.search("(?m)^data_", text) else f"data_0 {text}", 0)

@@ -52,6 +52,23 @@ def has_stated_density(block: Block, atoms: Atoms) -> bool:
     return stated is not None and math.isclose(density, stated, rel_tol=DENSITY_TOLERANCE)
 
 
+def oxidation_sum(block: Block, elements: list[str]) -> float:
+    """The sum of the oxidation states over these atoms; 0 unless the file gives exactly one for each element."""
+    symbols = block.column("_atom_type_symbol")
+    listed = dict(zip(symbols, block.column("_atom_type_oxidation_number"), strict=False))
+    states: dict[str | None, set[float | None]] = {}
+    for symbol in block.column("_atom_site_type_symbol") or symbols:
+        if match := re.fullmatch(r"([A-Za-z]+)(?:(\d*\.?\d+|)([-+]))?", symbol or ""):
+            letters, amount, sign = match.groups()
+            text = listed.get(symbol) or (sign + (amount or "1") if sign else "")
+            state = float(text) if re.fullmatch(r"[-+]?\d+\.?\d*", text) else None
+            states.setdefault(symbol_of(letters), set()).add(state)
+    single = {element: state for element, (state, *others) in states.items() if state is not None and not others}
+    total = sum(single[element] for element in elements) if set(elements) <= set(single) else 0
+    # Mixed valences are rounded.
+    return round(total, 2) if abs(total) > 0.01 * len(elements) else 0
+
+
 def _volume(block: Block, atoms: Atoms) -> str | None:
     stated = block.figure("_cell_volume")
     if stated and not math.isclose(stated, atoms.get_volume(), rel_tol=VOLUME_TOLERANCE):

@@ -35,6 +35,7 @@ class Setting:
     rotations: np.ndarray  # (G, 3, 3)
     translations: np.ndarray  # (G, 3)
     number: int | None = None
+    time_signs: np.ndarray | None = None  # (G,) in a magnetic group: −1 where the operation also reverses time
 
     @classmethod
     def of(cls, name: str, operations: list[gemmi.Op], number: int | None = None) -> "Setting":
@@ -83,8 +84,6 @@ def _as_set(rotations: np.ndarray, translations: np.ndarray) -> frozenset[bytes]
 
 def spelled_out(block: Block) -> Setting | None:
     """From the list of operations, or else from the Hall symbol."""
-    if block.has("_space_group_symop_magn_operation_xyz", "_space_group_symop_ssg_operation_algebraic"):
-        raise ValueError("its space group is magnetic or modulated; save the cell in P1, and set hamiltonian.moments")
     if listed := block.column(*OPERATION_TAGS):
         operations = [gemmi.Op(text or "?") for text in listed]
         setting = Setting.of("its list of operations", operations)

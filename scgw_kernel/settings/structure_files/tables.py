@@ -9,9 +9,16 @@ from ase import Atoms
 from ase.data import chemical_symbols
 
 from scgw_kernel.settings.labels import element_of, normal_label
+from scgw_kernel.settings.structure_files.ase_atoms import KEYS, reading_of
+from scgw_kernel.settings.structure_files.electrons import electron_count
 from scgw_kernel.settings.structure_files.reading import Reading, require_few_enough, with_exact_thirds, without_fortran
 
 THREE_NUMBERS = re.compile(r"(?:[-+]?[\d.]+(?:[eE][-+]?\d+)?(?:\s+|$)){3}")
+# Such as 'charge=-1', 'Multiplicity: 3' or 'charge 2+'.
+STATED_NUMBER = re.compile(rf"(?i)\b({'|'.join(KEYS)})(?:\s*[=:]\s*|\s+)[\"']?([-+]?\d+(?:\.\d*)?)([-+]?)(?![\w/.])")
+ABOUT_ELECTRONS = re.compile(
+    r"(?i)charge|cation\b(?<![a-z]{3}cation)|anion\b|spin\b|multiplicity|radical|doublet|triplet"
+)
 
 
 def _read_by_ase(lines: list[str], form: str) -> Atoms:
@@ -44,7 +51,32 @@ def read_xyz(text: str) -> Reading:
         raise ValueError('the lattice must be nine numbers in straight quotes, Lattice="..."')
     labels = [chemical_symbols[int(row[0])] if row[0].isdigit() else normal_label(row[0]) for row in rows]
     body = [" ".join([element_of(label), *row[1:]]) for label, row in zip(labels, rows, strict=True)]
-    return Reading(_read_by_ase([lines[0], comment, *body], "extxyz"), labels)
+    atoms = _read_by_ase([lines[0], comment, *body], "extxyz")
+    unused, remarks = list[str](), list[str]()
+    if not comment:
+        atoms.info, unused, remarks = _free_comment(lines[1], labels)
+    declared = re.search(r"Properties=(\S+)", comment)
+    columns = sum(map(int, re.findall(r":[A-Z]:(\d+)", declared[1]))) if declared else 4
+    if any(len(row) > columns and row[columns][0] not in "#!" for row in rows):
+        unused.append(f"the columns after the first {columns}")
+    reading = reading_of(atoms, labels, is_file=True)
+    return reading._replace(unused=(*reading.unused, *unused), remarks=(*reading.remarks, *remarks))
+
+
+def _free_comment(comment: str, labels: list[str]) -> tuple[dict[str, float], list[str], list[str]]:
+    """The charge and spin that a plain file's comment gives, by key, with the `unused` and `remarks` of a `Reading`."""
+    if pair := re.fullmatch(r"([-+]?\d)[\s,]+([1-9])", comment):
+        charge, multiplicity = map(int, pair.groups())
+        if (electron_count(labels, charge) + multiplicity) % 2 == 0:
+            return {}, [f"the comment '{comment}'"], []
+        remark = f"has the comment '{comment}', which was taken as its charge and multiplicity."
+        return {"charge": charge, "multiplicity": multiplicity}, [], [remark] * ((charge, multiplicity) != (0, 1))
+    keys = {
+        key: float(sign + number.lstrip("+-") if sign else number)
+        for key, number, sign in STATED_NUMBER.findall(comment)
+    }
+    is_understood = not ABOUT_ELECTRONS.search(STATED_NUMBER.sub("", comment))
+    return keys, [] if is_understood else [f"the comment '{comment[:60]}'"], []
 
 
 def read_xsf(text: str) -> Reading:
@@ -55,7 +87,8 @@ def read_xsf(text: str) -> Reading:
         rows = itertools.takewhile(lambda line: len(line.split()) >= 4, lines[lines.index("PRIMCOORD") + 2 :])
         if (count := len(list(rows))) != len(atoms):
             raise ValueError(f"PRIMCOORD announces {len(atoms)} atoms, and {count} lines follow")
-    return Reading(atoms, atoms.get_chemical_symbols())
+    has_vectors = atoms.calc is not None and atoms.get_forces().any()
+    return Reading(atoms, atoms.get_chemical_symbols(), unused=("a vector for each atom",) * bool(has_vectors))
 
 
 def read_poscar(text: str) -> Reading:
@@ -100,7 +133,7 @@ def read_poscar(text: str) -> Reading:
 
 def _label(word: str) -> str:
     """Names of potentials, such as Si_sv/3fa2, stand for their element."""
-    return normal_label(re.split("[_/]", word)[0])
+    return normal_label(re.split("(?i)(?<!ghost)(?<!x)_|/", word)[0])
 
 
 def _label_after(words: list[str]) -> str | None:
