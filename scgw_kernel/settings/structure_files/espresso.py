@@ -41,6 +41,8 @@ class Card(NamedTuple):
 
 
 def read_input(text: str) -> Reading:
+    if re.search(r"""(?i)calculation\s*=\s*['"](vc-)?cp""", text):
+        raise ValueError("it is for cp.x, whose units differ from those of pw.x")
     text = re.sub(r"""'[^'\n]*'|"[^"\n]*"|([!#].*)""", lambda found: "" if found[1] else "''", text)
     system, cards = _system_namelist(text), _cards(text)
     if missing := [key for key in ("ibrav", "nat") if key not in system] + [

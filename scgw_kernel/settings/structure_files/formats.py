@@ -58,7 +58,9 @@ FORMATS = (
     Format("ABINIT input", _from_text(abinit.read_input), (".abi",), r"(?im)^[^#!\n]*\bznucl\b"),
 )
 # Our own input, and the logs of FHI-aims and ABINIT, which quote a structure that need not be their last.
-NOT_A_STRUCTURE = re.compile(r"(?im)^[ \t]*\[[ \t]*structure[ \t]*\]|Invoking FHI-aims|^\.Version .* of ABINIT")
+NOT_A_STRUCTURE = re.compile(
+    r"(?im)^[ \t]*\[[ \t]*structure[ \t]*\]|Invoking FHI-aims|^ *\| Number of atoms +:|^\.Version .* of ABINIT"
+)
 
 
 def format_of(path: Path) -> Format | None:
