@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import tomli_w
+from dense import dense
 from materials import budget, materials, oxides, predictions, release_iteration, release_paper
 from measure import Measurement, disk_bytes, measure, rate
 from ranks import launches, several_ranks
@@ -130,7 +131,7 @@ def scaling(scratch: Path) -> None:
     )
 
 
-ON_MATERIALS = release_iteration, release_paper, budget, predictions, oxides, materials
+ON_MATERIALS = release_iteration, release_paper, budget, predictions, oxides, materials, dense
 ON_SCHEMES = gw100, published_gaps, qsgw_starts, pyscf_g0w0
 ON_SPIN = spin_orbit, silicon_split_off, antiferromagnet, mno, mno_iteration
 EVERY = small, large, whole, scaling, *ON_MATERIALS, several_ranks, launches, *ON_SCHEMES, *ON_SPIN

@@ -25,7 +25,8 @@ class Record(BaseModel):
 
 
 class SystemSummary(Record):
-    formula: str = Field(description="In Hill order.")
+    formula: str = Field(description="Without ghosts, and with the more electropositive elements first.")
+    charge: float = Field(default=0.0, description="`structure.charge`, in e for each computed cell.")
     atoms: int
     space_group: str | None = Field(description="Null for a molecule.")
     operations: int = Field(description="The space-group operations in use, with any that exchange the spins.")

@@ -3,25 +3,23 @@
 import uuid
 
 import numpy as np
-from ase.formula import Formula
 
 from scgw_kernel.integrals.fitting import Fitting
 from scgw_kernel.integrals.orbitals import Orbitals
 from scgw_kernel.problem import Problem, Transfer
 from scgw_kernel.results import SystemSummary
-from scgw_kernel.settings.labels import element_of
+from scgw_kernel.settings.labels import formula_of, is_ghost
 from scgw_kernel.system.system import System
 
 
 def _summary(system: System, orbitals: Orbitals, fitting: Fitting) -> SystemSummary:
     structure, hamiltonian = system.settings.structure, system.settings.hamiltonian
-    bases, pseudos = (
-        {name for x in structure.labels if (name := choose(x))}
-        for choose in (hamiltonian.basis_for, hamiltonian.pseudo_for)
-    )
+    bases = {name for label in structure.labels if (name := hamiltonian.basis_for(label))}
+    pseudos = {name for label in structure.labels if not is_ghost(label) and (name := hamiltonian.pseudo_for(label))}
     ecps = {str(hamiltonian.ecp_for(x)) for x, kind in zip(structure.labels, system.species, strict=True) if kind.ecp}
     return SystemSummary(
-        formula=Formula.from_list([element_of(label) for label in structure.labels]).format("hill"),
+        formula=formula_of(structure.labels),
+        charge=structure.charge,
         atoms=len(structure.atoms),
         space_group=system.crystal.symbol if system.crystal else None,
         operations=len(system.mesh.group.spatial),
