@@ -17,6 +17,8 @@ DIRECTIVES = {
 }
 # These count slots, and know nothing of nodes or of cores for a rank.
 SLOT_SCHEDULERS = ("core.sge", "core.lsf")
+# These do not confine a job to its cores, and PBS Pro grants one for a whole node's ranks unless it is asked for more.
+PBS_SCHEDULERS = ("core.pbspro", "core.torque")
 
 
 def job_options(
@@ -32,6 +34,8 @@ def job_options(
         raise InputError(f"--parallel-env is for SGE, and this computer has {scheduler}; leave it out")
     if machines > 1 and scheduler in ("core.direct", *SLOT_SCHEDULERS):
         raise InputError(f"--machines: {scheduler} cannot be asked for nodes; give the number of all ranks as --ranks")
+    if scheduler in PBS_SCHEDULERS:
+        threads = threads or 1
     if scheduler not in SLOT_SCHEDULERS:
         cores = {"num_cores_per_mpiproc": threads} if threads else {}
         return {"resources": {"num_machines": machines, "num_mpiprocs_per_machine": ranks} | cores}
@@ -71,11 +75,18 @@ def gpu_directive(computer: orm.Computer, template: str | None, **counts: int) -
     return line
 
 
-def threads_granted(resources: Mapping[str, Any], with_mpi: bool) -> int | None:
+def threads_granted(computer: orm.Computer, resources: Mapping[str, Any], with_mpi: bool) -> int | None:
     """The cores of each rank, where the resources say."""
-    if resources.keys() & {"num_machines", "num_mpiprocs_per_machine"}:
-        return resources.get("num_cores_per_mpiproc")
-    return 1 if with_mpi else resources.get("tot_num_mpiprocs")
+    if not resources.keys() & {"num_machines", "num_mpiprocs_per_machine"}:
+        return 1 if with_mpi else resources.get("tot_num_mpiprocs")
+    if cores := resources.get("num_cores_per_mpiproc"):
+        return cores
+    slots = resources.get("num_mpiprocs_per_machine") or 1
+    if cores := resources.get("num_cores_per_machine"):
+        return max(1, cores // slots) if with_mpi else cores
+    if computer.scheduler_type == "core.torque" and not with_mpi:
+        return slots
+    return 1 if computer.scheduler_type in PBS_SCHEDULERS else None
 
 
 def binding_lines(threads: int | None) -> str:

@@ -9,6 +9,7 @@ from aiida.common import CalcInfo, CodeInfo
 from aiida.common.folders import Folder
 from aiida.engine import CalcJob, CalcJobProcessSpec
 
+from aiida_scgw.calculations.remote_files import holds
 from aiida_scgw.inputs import kernel_settings, validation_message
 from aiida_scgw.scheduling import binding_lines, threads_granted
 from scgw_kernel import errors
@@ -41,20 +42,10 @@ KERNEL_FAILURES: dict[int, tuple[int, str, str]] = {
 }
 
 
-def holds(folder: orm.RemoteData, *names: str) -> bool:
-    """Whether any of these is still there. A folder may have been cleaned through another node, or by the cluster."""
-    if folder.base.extras.get(orm.RemoteData.KEY_EXTRA_CLEANED, False):
-        return False
-    try:
-        return not set(names).isdisjoint(folder.listdir())
-    except Exception:  # each transport has its own errors, and any of them means that the file cannot be used
-        return False
-
-
 class ScgwCalculation(CalcJob):
     """Runs `scgw STAGE`. Large files stay in the remote folder, and later jobs link to them."""
 
-    CACHE_VERSION = 4
+    CACHE_VERSION = 5
     stage: ClassVar[str]
     result_file: ClassVar[str]
     # The file in the remote folder that later jobs need.
@@ -134,7 +125,7 @@ class ScgwCalculation(CalcJob):
         return {
             "max_seconds": seconds and WALLTIME_SHARE * seconds,
             "memory_gb": kilobytes and MEMORY_SHARE * kilobytes * 1024 / 1e9,
-            "threads": threads_granted(self.options.resources, self._is_parallel()),
+            "threads": threads_granted(self.node.computer, self.options.resources, self._is_parallel()),
         }
 
     def _is_parallel(self) -> bool:
