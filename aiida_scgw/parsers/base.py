@@ -1,6 +1,7 @@
 """What the parsers share: reading the result, and telling the failures apart."""
 
 import contextlib
+import re
 from typing import Any, ClassVar
 
 from aiida import orm
@@ -45,7 +46,8 @@ class ScgwParser(Parser):
         if unreadable is not None:
             return self.exit_codes.ERROR_OUTPUT_INVALID.format(reason=unreadable)
         errors = (self._read(ERROR_FILE) or "").strip()
-        if not self._read(self.node.get_option("output_filename") or "") and errors and "kill" not in errors.lower():
+        was_killed = "kill" in re.sub(r"\S*/\S*", "", errors).lower()  # a path may hold the word
+        if not self._read(self.node.get_option("output_filename") or "") and errors and not was_killed:
             return self.exit_codes.ERROR_NOT_STARTED.format(reason=errors.splitlines()[-1][:300])
         return self.exit_codes.ERROR_INTERRUPTED
 

@@ -51,6 +51,8 @@ def test_every_kernel_error_has_its_own_exit_code(parse):
         ({}, 411, False),
         (STARTED, 411, False),
         ({"aiida.err": "bash: scgw: command not found"}, 302, False),
+        ({"aiida.err": "bash: /home/skilling/scgw: No such file or directory"}, 302, False),
+        ({"aiida.err": "job.sh: line 6: 123 Killed '/opt/scgw' 'solve'"}, 411, False),
         (STARTED | {"aiida.err": "Error: result.json could not be written (No space left on device)"}, 320, False),
         (STARTED | {"result.json": RESULT[:500]}, 301, False),
         (STARTED | {"result.json": json.dumps(json.loads(RESULT) | {"mu": float("nan")})}, 301, False),
