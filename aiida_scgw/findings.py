@@ -10,11 +10,18 @@ from aiida import orm
 from matplotlib.figure import Figure
 
 from aiida_scgw import study_plots
-from aiida_scgw.queries import SOLVE, SPECTRA, chain_behind
+from aiida_scgw.parsers.arrays import spectra_in
+from aiida_scgw.queries import wording
+from aiida_scgw.queries.provenance import conclusion_of, conclusions_of, runs_behind
 from scgw_kernel.analysis import plots
+from scgw_kernel.analysis.names import system_name
 from scgw_kernel.errors import InputError
-from scgw_kernel.results import Dielectric, Result, gap_text, with_error
+from scgw_kernel.results import SCHEME_NAMES, Dielectric, Result, gap_text, with_error
 from scgw_kernel.spectra import SpectralData
+
+# Of the schemes of a comparison, the first that there is stands for it.
+PREFERRED_SCHEMES = ("scgw", "qsgw", "g0w0")
+NO_GAP = "none: a metal"
 
 
 def _error_lines(errors: Iterable[tuple[str, float | None]]) -> list[tuple[str, str]]:
@@ -31,86 +38,134 @@ def _epsilon_text(dielectric: Dielectric) -> str:
 
 
 def _result_of(job: orm.CalcJobNode) -> Result:
-    return Result.model_validate(job.outputs.output_parameters.get_dict())
+    stored = job.outputs.output_parameters.get_dict()
+    checks = wording.failed_checks(stored)
+    return Result.model_validate(stored | {"is_metal": wording.is_metal(stored), "failed_checks": checks})
 
 
 def _arrays_of(job: orm.CalcJobNode) -> SpectralData:
-    return SpectralData(**dict(job.outputs.spectral_function.get_iterarrays()))
+    return spectra_in(job.outputs.spectral_function)
+
+
+def _scheme_of(job: orm.CalcJobNode) -> str:
+    return job.outputs.output_parameters.get("scheme", "scgw")
+
+
+def _most_refined(jobs: list[orm.CalcJobNode], finite_size: str | None) -> orm.CalcJobNode:
+    def refinement(job: Any) -> tuple[Any, ...]:
+        result = job.outputs.output_parameters
+        return (
+            -PREFERRED_SCHEMES.index(_scheme_of(job)),
+            result["finite_size"] == finite_size,
+            result["system"]["orbitals"],
+            math.prod(result["system"]["kmesh"]),
+            job.ctime,
+        )
+
+    return max(jobs, key=refinement)
 
 
 @dataclass(frozen=True)
 class Findings:
     node: orm.Node
-    job: orm.CalcJobNode  # the most refined solve or spectra job
+    conclusion: orm.Dict  # the output that holds what was found
+    job: orm.CalcJobNode  # the most refined solve or spectra job, of the scheme that was asked for
     result: Result
     study: dict[str, Any] | None
     estimate: dict[str, Any] | None
-    jobs: list[orm.CalcJobNode]  # all behind it, oldest first
+    jobs: list[orm.CalcJobNode]  # all that the figures rest on, oldest first
+    failed_checks: list[str]  # of all of those
 
     @classmethod
-    def of(cls, node: orm.Node) -> "Findings":
-        """From a work chain, a job, or one of their outputs."""
+    def of(cls, node: orm.Node, scheme: str | None = None) -> "Findings":
+        """From a work chain, a job, or one of their outputs. `scheme` chooses among the runs of a comparison."""
         process = node if isinstance(node, orm.ProcessNode) else getattr(node, "creator", None)
-        outputs = {name: process.outputs[name] for name in process.outputs} if process else {}
-        ends = [outputs[name] for name in ("study", "estimate", "output_parameters") if name in outputs]
-        jobs = [own for own in (chain_behind(ends[0]) if ends else []) if own.process_type in (SOLVE, SPECTRA)]
-        jobs = [job for job in jobs if "output_parameters" in job.outputs]
-        if not jobs:
+        conclusion = conclusion_of(process) if process else None
+        if process is None or conclusion is None or not (jobs := runs_behind(conclusion)):
             state = (
                 f" ({process.exit_message or 'it has not finished'})" if process and not process.is_finished_ok else ""
             )
             raise InputError(f"node {node.pk} has no scGW result{state}; see `verdi data scgw list`")
-        study, estimate = (outputs[name].get_dict() if name in outputs else None for name in ("study", "estimate"))
+        outputs = conclusions_of(process)
+        # A calcfunction calls its only output `result`.
+        study_node = outputs.get("study", outputs.get("result"))
+        # An estimate also rests on the runs of another work chain's study, which are not this one's to show.
+        own_jobs = jobs if study_node is None else runs_behind(study_node)
+        if not (chosen := [job for job in own_jobs if scheme in (None, _scheme_of(job))]):
+            present = ", ".join(dict.fromkeys(map(_scheme_of, own_jobs)))
+            raise InputError(f"node {node.pk} has no result by {scheme}; it has {present}")
+        study = None if study_node is None else study_node.get_dict()
+        estimate = outputs["estimate"].get_dict() if "estimate" in outputs else None
+        job = _most_refined(chosen, (study or {}).get("finite_size"))
+        checks = wording.checks_behind(process)
+        return cls(node, conclusion, job, _result_of(job), study, estimate, jobs, checks)
 
-        def refinement(job: Any) -> tuple[Any, ...]:
-            result = job.outputs.output_parameters
-            is_chosen = result["finite_size"] == (study or {}).get("finite_size")
-            return (
-                job.process_type == SPECTRA,
-                is_chosen,
-                result["system"]["orbitals"],
-                math.prod(result["system"]["kmesh"]),
-                job.ctime,
-            )
+    @property
+    def system(self) -> str:
+        """The formula, with the charge if there is one."""
+        stored = self.job.outputs.output_parameters["system"]
+        return system_name(stored["formula"], stored.get("charge"))
 
-        job = max(jobs, key=refinement)
-        return cls(node, job, _result_of(job), study, estimate, jobs)
+    @property
+    def is_comparison(self) -> bool:
+        return "schemes" in (self.study or {})
+
+    def choice(self) -> str:
+        """Which run the details, spectra and plots are of, and how to see another."""
+        name = wording.run_name(self.job.outputs.output_parameters.get_dict())
+        schemes = set(map(_scheme_of, self.jobs)) - {self.result.scheme}
+        others = " or ".join(scheme for scheme in SCHEME_NAMES if scheme in schemes)
+        return f"{name}; --scheme chooses {others}" if others else name
+
+    def checks(self) -> list[tuple[str, str]]:
+        return [(wording.FAILED_CHECK, check) for check in self.failed_checks]
 
     def headline(self) -> list[tuple[str, str]]:
         """What a study concluded."""
         study, lines = self.study or {}, []
+        is_metal = all(wording.is_metal(job.outputs.output_parameters.get_dict()) for job in self.jobs)
+
+        def figure(text: str) -> str:
+            return wording.flagged(text, self.failed_checks)
+
+        def gap_figure(text: str) -> str:
+            return figure(NO_GAP if study.get("is_metal", is_metal) else text)
+
+        by_name = {result.scheme_name: result for result in map(_result_of, self.jobs if self.is_comparison else ())}
         for row in study.get("schemes", []):
             gaps = f"{with_error(row['gap'], row['error']):<16} on the mesh {with_error(row['mesh_gap'], None)}"
+            if own := by_name.get(row["name"]):  # the start has no run of its own
+                gaps = wording.flagged(NO_GAP if own.is_metal else gaps, own.failed_checks)
             lines.append((f"Gap by {row['name']} (eV)", gaps))
         if self.estimate:
-            lines.append(("Best estimate of the gap (eV)", with_error(**self.estimate["gap"])))
+            lines.append(("Best estimate of the gap (eV)", gap_figure(with_error(**self.estimate["gap"]))))
             lines += _error_lines(self.estimate["budget"].items())
         if "accuracy" in study:
-            gap = "none: a metal" if study["is_metal"] else with_error(**study["gap"])
-            lines.append(("Gap, with the errors of mesh and basis (eV)", gap))
+            lines.append(("Gap, with the errors of mesh and basis (eV)", gap_figure(with_error(**study["gap"]))))
             lines += _error_lines(study["budget"].items())
             lines.append((f"Within {study['accuracy']:g} eV", "yes" if study["is_met"] else "NO"))
         for treatment, fit in study.get("fits", {}).items():
-            limit = gap_text(fit["gap"]["value"], fit["gap"]["error"])
+            limit = gap_figure(gap_text(fit["gap"]["value"], fit["gap"]["error"]))
             lines.append((f"Gap in the thermodynamic limit, finite_size {treatment}", limit))
             if doubt := fit["gap"].get("doubt"):
                 lines.append(("That limit is NOT fixed", doubt))
         if "fits" in study:
             if energy := study["energy"]:
                 lines.append(
-                    ("Energy in the thermodynamic limit (Ha)", with_error(energy["value"], energy["error"], 5))
+                    ("Energy in the thermodynamic limit (Ha)", figure(with_error(energy["value"], energy["error"], 5)))
                 )
         elif "vbm" in study:
-            lines.append(("Gap, with its basis error alone (eV)", with_error(**study["gap"])))
+            lines.append(("Gap, with its basis error alone (eV)", gap_figure(with_error(**study["gap"]))))
         elif "converged" in study:
-            lines.append(("Gap on the finest mesh", gap_text(study["gap"]["value"], study["gap"]["error"])))
+            finest = gap_text(study["gap"]["value"], study["gap"]["error"])
+            lines.append(("Gap on the finest mesh", gap_figure(finest)))
         if "converged" in study:
             lines.append((f"The {study['quantity']} has settled", "yes" if study["converged"] else "NO"))
         for step in study.get("specific_heat", []):
             lines.append(
                 (
                     f"C_V at {step['temperature_k']:.0f} K (k_B)",
-                    f"{step['from_energy']:.5f} from E, {step['from_entropy']:.5f} from S",
+                    figure(f"{step['from_energy']:.5f} from E, {step['from_entropy']:.5f} from S"),
                 )
             )
         return lines + [(f"Missing: {entry['name']}", entry["reason"]) for entry in study.get("missing", [])]
@@ -120,7 +175,7 @@ class Findings:
         result, system, bands = self.result, self.result.system, self.result.bands
         cores = " and ".join(filter(None, (system.pseudo, system.ecp)))
         lines = [
-            ("System", f"{system.formula}, {system.space_group or 'molecule'}"),
+            ("System", f"{self.system}, {system.space_group or 'molecule'}"),
             ("Scheme", result.scheme_name + ", with spin-orbit coupling" * system.spin_orbit),
             ("Basis", f"{system.basis}, {cores or 'all electrons'}, {system.orbitals} orbitals"),
             ("Mesh", f"{'×'.join(map(str, system.kmesh))}, finite_size {result.finite_size}, method {system.method}"),
@@ -132,11 +187,13 @@ class Findings:
         if result.moments:
             lines.append(("Moments of the atoms (μ_B)", result.moments_text))
         if result.is_metal:
-            lines.append(("Gap", "none: a metal"))
+            lines.append(("Gap", wording.flagged(NO_GAP, result.failed_checks)))
         else:
             if result.gap_ev is not None:
-                lines.append(("Gap", gap_text(result.gap_ev, result.gap_total_error_ev)))
-            lines.append(("Gap on the mesh (eV)", with_error(result.mesh_gap_ev, None)))
+                gap = gap_text(result.gap_ev, result.gap_total_error_ev)
+                lines.append(("Gap", wording.flagged(gap, result.failed_checks)))
+            mesh_gap = with_error(result.mesh_gap_ev, None)
+            lines.append(("Gap on the mesh (eV)", wording.flagged(mesh_gap, result.failed_checks)))
         if bands and bands.vbm and bands.cbm and system.space_group:
             lines.append(
                 ("Band edges", f"{bands.vbm.label or bands.vbm.kpoint} to {bands.cbm.label or bands.cbm.kpoint}")
@@ -147,7 +204,7 @@ class Findings:
             lines.append(("ε∞", _epsilon_text(result.dielectric)))
         if result.start.gap_ev is not None:
             lines.append((f"Gap of the {result.start.method} start (eV)", with_error(result.start.gap_ev, None)))
-        return lines + [("Warning", warning) for warning in result.warnings]
+        return lines + [("Warning", warning) for warning in result.warnings if warning not in result.failed_checks]
 
     @property
     def spectra(self) -> SpectralData | None:
@@ -155,13 +212,20 @@ class Findings:
 
     def figures(self) -> dict[str, Figure]:
         figures = plots.all_figures(self.spectra, self.result)
-        if self.study and "schemes" in self.study:
-            runs = {job.outputs.output_parameters["scheme"]: job for job in self.jobs if job.process_type == SPECTRA}
+        if self.study is None:
+            return figures
+        if self.is_comparison:
+            runs = {_scheme_of(job): job for job in self.jobs}
             jobs = [runs[point["scheme"]] for point in self.study["points"]]
-            return {"study": plots.compared_bands([(_arrays_of(job), _result_of(job)) for job in jobs])} | figures
-        return ({"study": study_plots.plot_study(self.study)} if self.study else {}) | figures
+            study = plots.compared_bands([(_arrays_of(job), _result_of(job)) for job in jobs])
+        else:
+            study = study_plots.plot_study(self.study)
+        if self.failed_checks:
+            study.suptitle(plots.FAILED_CHECK_TITLE, fontsize="medium")
+        return {"study": study} | figures
 
     def text(self) -> str:
-        lines = self.headline() + self.details()
+        choice = [("In detail", self.choice())] if len(self.jobs) > 1 else []
+        lines = self.checks() + self.headline() + choice + self.details()
         width = max(len(name) for name, _ in lines)
         return "\n".join(f"{name:<{width}}  {value}" for name, value in lines)

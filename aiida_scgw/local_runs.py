@@ -6,7 +6,7 @@ import time
 from typing import Any, Self
 
 from aiida import orm
-from aiida.engine import Process, ProcessBuilder, Runner
+from aiida.engine import Process, Runner
 from aiida.manage import get_manager
 from plumpy import KilledError, KillInterruption
 
@@ -49,11 +49,9 @@ class LocalRuns(Runner):
         self._processes = [*self._unfinished(), instance]
         return instance
 
-    def run_to_end(self, builder: ProcessBuilder) -> orm.ProcessNode:
-        node = self.schedule(builder)
+    def wait_for(self, node: orm.ProcessNode) -> None:
         while not node.is_terminated:
             self.sleep(POLL_SECONDS)
-        return node
 
     def sleep(self, seconds: float) -> None:
         """Meanwhile, the processes go on."""

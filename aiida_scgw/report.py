@@ -47,7 +47,7 @@ POINT_COLUMNS = (
 
 def _table(rows: Iterable[Iterable[Any]], header: Sequence[str] = ()) -> str:
     def line(cells: Iterable[Any], tag: str) -> str:
-        texts = (f"{cell:.6f}" if isinstance(cell, float) else str(cell) for cell in cells)
+        texts = (f"{cell:.6f}" if isinstance(cell, float) else "none" if cell is None else str(cell) for cell in cells)
         return "<tr>" + "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts) + "</tr>"
 
     return "<table>" + (line(header, "th") if header else "") + "".join(line(row, "td") for row in rows) + "</table>"
@@ -59,18 +59,19 @@ def _image(name: str, figure: Figure) -> str:
     return f'<img alt="{escape(name)}" src="data:image/png;base64,{base64.b64encode(data.getvalue()).decode()}">'
 
 
-def render(node: orm.Node) -> str:
+def render(node: orm.Node, scheme: str | None = None) -> str:
     """Everything that users typed passes through `escape`, and the page allows itself no script."""
-    findings = Findings.of(node)
+    findings = Findings.of(node, scheme)
     job, result, structure = findings.job, findings.result, findings.job.inputs.structure
     calculations = [own for own in chain_behind(job.outputs.output_parameters) if isinstance(own, orm.CalcJobNode)]
     solve = [own for own in calculations if own.process_type == SOLVE][-1]
     # The default correction depends on the release that made the result.
     parameters = merged(solve.inputs.parameters.get_dict(), {"solver": {"finite_size": result.finite_size}})
-    scheme = "GW" if "schemes" in (findings.study or {}) else result.scheme_name
-    title = " · ".join(filter(None, [f"{scheme}: {result.system.formula}", node.label or structure.label]))
-    sections = {"Result": _table(findings.headline()) if findings.study else ""}
+    method = "GW" if findings.is_comparison else result.scheme_name
+    title = " · ".join(filter(None, [f"{method}: {findings.system}", node.label or structure.label]))
+    sections = {"Failed checks": _table(findings.checks())} if findings.failed_checks else {}
     if findings.study:
+        sections["Result"] = _table(findings.headline())
         points = findings.study["points"]
         columns = [name for name in POINT_COLUMNS if name in points[0]]
         sections["Result"] += _table(([point[name] for name in columns] for point in points), columns)
@@ -78,8 +79,11 @@ def render(node: orm.Node) -> str:
             "<p>Gaps and band edges are in eV (a run's total error leaves out the basis),"
             " energies in Ha per cell, and the entropy in k<sub>B</sub>.</p>"
         )
-    sections["The most refined point" if findings.study else "Result"] = _table(findings.details())
-    if result.levels and not findings.study:
+        heading = f"{result.scheme_name} in detail" if findings.is_comparison else "The most refined point"
+        sections[heading] = _table([("Run", findings.choice()), *findings.details()])
+    else:
+        sections["Result"] = _table(findings.headline() + findings.details())
+    if result.levels and (findings.is_comparison or not findings.study):
         sections["Levels, in eV"] = _table((vars(own).values() for own in result.levels), list(Level.model_fields))
     sections["Plots"] = "".join(_image(name, figure) for name, figure in findings.figures().items())
     sections["Settings of the solver"] = f"<pre>{escape(as_toml(kernel_settings(structure, parameters)))}</pre>"
@@ -93,7 +97,7 @@ def render(node: orm.Node) -> str:
     sections["Versions"] = _table(
         [*result.versions.items(), ("aiida-scgw (this report)", __version__), ("aiida-core", aiida.__version__)]
     )
-    body = "\n".join(f"<h2>{name}</h2>\n{content}" for name, content in sections.items())
+    body = "\n".join(f"<h2>{escape(name)}</h2>\n{content}" for name, content in sections.items())
     return (
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8"><meta name="viewport" '
         'content="width=device-width">\n'

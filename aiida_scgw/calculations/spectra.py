@@ -30,6 +30,6 @@ class SpectraCalculation(ScgwCalculation):
             "band_structure",
             valid_type=orm.BandsData,
             required=False,
-            help="Quasiparticle bands in eV, with the arrays `weights`, `projections` and `projection_labels`; "
-            "none for a molecule.",
+            help="Quasiparticle bands in eV with their occupations, the arrays `quasiparticle_weights` and "
+            "`projections`, and the attribute `projection_labels`; none for a molecule.",
         )

@@ -5,11 +5,11 @@ from typing import Any
 
 import click
 from aiida.cmdline.groups import VerdiCommandGroup
-from aiida.cmdline.params import arguments, options, types
+from aiida.cmdline.params import options, types
 from aiida.cmdline.utils import decorators, echo
 
 from aiida_scgw.cli.batch import batch
-from aiida_scgw.cli.common import input_errors_reported
+from aiida_scgw.cli.common import input_errors_reported, node_argument, scheme_option
 from aiida_scgw.cli.launch import launch
 from aiida_scgw.cli.setup import setup
 
@@ -27,14 +27,15 @@ main.add_command(batch)
 
 
 @main.command()
-@arguments.NODE()
+@node_argument
+@scheme_option
 @click.option("-o", "--output", type=click.Path(dir_okay=False, path_type=Path), help="Default: scgw-PK.html.")
 @decorators.with_dbenv()
-def report(node: Any, output: Path | None) -> None:
+def report(node: Any, scheme: str | None, output: Path | None) -> None:
     """Write one self-contained HTML page about a work chain, a job or a result."""
     from aiida_scgw.report import render
 
     path = output or Path(f"scgw-{node.pk}.html")
     with input_errors_reported():
-        path.write_text(render(node), encoding="utf-8")
+        path.write_text(render(node, scheme), encoding="utf-8")
     echo.echo_success(f"wrote {path}")

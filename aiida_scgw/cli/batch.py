@@ -1,6 +1,7 @@
 """`aiida-scgw batch`."""
 
 import dataclasses
+import shlex
 import sys
 from pathlib import Path
 from typing import Any
@@ -51,25 +52,26 @@ def batch(
             raise InputError(NO_DAEMON)
         group = orm.Group.collection.get_or_create(group_label or f"scgw/{Path(source).resolve().name}")[0]
         runs, builders = Batch(group, max_concurrent, daemon, echo.echo), []
+    runs.begin_with(sources)
     for name, origin in sources.items():
         try:
             builders.append(_builder(recipe, name, origin))
-            runs.set_refusal(name, None)
         except (ScgwError, ValueError, OSError) as error:
-            runs.set_refusal(name, str(error))
-            echo.echo(f"{name}: refused: {error}")
+            runs.refuse(name, str(error))
     missing = [builder for builder in builders if runs.is_missing(builder, retry_failed)]
     echo.echo(f"Submitting {len(missing)} of {len(sources)}, into the group {group.label}")
     runs.run(missing)
-    print_batch(rows := find_batch(group.label))
-    echo.echo(f"\nFor the same as CSV: verdi data scgw table {group.label} --output table.csv")
-    sys.exit(any(row.state != "finished" for row in rows))
+    print_batch(find_batch(group.label))
+    echo.echo(f"\nFor the same as CSV: verdi data scgw table {shlex.quote(group.label)} --output table.csv")
+    # The table also has the runs of files that have since been changed or deleted.
+    sys.exit(len(builders) < len(sources) or not all(map(runs.has_succeeded, builders)))
 
 
 def _sources(source: str) -> dict[str, str]:
     """Paths or UUIDs, by the names that the table gives them."""
     from aiida import orm
 
+    from aiida_scgw.queries.wording import formula_of_structure
     from scgw_kernel.settings.structure_files import format_of
 
     if (folder := Path(source)).is_dir():
@@ -81,14 +83,14 @@ def _sources(source: str) -> dict[str, str]:
         if not query.count():
             raise InputError(f"'{source}' is neither a folder nor the label of a group")
         nodes = query.append(orm.StructureData, with_group="group", tag="own").order_by({"own": "id"}).all(flat=True)
-        found = {f"{node.label or node.get_formula()} <{node.pk}>": node.uuid for node in nodes}
+        found = {f"{node.label or formula_of_structure(node)} <{node.pk}>": node.uuid for node in nodes}
     if not found:
-        raise InputError(f"{source} holds no structures; give CIF, POSCAR, XYZ or input files, or StructureData")
+        raise InputError(f"{source} holds no structures; give structure files, input files, or StructureData")
     return found
 
 
 def _builder(recipe: Recipe, name: str, origin: str) -> Any:
-    structure, overrides = structure_from(origin, recipe.changes)
+    structure, overrides = structure_from(origin, recipe.changes, recipe.spin_type, recipe.moments)
     is_magnet = MAGNETIC_ELEMENTS & structure.get_symbols_set() and not SPIN_KEYS & set(
         overrides.get("hamiltonian", ())
     )

@@ -5,10 +5,16 @@ from pathlib import Path
 from typing import Any
 
 import click
-from aiida.cmdline.params import arguments
 from aiida.cmdline.utils import decorators, echo
 
-from aiida_scgw.cli.common import input_errors_reported, parse_mesh, print_batch
+from aiida_scgw.cli.common import (
+    input_errors_reported,
+    node_argument,
+    parse_mesh,
+    print_batch,
+    print_failed_checks,
+    scheme_option,
+)
 from scgw_kernel.results import SCHEME_NAMES, with_error
 
 FILE = click.Path(dir_okay=False, path_type=Path)
@@ -23,6 +29,7 @@ def _filters(command: Callable[..., None]) -> Callable[..., None]:
     for option in (
         click.option("--converged/--unconverged", default=None, help="Only these."),
         click.option("--scheme", type=click.Choice(list(SCHEME_NAMES), case_sensitive=False), help="Only this."),
+        click.option("--charge", type=float, help="In e for each cell: 0 finds the neutral systems."),
         click.option("--beta", type=float, help="In 1/Ha."),
         click.option(
             "--kmesh", callback=lambda _context, _parameter, value: value and parse_mesh(value), help="4 or 4x4x2."
@@ -34,19 +41,30 @@ def _filters(command: Callable[..., None]) -> Callable[..., None]:
     return command
 
 
+def _gap_cells(row: Any) -> list[str]:
+    """The gap on the mesh, and over mesh and path."""
+    from aiida_scgw.queries.wording import flagged
+
+    bar = " ± ?" if row.gap_ev and row.gap_total_error_ev is None else ""
+    gap = "metal" if row.is_metal else with_error(row.gap_ev, row.gap_total_error_ev) + bar
+    mesh_gap = "metal" if row.is_metal and not row.mesh_gap_ev else with_error(row.mesh_gap_ev, None)
+    return [mesh_gap, flagged(gap, row.failed_checks)]
+
+
 @data.command("list")
 @_filters
 @decorators.with_dbenv()
 def list_results(**filters: Any) -> None:
     """List the results."""
     from aiida_scgw.queries import find_results
+    from scgw_kernel.analysis.names import system_name
 
     with input_errors_reported():
         rows = find_results(**filters)
     table = [
         [
             r.pk,
-            r.formula,
+            system_name(r.formula, r.charge),
             (f"g0w0@{r.start}" if r.scheme == "g0w0" else r.scheme) + " +soc" * r.spin_orbit,
             r.basis,
             "x".join(map(str, r.kmesh)),
@@ -54,8 +72,7 @@ def list_results(**filters: Any) -> None:
             r.finite_size,
             r.converged,
             with_error(r.energy, None, 6),
-            with_error(r.mesh_gap_ev, None),
-            with_error(r.gap_ev, r.gap_total_error_ev) + (" ± ?" if r.gap_ev and r.gap_total_error_ev is None else ""),
+            *_gap_cells(r),
         ]
         for r in rows
     ]
@@ -73,28 +90,30 @@ def list_results(**filters: Any) -> None:
         "Gap (eV)",
     ]
     echo.echo_tabulate(table, headers=headers, disable_numparse=True)
+    print_failed_checks((row.pk, check) for row in rows for check in row.failed_checks)
     echo.echo(f"\nTotal results: {len(rows)}")
     echo.echo("The error of a gap is that of its run, and does not include that of the basis.")
 
 
 @data.command()
-@arguments.NODE()
+@node_argument
+@scheme_option
 @click.option("--chain", is_flag=True, help="Also list the calculations and data behind it.")
 @decorators.with_dbenv()
-def show(node: Any, chain: bool) -> None:
+def show(node: Any, scheme: str | None, chain: bool) -> None:
     """Show a result, or what a job or work chain found."""
+    from aiida import orm
+
     from aiida_scgw.findings import Findings
     from aiida_scgw.queries import chain_behind
 
     with input_errors_reported():
-        findings = Findings.of(node)
+        findings = Findings.of(node, scheme)
     echo.echo(findings.text())
     if chain:
-        end = (
-            node
-            if not hasattr(node, "outputs")
-            else next(node.outputs[n] for n in ("gap", "study", "output_parameters") if n in node.outputs)
-        )
+        end = node
+        if isinstance(node, orm.ProcessNode):
+            end = node.outputs.gap if "gap" in node.outputs else findings.conclusion
         echo.echo("")
         echo.echo_tabulate(
             [[own.pk, getattr(own, "process_label", type(own).__name__), own.label] for own in chain_behind(end)],
@@ -124,7 +143,8 @@ def export(form: str | None, output: Path | None, **filters: Any) -> None:
 
 
 @data.command()
-@arguments.NODE()
+@node_argument
+@scheme_option
 @click.option(
     "-k",
     "--kind",
@@ -133,17 +153,19 @@ def export(form: str | None, output: Path | None, **filters: Any) -> None:
 )
 @click.option("-o", "--output", type=FILE, help="A PNG, SVG or PDF file. Default: scgw-PK-KIND.png.")
 @decorators.with_dbenv()
-def plot(node: Any, kind: str | None, output: Path | None) -> None:
+def plot(node: Any, scheme: str | None, kind: str | None, output: Path | None) -> None:
     """Plot a study, the spectral function, the density of states or the convergence."""
     from aiida_scgw.findings import Findings
 
     with input_errors_reported():
-        figures = Findings.of(node).figures()
+        findings = Findings.of(node, scheme)
+        figures = findings.figures()
         kind = kind or next(iter(figures))
         if kind not in figures:
             raise ValueError(f"node {node.pk} has no '{kind}' plot; it has {', '.join(figures)}")
         output = output or Path(f"scgw-{node.pk}-{kind}.png")
         figures[kind].savefig(output, dpi=200)
+    _introduce(findings, names_the_run=kind != "study")
     echo.echo_success(f"wrote {output}")
 
 
@@ -166,18 +188,35 @@ def table(group: str, output: Path | None) -> None:
 
 
 @data.command()
-@arguments.NODE()
-@click.option("-o", "--output", type=click.Path(file_okay=False, path_type=Path), help="A folder. Default: scgw-PK.")
+@node_argument
+@scheme_option
+@click.option(
+    "-o",
+    "--output",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="A folder. Default: scgw-PK, or scgw-PK-SCHEME for a comparison.",
+)
 @decorators.with_dbenv()
-def spectra(node: Any, output: Path | None) -> None:
+def spectra(node: Any, scheme: str | None, output: Path | None) -> None:
     """Write the bands and the density of states, with their projections, as CSV files."""
     from aiida_scgw.findings import Findings
     from scgw_kernel.analysis.tables import all_tables
 
     with input_errors_reported():
-        if (arrays := Findings.of(node).spectra) is None:
+        findings = Findings.of(node, scheme)
+        if (arrays := findings.spectra) is None:
             raise ValueError(f"node {node.pk} has no spectra; give a work chain, or a job of scgw.spectra")
-        (output := output or Path(f"scgw-{node.pk}")).mkdir(parents=True, exist_ok=True)
+        _introduce(findings, names_the_run=True)
+        suffix = f"-{findings.result.scheme}" if findings.is_comparison else ""
+        (output := output or Path(f"scgw-{node.pk}{suffix}")).mkdir(parents=True, exist_ok=True)
         for name, text in all_tables(arrays).items():
             (output / name).write_text(text, encoding="utf-8", newline="")
             echo.echo_success(f"wrote {output / name}")
+
+
+def _introduce(findings: Any, names_the_run: bool) -> None:
+    """Say what a file will not: which run it is of, and which checks failed."""
+    if names_the_run:
+        echo.echo(f"This is {findings.choice()}")
+    for name, check in findings.checks():
+        echo.echo_warning(f"{name}: {check}")

@@ -1,11 +1,13 @@
 """Convergence with the k-mesh."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from aiida import orm
 from aiida.engine import calcfunction
+
+from aiida_scgw.queries import wording
 
 
 def point_of(result: Mapping[str, Any]) -> dict[str, Any]:
@@ -29,12 +31,18 @@ def point_of(result: Mapping[str, Any]) -> dict[str, Any]:
         "mesh_error": errors.get("mesh"),
         "total_error": result.get("gap_total_error_ev"),
         "mesh_gap": result["mesh_gap_ev"],
-        "is_metal": result["is_metal"],
+        "is_metal": wording.is_metal(result),
         "gap_excess": model.get("gap_excess_ev"),
         "energy_excess": model.get("energy_excess"),
         "head_error": result.get("head_error_ev") or 0.0,
         "thc_error": thc.get("gap_ev") or 0.0,
+        "failed_checks": wording.checks_of_runs([result]),
     }
+
+
+def failed_checks_of(points: Iterable[Mapping[str, Any]]) -> list[str]:
+    """The failed checks of all the points of a study. The points of older studies have no such key."""
+    return list(dict.fromkeys(check for point in points for check in point.get("failed_checks", ())))
 
 
 def by_mesh(results: Mapping[str, Any]) -> list[dict[str, Any]]:
@@ -68,5 +76,6 @@ def compare_meshes(quantity: orm.Str, tolerance: orm.Float, missing: orm.List, *
             "energy": estimate("energy"),
             "points": points,
             "missing": missing.get_list(),
+            "failed_checks": failed_checks_of(points),
         }
     )

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from aiida import orm
 from aiida.engine import calcfunction
 
-from aiida_scgw.functions.convergence import point_of
+from aiida_scgw.functions.convergence import failed_checks_of, point_of
 
 Point = Mapping[str, Any]
 # What is left beyond the largest basis, as a share of the step that led to it. For errors that fall as ζ⁻³, it is 0.42
@@ -110,5 +110,6 @@ def estimate_gap(accuracy: orm.Float, missing: orm.List, **results: orm.Dict) ->
         "finite_size": fine["finite_size"],
         "points": [points[step] for step in sorted(points, key=lambda step: (step.basis, step.mesh))],
         "missing": missing.get_list(),
+        "failed_checks": failed_checks_of(points.values()),
     }
     return {"study": orm.Dict(study), "gap": orm.Float(value)}

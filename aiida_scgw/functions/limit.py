@@ -8,7 +8,7 @@ import numpy as np
 from aiida import orm
 from aiida.engine import calcfunction
 
-from aiida_scgw.functions.convergence import by_mesh
+from aiida_scgw.functions.convergence import by_mesh, failed_checks_of
 
 Points = Sequence[Mapping[str, Any]]
 # The powers of 1/Nk of what `screened` leaves: in theory, and as coarse meshes behave.
@@ -101,5 +101,6 @@ def extrapolate(finite_size: orm.Str, missing: orm.List, **results: orm.Dict) ->
         "screened_minus_exchange": minus_exchange("screened"),
         "points": points,
         "missing": missing.get_list(),
+        "failed_checks": failed_checks_of(points),
     }
     return {"study": orm.Dict(study), "gap": orm.Float(chosen["gap"]["value"])}

@@ -3,7 +3,7 @@
 from aiida import orm
 from aiida.engine import calcfunction
 
-from aiida_scgw.functions.convergence import point_of
+from aiida_scgw.functions.convergence import failed_checks_of, point_of
 from scgw_kernel.results import Result
 
 
@@ -19,4 +19,5 @@ def compare_schemes(missing: orm.List, **results: orm.Dict) -> orm.Dict:
         for own in found
     ]
     points = [point_of(node.get_dict()) for node in nodes]
-    return orm.Dict({"schemes": rows, "points": points, "missing": missing.get_list()})
+    checks = failed_checks_of(points)
+    return orm.Dict({"schemes": rows, "points": points, "missing": missing.get_list(), "failed_checks": checks})

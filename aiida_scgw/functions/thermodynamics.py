@@ -3,6 +3,7 @@
 from aiida import orm
 from aiida.engine import calcfunction
 
+from aiida_scgw.queries.wording import checks_of_runs
 from scgw_kernel.analysis.specific_heat import specific_heat
 from scgw_kernel.results import Result
 
@@ -27,5 +28,6 @@ def collect_thermodynamics(missing: orm.List, **results: orm.Dict) -> orm.Dict:
             "specific_heat": [step.model_dump() for step in steps],
             "largest_mismatch": max(mismatches, default=None),
             "missing": missing.get_list(),
+            "failed_checks": checks_of_runs(result.model_dump() for result in series),
         }
     )

@@ -10,6 +10,7 @@ from aiida_scgw.calculations.integrals import IntegralsCalculation
 from aiida_scgw.calculations.solve import SolveCalculation
 from aiida_scgw.calculations.spectra import SpectraCalculation
 from aiida_scgw.functions.parameters import split_parameters
+from aiida_scgw.queries import wording
 from aiida_scgw.workflows.base import BaseWorkChain, IntegralsBaseWorkChain
 from aiida_scgw.workflows.common import StructureWorkChain, why_failed
 
@@ -59,7 +60,7 @@ class BandsWorkChain(StructureWorkChain):
         return self.ctx.integrals_folder is None
 
     def run_integrals(self) -> Any:
-        self.report(f"Computing the integrals of {self.structure.get_formula()}")
+        self.report(f"Computing the integrals of {wording.formula_of_structure(self.structure)}")
         inputs = self.job_inputs(
             "integrals", self.ctx.parameters["integrals"], mean_field_folder=self.inputs.get("mean_field_folder")
         )
@@ -107,12 +108,11 @@ class BandsWorkChain(StructureWorkChain):
         if not spectra.is_finished_ok:
             return self._fail(self.exit_codes.ERROR_SPECTRA_FAILED, spectra)
         self.out_many({name: spectra.outputs[name] for name in SPECTRA_OUTPUTS if name in spectra.outputs})
-        result = spectra.outputs.output_parameters
+        result = spectra.outputs.output_parameters.get_dict()
         for warning in result["warnings"]:
-            self.report(f"Warning: {warning}")
-        gap, error = result["gap_ev"], result["gap_total_error_ev"]
-        bar = "its error is unknown" if error is None else f"± {error:.2g} eV without the error of the basis"
-        self.report("This is a metal" if result["is_metal"] else f"The gap is {gap:.3f} eV, {bar}")
+            if warning not in wording.failed_checks(result):  # those close the report
+                self.report(f"Warning: {warning}")
+        self.report(wording.gap_sentence(result))
         return None
 
     def _fail(self, exit_code: ExitCode, process: orm.ProcessNode) -> ExitCode:

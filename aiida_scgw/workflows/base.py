@@ -3,29 +3,36 @@
 import re
 from collections.abc import Mapping
 from enum import Enum
-from typing import Any
+from typing import Any, ClassVar
 
 from aiida import orm
 from aiida.common import AttributeDict
 from aiida.engine import BaseRestartWorkChain, ProcessBuilder, ProcessHandlerReport, process_handler, while_
+from aiida.manage.caching import get_use_cache
 
-from aiida_scgw.calculations.base import holds
 from aiida_scgw.calculations.integrals import IntegralsCalculation
+from aiida_scgw.calculations.remote_files import holds
 from aiida_scgw.calculations.solve import SolveCalculation
 from aiida_scgw.functions.parameters import update_parameters
 from aiida_scgw.inputs import kernel_settings
 from aiida_scgw.types import ElectronicType, SpinType
 from aiida_scgw.workflows.cleaning import CleaningWorkChain
+from aiida_scgw.workflows.earlier_tries import last_job_of_earlier_try
 from aiida_scgw.workflows.protocols import Overrides, fill_job, protocol_for, protocol_parameters
-from scgw_kernel.results import BLOCKS_FOLDER, INTEGRALS_FILE
+from scgw_kernel.results import BLOCKS_FOLDER, CHECKPOINT_FOLDER, INTEGRALS_FILE, SOLUTION_FILE
 from scgw_kernel.settings import Settings
+from scgw_kernel.solver.time_grid import WIDENING
 
 CODES = SolveCalculation.exit_codes
 WALLTIME = [CODES.ERROR_SCHEDULER_OUT_OF_WALLTIME, CODES.ERROR_STOPPED]
 LOST = [CODES.ERROR_SCHEDULER_NODE_FAILURE, CODES.ERROR_INTERRUPTED]
 MEMORY = [CODES.ERROR_SCHEDULER_OUT_OF_MEMORY, CODES.ERROR_OUT_OF_MEMORY]
+# A job that ends so leaves work that another can go on from.
+RESUMABLE = {code.status for code in (*WALLTIME, *LOST, *MEMORY, CODES.ERROR_NOT_CONVERGED)}
 # Where the memory budget was the node's own, this is the first smaller one to try, in GB.
 FIRST_MEMORY_BUDGET = 8.0
+# The largest that `solver.cutoff_scale` accepts.
+WIDEST_SCALE = 1000.0
 
 
 def more_damping(damping: float) -> float:
@@ -34,6 +41,9 @@ def more_damping(damping: float) -> float:
 
 
 class _Restarting(CleaningWorkChain, BaseRestartWorkChain):
+    # What a job's folder holds if another can go on from it.
+    progress_files: ClassVar[tuple[str, ...]]
+
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
@@ -45,6 +55,41 @@ class _Restarting(CleaningWorkChain, BaseRestartWorkChain):
     def setup(self) -> None:
         super().setup()
         self.ctx.inputs = AttributeDict(self.exposed_inputs(self.process_class, "scgw"))
+        is_cached = get_use_cache(identifier=self.process_class.build_process_type())
+        if is_cached and not self.ctx.inputs.metadata.get("disable_cache"):
+            self._take_up_earlier_try()
+
+    def _take_up_earlier_try(self) -> None:
+        """Go on where a work chain with the same inputs left off. The cache alone serves only a first job that ended.
+
+        The last job's parameters hold what the handlers had changed. If it succeeded, its inputs find it in the cache.
+        """
+        job = last_job_of_earlier_try(self.node)
+        if job is None or (job.is_failed and job.exit_status not in RESUMABLE):
+            return
+        parameters, earlier_parameters = self.ctx.inputs.parameters, job.caller.inputs.scgw.parameters
+        is_repeat = parameters.get_dict() == earlier_parameters.get_dict()
+        if job.is_finished_ok and not (is_repeat and job.base.caching.is_valid_cache):
+            return
+        if is_repeat and job.inputs.parameters.get_dict() != parameters.get_dict():
+            self.ctx.inputs.parameters = job.inputs.parameters
+        folder = job.inputs.parent_folder if "parent_folder" in job.inputs else None
+        if not job.is_finished_ok and self._has_progress(job):
+            folder = job.outputs.remote_folder
+        given = self.inputs.scgw.get("parent_folder")
+        if folder is not None and (given is None or folder.get_remote_path() != given.get_remote_path()):
+            self.ctx.inputs.parent_folder = folder
+            self.ctx.took_up_earlier_try = True
+            self.report(f"Going on from job {job.pk}, of an earlier run with the same inputs")
+
+    def _has_progress(self, job: orm.CalcJobNode) -> bool:
+        return "remote_folder" in job.outputs and holds(job.outputs.remote_folder, *self.progress_files)
+
+    def forget_progress(self) -> None:
+        """Let the next job begin as the inputs say."""
+        self.ctx.inputs.pop("parent_folder", None)
+        if "parent_folder" in self.inputs.scgw:
+            self.ctx.inputs.parent_folder = self.inputs.scgw.parent_folder
 
     def inspect_process(self) -> Any:
         """If the work chain gives up, whatever the last job has is still returned."""
@@ -99,6 +144,14 @@ class _Restarting(CleaningWorkChain, BaseRestartWorkChain):
             action += ", and half the memory on each GPU"
         return self.retry(job, "ran out of memory", action, runtime=runtime, solver={"diis_size": size})
 
+    @process_handler(priority=2, exit_codes=[CODES.ERROR_UNREADABLE_FILE, CODES.ERROR_MISMATCH, CODES.ERROR_DISK])
+    def handle_useless_earlier_try(self, job: orm.CalcJobNode) -> ProcessHandlerReport | None:
+        """Begin afresh if the files of an earlier run, which nobody asked for, cannot be used."""
+        if not self.ctx.get("took_up_earlier_try") or len(self.ctx.children) > 1:
+            return None
+        self.forget_progress()
+        return self.retry(job, "could not use the files of the earlier run", "starting without them")
+
     @process_handler(priority=1)
     def handle_final_failure(self, job: orm.CalcJobNode) -> ProcessHandlerReport | None:
         """Anything else ends the work chain, with the job's own message."""
@@ -109,9 +162,10 @@ class IntegralsBaseWorkChain(_Restarting):
     """The integrals, resumed from their finished blocks, and retried if the mean field does not converge."""
 
     _process_class = IntegralsCalculation
+    progress_files = (BLOCKS_FOLDER, INTEGRALS_FILE)
 
     def carry_on(self, job: orm.CalcJobNode) -> str:
-        if "remote_folder" in job.outputs and holds(job.outputs.remote_folder, BLOCKS_FOLDER, INTEGRALS_FILE):
+        if self._has_progress(job):
             self.ctx.inputs.parent_folder = job.outputs.remote_folder
             return "resuming from its finished blocks"
         return "it finished no block, so the next job starts where it did"
@@ -134,6 +188,7 @@ class BaseWorkChain(_Restarting):
     """The solver, restarted from its checkpoint until it converges."""
 
     _process_class = SolveCalculation
+    progress_files = (CHECKPOINT_FOLDER, SOLUTION_FILE)
 
     @classmethod
     def get_builder_from_protocol(
@@ -181,16 +236,18 @@ class BaseWorkChain(_Restarting):
     @process_handler(priority=200, exit_codes=[CODES.ERROR_DIVERGED])
     def handle_divergence(self, job: orm.CalcJobNode) -> ProcessHandlerReport:
         """Start over with more damping: the checkpoint of a diverged run is worthless."""
-        self.ctx.inputs.pop("parent_folder", None)
-        if "parent_folder" in self.inputs.scgw:
-            self.ctx.inputs.parent_folder = self.inputs.scgw.parent_folder
+        self.forget_progress()
         damping = more_damping(self.settings.solver.damping)
         return self.retry(job, "diverged", f"starting over with damping {damping}", solver={"damping": damping})
 
     @process_handler(priority=100, exit_codes=[CODES.ERROR_TIME_GRID])
     def handle_time_grid(self, job: orm.CalcJobNode) -> ProcessHandlerReport:
-        """Widen the time grid."""
-        scale = max(1.0, 3.5 * self.settings.solver.cutoff_scale)
+        """Widen the time grid beyond the last that failed. The kernel itself widens the default scale once."""
+        given = self.settings.solver.cutoff_scale
+        failed = WIDENING if given == 1 else given
+        if failed >= WIDEST_SCALE:
+            return self.give_up(job)
+        scale = min(max(1.0, WIDENING * failed), WIDEST_SCALE)
         return self.retry(
             job,
             "had too small a time grid",

@@ -5,8 +5,10 @@ from typing import Any
 from aiida import orm
 from aiida.engine import WorkChain
 
+from aiida_scgw.workflows.reporting import ReportingWorkChain
 
-class CleaningWorkChain(WorkChain):
+
+class CleaningWorkChain(ReportingWorkChain):
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)

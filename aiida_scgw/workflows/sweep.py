@@ -7,9 +7,9 @@ from aiida import orm
 
 from aiida_scgw.functions.parameters import update_parameters
 from aiida_scgw.inputs import kernel_settings, validation_message
+from aiida_scgw.queries.wording import gap_sentence
 from aiida_scgw.workflows.bands import BandsWorkChain
 from aiida_scgw.workflows.common import StructureWorkChain, why_failed
-from scgw_kernel.results import gap_text
 from scgw_kernel.settings import Settings
 from scgw_kernel.settings.structure import mesh_for_spacing
 
@@ -88,11 +88,10 @@ class Sweep(StructureWorkChain):
         for point in self.ctx.launched:
             if not point.get("reported"):
                 node, point["reported"] = self.ctx[point["label"]], True
-                outcome = f"left out. {why_failed(node)}"
                 if node.is_finished_ok:
-                    result = node.outputs.output_parameters
-                    outcome = f"gap {gap_text(result['gap_ev'], result['gap_total_error_ev'])}"
-                self.report(f"{point['name']}: {'a metal' if node.is_finished_ok and result['is_metal'] else outcome}")
+                    self.report(f"{point['name']}: {gap_sentence(node.outputs.output_parameters.get_dict())}")
+                else:
+                    self.report(f"{point['name']}: left out. {why_failed(node)}")
 
     def finished(self) -> dict[str, orm.Dict]:
         """The results of the points that succeeded, by label."""

@@ -9,6 +9,7 @@ from aiida.engine import ExitCode, ProcessBuilder, while_
 
 from aiida_scgw.functions.limit import extrapolate
 from aiida_scgw.inputs import validation_message
+from aiida_scgw.queries.wording import flagged
 from aiida_scgw.workflows.sweep import Sweep, finer_mesh, mesh_name, settings_of
 from scgw_kernel.results import gap_text
 
@@ -93,5 +94,6 @@ class TdlWorkChain(Sweep):
         for treatment, fit in outputs["study"]["fits"].items():
             gap = fit["gap"]
             doubt = f". The limit is not fixed: {gap['doubt']}" if gap["doubt"] else ""
-            self.report(f"With finite_size {treatment}, the gap tends to {gap_text(gap['value'], gap['error'])}{doubt}")
+            limit = flagged(gap_text(gap["value"], gap["error"]), outputs["study"]["failed_checks"])
+            self.report(f"With finite_size {treatment}, the gap tends to {limit}{doubt}")
         return None

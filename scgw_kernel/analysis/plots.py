@@ -7,26 +7,27 @@ from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
+from scgw_kernel.analysis.names import system_name
 from scgw_kernel.results import Result, gap_text, with_error
 from scgw_kernel.spectra import SpectralData
 
 SPIN_NAMES = ("spin up", "spin down")
 # At least this many columns are drawn along the path.
 COLUMNS = 700
+FAILED_CHECK_TITLE = "FAILED CHECK: see the warnings"
 
 
 def _energy_label(result: Result) -> str:
-    return r"$\omega - \mu$ (eV)" if result.is_metal else r"$\omega - E_\mathrm{VBM}$ (eV)"
+    has_edges = result.bands is not None and result.bands.vbm is not None
+    return r"$\omega - E_\mathrm{VBM}$ (eV)" if has_edges else r"$\omega - \mu$ (eV)"
 
 
 def _title(result: Result) -> str:
     system = result.system
+    scheme = result.scheme_name + " with spin-orbit" * system.spin_orbit
     mesh = f", {'×'.join(map(str, system.kmesh))}" if system.space_group else ""
-    return (
-        f"{system.formula}, {result.scheme_name}{' with spin-orbit' * system.spin_orbit}, {system.basis}{mesh}".replace(
-            "$", r"\$"
-        )
-    )
+    title = f"{system_name(system.formula, system.charge)}, {scheme}, {system.basis}{mesh}".replace("$", r"\$")
+    return f"{title}\n{FAILED_CHECK_TITLE}" if result.failed_checks else title
 
 
 def _mark_corners(axes: Axes, data: SpectralData, colour: str = "white") -> None:
@@ -82,7 +83,7 @@ def spectral_function(data: SpectralData, result: Result) -> Figure:
     figure.colorbar(image, ax=panels, label=r"$A(\mathbf{k}, \omega)$ (1/eV)")
     figure.suptitle(
         _title(result)
-        + (": metal" if result.is_metal else f"\ngap {gap_text(result.gap_ev, result.gap_total_error_ev, 2)}"),
+        + ("\na metal" if result.is_metal else f"\ngap {gap_text(result.gap_ev, result.gap_total_error_ev)}"),
         fontsize="medium",
     )
     return figure

@@ -1,0 +1,158 @@
+"""The table of all results."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from aiida import orm
+from ase.formula import Formula
+
+from aiida_scgw.queries import wording
+from aiida_scgw.queries.provenance import SOLVE, SPECTRA
+from scgw_kernel.analysis.names import conventional_formula
+
+
+@dataclasses.dataclass(frozen=True)
+class Row:
+    """One result. `pk` and `uuid` are those of its `output_parameters`; `label` is the structure's."""
+
+    pk: int
+    uuid: str
+    label: str
+    formula: str
+    basis: str
+    kmesh: tuple[int, int, int]
+    beta: float
+    finite_size: str
+    method: str
+    converged: bool
+    energy: float | None  # scGW alone has one
+    mesh_gap_ev: float | None
+    gap_ev: float | None
+    gap_error_ev: float | None  # of the continuation alone
+    gap_total_error_ev: float | None = None  # all but that of the basis
+    scheme: str = "scgw"
+    start: str | None = None  # which matters in G₀W₀
+    spin_orbit: bool = False
+    magnetisation: float | None = None  # None if restricted
+    charge: float = 0.0  # in e, for the cell of `formula`
+    is_metal: bool = False
+    failed_checks: tuple[str, ...] = ()  # where the result contradicts its input, or plain sense
+
+
+# β and the charge are printed to six digits.
+PRINTED_PRECISION = 5e-6
+_PLACE = ["dbcomputer_id", "attributes.remote_path"]
+_PATHS = {
+    "formula": "system.formula",
+    "basis": "system.basis",
+    "kmesh": "system.kmesh",
+    "method": "system.method",
+    "energy": "energy.total",
+    "start": "start.method",
+    "spin_orbit": "system.spin_orbit",
+    "charge": "system.charge",
+    "space_group": "system.space_group",
+}
+
+
+def find_results(
+    formula: str | None = None,
+    basis: str | None = None,
+    kmesh: int | Sequence[int] | None = None,
+    beta: float | None = None,
+    converged: bool | None = None,
+    scheme: str | None = None,
+    charge: float | None = None,
+) -> list[Row]:
+    """Results that match all that is given, oldest first. A solve whose spectra exist is listed once, with them.
+
+    `formula` matches any cell of that composition, with its elements in any order: "Si" finds Si2. `charge` is that of
+    the computed cell, and 0 finds the neutral systems alone. A result and its copies from the cache are one.
+    """
+    composition = None if formula is None else _composition(formula)
+    rows = _all_rows(basis)
+    if composition is not None:
+        formulas = {own for own in {row.formula for row in rows} if Formula(own).reduce()[0] == composition}
+        rows = [row for row in rows if row.formula in formulas]
+    mesh = (kmesh,) * 3 if isinstance(kmesh, int) else kmesh and tuple(kmesh)
+    return [
+        row
+        for row in rows
+        if mesh in (None, row.kmesh)
+        and converged in (None, row.converged)
+        and (scheme is None or row.scheme == scheme.lower())
+        and (beta is None or math.isclose(row.beta, beta, rel_tol=PRINTED_PRECISION))
+        and (charge is None or math.isclose(row.charge, charge, rel_tol=PRINTED_PRECISION))
+    ]
+
+
+def _composition(formula: str) -> Formula:
+    # ASE tells a bad formula by errors of several kinds, most of them without a message.
+    with contextlib.suppress(ValueError, IndexError, KeyError, ZeroDivisionError):
+        if len(composition := Formula(formula.strip(), strict=True).reduce()[0]):
+            return composition
+    raise ValueError(
+        f"'{formula}' is not a formula; write each element with its capital, as in H2 or ZnS, and no charge"
+    )
+
+
+def _all_rows(basis: str | None) -> list[Row]:
+    fields = [*(field.name for field in dataclasses.fields(Row)[3:]), "space_group"]
+    query = orm.QueryBuilder().append(
+        orm.CalcJobNode,
+        tag="job",
+        filters={"process_type": {"in": [SOLVE, SPECTRA]}},
+        project=["id", "process_type"],
+    )
+    query.append(orm.StructureData, with_outgoing="job", edge_filters={"label": "structure"}, project="label")
+    query.append(
+        orm.Dict,
+        with_incoming="job",
+        edge_filters={"label": "output_parameters"},
+        filters={"attributes.system.basis": basis.lower()} if basis else {},
+        project=["id", "uuid", *(f"attributes.{_PATHS.get(name, name)}" for name in fields)],
+    )
+    places, superseded, distinct = _places(), _places_with_spectra(), dict[Any, Row]()
+    for job, kind, label, pk, uuid, *values in sorted(query.all(), key=lambda found: found[3]):
+        place = places.get(job, job)
+        if kind == SPECTRA or place not in superseded:
+            figures = _figures(dict(zip(fields, values, strict=True)))
+            distinct.setdefault((kind, place, *figures.values()), Row(pk, uuid, label, **figures))
+    return list(distinct.values())
+
+
+def _figures(stored: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a `Row` from what the database gives, which is None for a key that an older result lacks."""
+    result = stored | {"system": {"space_group": stored.pop("space_group")}}
+    return stored | {
+        "formula": conventional_formula(stored["formula"]),
+        "kmesh": tuple(stored["kmesh"]),
+        "converged": bool(stored["converged"]),
+        "scheme": stored["scheme"] or "scgw",
+        "spin_orbit": bool(stored["spin_orbit"]),
+        "charge": float(stored["charge"] or 0.0),
+        "is_metal": wording.is_metal(result),
+        "failed_checks": tuple(wording.failed_checks(result)),
+    }
+
+
+def _places() -> dict[int, tuple[int, str]]:
+    """Where each job's files are. A copy from the cache has the same place, even after export and import."""
+    query = orm.QueryBuilder().append(
+        orm.CalcJobNode, tag="job", filters={"process_type": {"in": [SOLVE, SPECTRA]}}, project="id"
+    )
+    query.append(orm.RemoteData, with_incoming="job", project=_PLACE)
+    return {job: (computer, path) for job, computer, path in query.all()}
+
+
+def _places_with_spectra() -> set[tuple[int, str]]:
+    query = orm.QueryBuilder().append(
+        orm.CalcJobNode, tag="spectra", filters={"process_type": SPECTRA, "attributes.exit_status": 0}
+    )
+    return {
+        (computer, path)
+        for computer, path in query.append(orm.RemoteData, with_outgoing="spectra", project=_PLACE).all()
+    }

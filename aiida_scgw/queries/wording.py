@@ -1,0 +1,69 @@
+"""What every list, headline and report says of a stored result, in the same words.
+
+A `result` is the content of `output_parameters`, from any release.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from aiida import orm
+
+from aiida_scgw.queries.provenance import conclusion_of, runs_behind
+from scgw_kernel.analysis.names import conventional_formula
+from scgw_kernel.results import SCHEME_NAMES, gap_text
+
+StoredResult = Mapping[str, Any]
+FAILED_CHECK = "FAILED CHECK"
+OPEN_MOLECULE = (
+    "The highest level of this molecule is partly filled, so its gap of zero means nothing. For an open shell, "
+    "set hamiltonian.unrestricted and hamiltonian.moments, and run it again."
+)
+
+
+def formula_of_structure(structure: orm.StructureData) -> str:
+    return conventional_formula(structure.get_formula())
+
+
+def is_metal(result: StoredResult) -> bool:
+    """Whether this is a crystal without a gap. Formats up to 4 also say `is_metal` of a molecule."""
+    return bool(result["is_metal"]) and result["system"]["space_group"] is not None
+
+
+def failed_checks(result: StoredResult) -> list[str]:
+    """The result's own. Formats up to 4 have none, but a molecule that they call a metal has failed one."""
+    is_open_molecule = result["is_metal"] and not is_metal(result)
+    return list(result.get("failed_checks") or [OPEN_MOLECULE] * bool(is_open_molecule))
+
+
+def run_name(result: StoredResult) -> str:
+    """The settings that tell the runs of a study apart."""
+    system, scheme = result["system"], SCHEME_NAMES[result.get("scheme") or "scgw"]
+    mesh = f" on {'x'.join(map(str, system['kmesh']))} with {result['finite_size']}" if system["space_group"] else ""
+    return f"{scheme} in {system['basis']}{mesh} at β = {result['beta']:g}"
+
+
+def checks_of_runs(results: Iterable[StoredResult]) -> list[str]:
+    """The failed checks of several runs, each led by the name of its run."""
+    return list(dict.fromkeys(f"{run_name(result)}: {check}" for result in results for check in failed_checks(result)))
+
+
+def checks_behind(process: orm.ProcessNode) -> list[str]:
+    """The failed checks of all runs that the outputs of a process rest on."""
+    if (conclusion := conclusion_of(process)) is None:
+        return []
+    results = [job.outputs.output_parameters.get_dict() for job in runs_behind(conclusion)]
+    if not results:  # the integrals have checks of their own
+        return list(conclusion.get("failed_checks", []))
+    return failed_checks(results[0]) if len(results) == 1 else checks_of_runs(results)
+
+
+def flagged(text: str, checks: Sequence[str]) -> str:
+    """A figure, with a mark if it rests on a failed check."""
+    return f"{text} [{FAILED_CHECK}]" if checks else text
+
+
+def gap_sentence(result: StoredResult) -> str:
+    """The outcome of a spectra job, for the report of a work chain."""
+    if is_metal(result):
+        return flagged("This is a metal", failed_checks(result))
+    return flagged(f"The gap is {gap_text(result['gap_ev'], result['gap_total_error_ev'])}", failed_checks(result))
