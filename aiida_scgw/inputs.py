@@ -3,12 +3,15 @@
 import contextlib
 import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from aiida import orm
 
 from scgw_kernel.errors import InputError
 from scgw_kernel.settings import Settings, parse
+from scgw_kernel.settings.basis_files import file_and_set, names_in, read_basis_files
+from scgw_kernel.settings.hamiltonian import check_new_job
 from scgw_kernel.settings.labels import element_of, is_ghost, normal_label
 from scgw_kernel.settings.overrides import merged
 
@@ -60,13 +63,47 @@ def kernel_settings(structure: orm.StructureData, parameters: Mapping[str, Any])
     return parse(Settings, merged(values, {"structure": structure_section(structure)}))
 
 
+def with_file_texts(parameters: Mapping[str, Any], *changes: Mapping[str, Any]) -> dict[str, Any]:
+    """The parameters with the text of each basis or potential file that they name, or that any of the changes does.
+
+    Relative paths start in the working folder. A job then needs no file, and the cache sees what the file held.
+    """
+    values = merged(merged({}, parameters), {"hamiltonian": {}})
+    texts = values["hamiltonian"].get("basis_files", {})
+    for change in changes or ({},):
+        section = merged(values, change)["hamiltonian"] | {"basis_files": texts}
+        read_basis_files(section, Path.cwd())
+        texts = section["basis_files"]
+    if texts == values["hamiltonian"].get("basis_files", {}):
+        return dict(parameters)
+    return merged(values, {"hamiltonian": {"basis_files": texts}})
+
+
+def check_new_settings(settings: Settings) -> None:
+    """Raises `InputError` for what no new process may have, although the nodes of an older one may."""
+    hamiltonian = settings.hamiltonian
+    check_new_job(hamiltonian, settings.structure.labels)
+    for key, name in names_in(dict(hamiltonian)):
+        if re.match(r"[/~]|\.+/", name) and not file_and_set(name, hamiltonian.basis_files):
+            raise InputError(
+                f"hamiltonian.{key}: the parameters do not hold the text of {name}, so neither the graph nor the "
+                "cache would know it; name a file on this machine, in a Dict that is not stored yet"
+            )
+
+
 def validation_message(inputs: Mapping[str, Any], *changes: Mapping[str, Any]) -> str | None:
-    """For a port validator: what is wrong with the parameters, as they are or with any one of the changes."""
+    """For a port validator: what is wrong with the parameters, as they are or with any one of the changes.
+
+    A node that is not stored yet first takes in the files that it names: AiiDA has no later step before it hashes it.
+    """
     if "structure" not in inputs or "parameters" not in inputs:
         return None
+    node = inputs["parameters"]
     try:
+        if not node.is_stored:
+            node.set_dict(with_file_texts(node.get_dict(), *changes))
         for change in changes or ({},):
-            kernel_settings(inputs["structure"], merged(merged({}, inputs["parameters"].get_dict()), change))
+            check_new_settings(kernel_settings(inputs["structure"], merged(merged({}, node.get_dict()), change)))
     except InputError as error:
         return str(error)
     return None

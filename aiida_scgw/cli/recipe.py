@@ -40,7 +40,7 @@ OPTIONS = (
     ),
     click.option("--accuracy", type=float, help="For gap: the error to reach, in eV."),
     click.option("--meshes", help="For tdl: such as 3,4,5 or 4x4x2,6x6x4."),
-    click.option("--basis", "bases", multiple=True, help="For basis_sweep and gap: once for each basis set."),
+    click.option("--basis", "bases", multiple=True, help="For basis_sweep and gap: once for each basis set or file."),
     click.option("--mesh-study", help="For basis_sweep: the PK of a finished tdl or kmesh_convergence."),
     click.option("--betas", help="For thermodynamics: such as 40,35,30."),
     click.option(
@@ -134,6 +134,8 @@ class Recipe:
     def builder(self, structure: Any, overrides: Overrides, default_spin: str = "none") -> Any:
         from aiida.plugins import WorkflowFactory
 
+        from aiida_scgw.inputs import with_file_texts
+
         by_kind = dict(map(assignment, self.moments.split(","))) if self.moments else None
         material = self.electronic_type, self.spin_type or ("collinear" if by_kind else default_spin), by_kind
         chain: Any = WorkflowFactory(f"scgw.{self.workflow}")
@@ -149,6 +151,9 @@ class Recipe:
         }
         values = {name: value for name, value in given.items() if value not in (None, "", [])}
         _set_ports(builder, self.workflow, values | dict(map(assignment, self.ports)))
+        if self.bases:
+            changes = ({"hamiltonian": {"basis": basis}} for basis in self.bases)
+            builder.parameters = with_file_texts(builder.parameters.get_dict(), *changes)
         return builder
 
 

@@ -8,6 +8,7 @@ from aiida.engine import ExitCode, ProcessBuilder, while_
 
 from aiida_scgw.functions.basis import anchor, best_estimate, compare_bases
 from aiida_scgw.workflows.sweep import WHOLE_BASIS, Sweep, bases_message, settings_of, with_basis
+from scgw_kernel.results import with_error
 
 
 class BasisSweepWorkChain(Sweep):
@@ -22,7 +23,7 @@ class BasisSweepWorkChain(Sweep):
             "bases",
             valid_type=orm.List,
             serializer=orm.to_aiida_type,
-            help="Names, or tables by element, as for `hamiltonian.basis`.",
+            help="Names, files or tables by element, as for `hamiltonian.basis`.",
         )
         spec.input(
             "mesh_study",
@@ -57,9 +58,8 @@ class BasisSweepWorkChain(Sweep):
         chain = study.creator.caller if study.creator else None
         if chain is None or not {"points", "gap", "finite_size"} <= set(study.keys()):
             return "mesh_study: give the `study` output of scgw.tdl or scgw.kmesh_convergence"
-        if settings_of(chain.inputs).structure.model_dump(
-            include={"lattice", "atoms"}
-        ) != settings.structure.model_dump(include={"lattice", "atoms"}):
+        keys = {"lattice", "atoms", "charge"}
+        if settings_of(chain.inputs).structure.model_dump(include=keys) != settings.structure.model_dump(include=keys):
             return "mesh_study: it is a study of another structure"
         own = {"kmesh": list(settings.structure.mesh), **settings.solver.model_dump(include={"finite_size", "scheme"})}
         if anchor(study.get_dict(), own) is None:
@@ -87,8 +87,8 @@ class BasisSweepWorkChain(Sweep):
             outputs = {**outputs, **best_estimate(outputs["study"], self.inputs.mesh_study)}
         self.out_many(outputs)
         gap = outputs.get("estimate", outputs["study"])["gap"]
-        self.report(
-            f"The gap is {gap['value']:.3f} eV, "
-            + ("with no error estimate" if gap["error"] is None else f"± {gap['error']:.3f}")
-        )
+        if outputs["study"]["points"][-1]["is_metal"]:
+            self.report("This is a metal in the largest basis")
+        else:
+            self.report(f"The gap is {with_error(**gap)} eV" + ", with no error estimate" * (gap["error"] is None))
         return None

@@ -19,6 +19,7 @@ from scgw_kernel.integrals.bloch_values import BlochValues
 from scgw_kernel.integrals.quadrature import Patch
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.settings.geometry import nearest_atoms
+from scgw_kernel.system.core_sets import radial_parts
 from scgw_kernel.system.gaussians import radials, solid_harmonics
 from scgw_kernel.system.species import Species
 from scgw_kernel.system.system import System
@@ -62,20 +63,6 @@ def _shortest_bond(system: System) -> float:
     return nearest_atoms(system.crystal.lattice, system.cell.atom_coords())[0]
 
 
-def _radial_parts(ecp: Any, r: np.ndarray) -> dict[int, np.ndarray]:
-    """U and U^SO as (2, r), by l. The local part has l = −1."""
-    parts: dict[int, np.ndarray] = {}
-    for l, by_power in ecp[1]:
-        for power, terms in enumerate(by_power):
-            for exponent, *factors in terms:
-                term = np.outer([*factors, 0.0][:2], r ** (power - 2.0) * np.exp(-exponent * r * r))
-                parts[l] = parts.get(l, 0) + term
-    # As in PySCF, a coupling that is listed with the local part belongs to the first l without a projector.
-    if -1 in parts and parts[-1][1].any():
-        parts[max(parts) + 1] = parts[-1] * [[0], [1]]
-    return parts
-
-
 def _radii(kind: Species, bond: float) -> tuple[np.ndarray, np.ndarray]:
     """With their weights r² dr. They grow geometrically from the nucleus, and then in even steps."""
     steepest = 2 * max(shell.exponents.max() for shell in radials(kind.atom))
@@ -85,7 +72,7 @@ def _radii(kind: Species, bond: float) -> tuple[np.ndarray, np.ndarray]:
     x = RADIAL_STEP * np.arange(-20, 400)
     y = x - np.exp(-x) - np.log(10 * scale * np.sqrt(steepest))
     r, slopes = scale * np.logaddexp(0, y), scale * (1 + np.exp(-x)) / (1 + np.exp(-y))
-    sizes = sum((np.abs(part).sum(axis=0) for part in _radial_parts(kind.ecp, r).values()), np.zeros(len(r)))
+    sizes = sum((np.abs(part).sum(axis=0) for part in radial_parts(kind.ecp, r).values()), np.zeros(len(r)))
     count = 1 + np.flatnonzero(sizes > NEGLIGIBLE_POTENTIAL).max(initial=-1)
     return r[:count], (RADIAL_STEP * slopes * r * r)[:count]
 
@@ -101,7 +88,7 @@ def _add_ecp(
     channels: np.ndarray, kind: Species, centre: np.ndarray, atomic_values: BlochValues, bond: float, backend: Backend
 ) -> None:
     (radii, weights), lock = _radii(kind, bond), threading.Lock()
-    parts = {l: weights * part for l, part in _radial_parts(kind.ecp, radii).items()}
+    parts = {l: weights * part for l, part in radial_parts(kind.ecp, radii).items()}
     local, highest = parts.pop(-1, np.zeros((2, len(radii))))[0], max(shell.l for shell in radials(kind.atom))
 
     def add(shell: int) -> None:

@@ -5,14 +5,18 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from scgw_kernel.errors import InputError
 from scgw_kernel.settings.base import Number, Section
+from scgw_kernel.settings.basis_files import file_and_set
+from scgw_kernel.settings.basis_formats.entries import SHELL_LETTERS
 from scgw_kernel.settings.companions import companion_ecp
 from scgw_kernel.settings.labels import element_of, is_ghost, kind_of, normal_label, tag_of
 
-SHELL_LETTERS = "spdfghi"
 # The elements that PySCF's gth-dzvp covers.
 GTH_DZVP_ELEMENTS = frozenset("H He Li Be B C N O F Ne Na Mg Al Si P S Cl Ar".split())  # noqa: SIM905
 POST_3D_ELEMENTS = frozenset({"Ga", "Ge", "As", "Se", "Br", "Kr"})
+
+TABLE_KEYS = ("basis", "pseudo", "ecp", "auxbasis", "drop_diffuse")
 
 ByElement = str | dict[str, str]
 
@@ -28,13 +32,13 @@ def choice_for(table: ByElement | None, label: str) -> str | None:
 class Hamiltonian(Section):
     basis: ByElement | None = Field(
         default=None,
-        description="A basis set's name or file, or a table of them by element or label. "
+        description="A [basis set](basis-sets.md)'s name, file or `FILE:SET`, or a table by element or label. "
         "Default: `gth-dzvp` up to Ar and `gth-dzvp-molopt-sr` beyond, with `gth-pbe`, "
         "or with `gth-pbe-soc` for `spin_orbit`.",
     )
     pseudo: ByElement | None = Field(
         default=None,
-        description="A GTH pseudopotential, or a table of them. With `basis` and without this: all electrons.",
+        description="A GTH pseudopotential, given like `basis`. With `basis` and without this: all electrons.",
     )
     ecp: ByElement | None = Field(
         default=None,
@@ -73,10 +77,10 @@ class Hamiltonian(Section):
     )
     basis_files: dict[str, str] = Field(
         default_factory=dict,
-        description="The text of each basis file, by its name. It is filled in when a file is read.",
+        description="The text of each file of basis sets or potentials, by its name. It is filled in when a file is read.",
     )
 
-    @field_validator("basis", "pseudo", "ecp", "auxbasis", "drop_diffuse", mode="before")
+    @field_validator(*TABLE_KEYS, mode="before")
     @classmethod
     def _names(cls, value: Any) -> Any:
         def name(text: Any) -> str:
@@ -143,11 +147,6 @@ def _check_ecp(hamiltonian: Hamiltonian, label: str) -> None:
             f"hamiltonian.ecp: {label} has the pseudopotential {hamiltonian.pseudo_for(label)} too; "
             "give it a 'basis' that was made for the ECP, and no 'pseudo'"
         )
-    if hamiltonian.relativistic != "none" and (name := hamiltonian.ecp_for(label)):
-        raise ValueError(
-            f"hamiltonian.relativistic: needs all electrons, and {label} has the effective core potential {name}, "
-            "which already holds relativity; choose a 'basis' such as x2c-TZVPall, or drop 'relativistic'"
-        )
 
 
 def check_against_atoms(hamiltonian: Hamiltonian, labels: Sequence[str]) -> None:
@@ -162,7 +161,8 @@ def check_against_atoms(hamiltonian: Hamiltonian, labels: Sequence[str]) -> None
             raise ValueError(f"hamiltonian.basis: the table has no entry for {label}; add one")
         if is_ghost(label):
             continue
-        if "gth" in basis and basis not in hamiltonian.basis_files and not hamiltonian.pseudo_for(label):
+        is_named = file_and_set(basis, hamiltonian.basis_files) is None
+        if "gth" in basis and is_named and not hamiltonian.pseudo_for(label):
             raise ValueError(
                 f"hamiltonian.pseudo: {basis} has no core functions, so {label} needs a pseudopotential; "
                 "set pseudo = 'gth-pbe', or choose an all-electron basis"
@@ -173,3 +173,25 @@ def check_against_atoms(hamiltonian: Hamiltonian, labels: Sequence[str]) -> None
             "hamiltonian.ecp: every atom has a pseudopotential; "
             "give a 'basis' that was made for the ECP, and no 'pseudo'"
         )
+
+
+def check_new_job(hamiltonian: Hamiltonian, labels: Sequence[str]) -> None:
+    """Raises `InputError` for what no new job may have, although the settings in an older file may."""
+    if all(map(is_ghost, labels)):
+        raise InputError("structure.atoms: all are ghosts, which have no nucleus; add a real atom")
+    for label in dict.fromkeys(labels):
+        if hamiltonian.relativistic != "none" and (name := hamiltonian.ecp_for(label)):
+            raise InputError(
+                f"hamiltonian.relativistic: needs all electrons, and {label} has the effective core potential {name}, "
+                "which already holds relativity; choose a 'basis' such as x2c-TZVPall, or drop 'relativistic'"
+            )
+    for key in TABLE_KEYS:
+        table = getattr(hamiltonian, key)
+        for entry in table if isinstance(table, dict) else ():
+            # A table may serve many structures, so it may have elements that this one lacks.
+            own = [label for label in dict.fromkeys(labels) if kind_of(label) == kind_of(entry)]
+            if tag_of(entry) and own and not any(choice_for({entry: entry}, label) for label in labels):
+                raise InputError(
+                    f"hamiltonian.{key}: no atom has the label {entry}, so its entry would be ignored; "
+                    f"correct it to one of {', '.join(own)}, or remove it"
+                )

@@ -7,16 +7,10 @@ from ase.data import atomic_numbers
 
 from scgw_kernel.errors import InputError
 from scgw_kernel.settings import Hamiltonian, Settings
-from scgw_kernel.system.core_sets import has_coupling
+from scgw_kernel.system.coupling import FIRST_HEAVY, is_coupled, remedy_for
 from scgw_kernel.system.species import Species
 
 LEAST_PYSCF = 2, 15
-# From gallium on, the coupling moves a band edge by about 0.1 eV or more.
-FIRST_HEAVY = 31
-COUPLING_REMEDY = (
-    "pseudo = 'gth-pbe-soc' with a gth basis, an ecp with spin-orbit terms such as CRENBL, or "
-    "relativistic = 'x2c' with an all-electron basis such as x2c-TZVPall-2c"
-)
 
 
 def require_recent_pyscf(settings: Settings) -> None:
@@ -34,16 +28,13 @@ def require_recent_pyscf(settings: Settings) -> None:
         )
 
 
-def _is_coupled(hamiltonian: Hamiltonian, kind: Species) -> bool:
-    return hamiltonian.relativistic == "x2c" or has_coupling(kind.pseudo, kind.ecp)
-
-
 def require_terms(hamiltonian: Hamiltonian, species: list[Species]) -> None:
     """What is asked for must act on some atom."""
     if isinstance(hamiltonian.ecp, str) and not any(kind.ecp for kind in species):
         raise InputError(f"hamiltonian.ecp: {hamiltonian.ecp} covers none of these elements; name another, or drop it")
-    if hamiltonian.spin_orbit and not any(_is_coupled(hamiltonian, kind) for kind in species):
-        raise InputError(f"hamiltonian.spin_orbit: this Hamiltonian has no spin-orbit terms; choose {COUPLING_REMEDY}")
+    if hamiltonian.spin_orbit and not any(is_coupled(hamiltonian, kind.pseudo, kind.ecp) for kind in species):
+        heaviest = max((kind.element for kind in species if not kind.is_ghost), key=atomic_numbers.__getitem__)
+        raise InputError(f"hamiltonian.spin_orbit: this Hamiltonian has no spin-orbit terms; {remedy_for(heaviest)}")
 
 
 def omissions(hamiltonian: Hamiltonian, species: list[Species]) -> list[str]:
@@ -53,14 +44,12 @@ def omissions(hamiltonian: Hamiltonian, species: list[Species]) -> list[str]:
         return ", ".join(dict.fromkeys(kind.element for kind in kinds))
 
     notes = []
-    if uncoupled := [kind for kind in heavy if not (hamiltonian.spin_orbit and _is_coupled(hamiltonian, kind))]:
+    if heavy and not hamiltonian.spin_orbit:
         remedy = "Set hamiltonian.spin_orbit to include it."
-        if hamiltonian.spin_orbit:
-            remedy = f"Its potential has no such terms; choose {COUPLING_REMEDY}."
-        elif hamiltonian.unrestricted:
+        if hamiltonian.unrestricted:
             remedy = "It is not available for magnets."
         notes.append(
-            f"The spin-orbit coupling of {names(uncoupled)} is left out, and is no part of any error bar. It splits "
+            f"The spin-orbit coupling of {names(heavy)} is left out, and is no part of any error bar. It splits "
             f"bands, and lowers the gap by 0.1 eV in GaAs and by 1 eV in lead halides. {remedy}"
         )
     if hamiltonian.relativistic == "none" and (bare := [kind for kind in heavy if not (kind.pseudo or kind.ecp)]):

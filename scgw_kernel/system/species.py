@@ -1,17 +1,16 @@
 """The kinds of atom in a structure."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 from pyscf import gto
 
-from scgw_kernel.errors import InputError
-from scgw_kernel.settings import Settings
-from scgw_kernel.settings.hamiltonian import POST_3D_ELEMENTS, choice_for
-from scgw_kernel.settings.labels import element_of, is_ghost, kind_of
-from scgw_kernel.system import basis_sets, core_sets
-from scgw_kernel.system.basis_sets import Shell
+from scgw_kernel.settings import Hamiltonian, Settings
+from scgw_kernel.settings.basis_formats.entries import Shell
+from scgw_kernel.settings.hamiltonian import POST_3D_ELEMENTS, TABLE_KEYS, check_new_job, choice_for
+from scgw_kernel.settings.labels import is_ghost, kind_of
+from scgw_kernel.system import basis_sets, coupling, pairing
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,8 +22,9 @@ class Species:
     fitting: list[Shell]
     pseudo: Any
     ecp: Any
-    notes: tuple[str, ...] = ()  # what the user should know about these functions and potentials
-    failed_checks: tuple[str, ...] = ()  # why they are likely to give a wrong number
+    # What the user should know about these functions and potentials, and why they are likely to give a wrong number.
+    notes: tuple[str, ...] = field(default=(), repr=False)
+    failed_checks: tuple[str, ...] = field(default=(), repr=False)
     is_ghost: bool = False  # it has the functions alone: no nucleus, potential or electrons
 
     @property
@@ -59,24 +59,46 @@ class Species:
 
 def species_of(settings: Settings) -> list[Species]:
     """One for each atom. Labels tell atoms apart only where they change the Hamiltonian; the others share an object."""
-    hamiltonian = settings.hamiltonian
-    if all(map(is_ghost, settings.structure.labels)):
-        raise InputError("structure.atoms: all are ghosts, which have no nucleus; add a real atom")
-    loaded: dict[tuple[str | None, ...], Species] = {}
+    hamiltonian, labels = settings.hamiltonian, settings.structure.labels
+    check_new_job(hamiltonian, labels)
+
+    def choices(label: str) -> tuple[str | None, ...]:
+        return kind_of(label), *(choice_for(getattr(hamiltonian, key), label) for key in TABLE_KEYS)
+
+    is_molecule = settings.structure.lattice is None
+    loaded = {
+        own: _load(hamiltonian, label, is_molecule)
+        for own, label in {choices(label): label for label in labels}.items()
+    }
     distinct: dict[str, Species] = {}
+    for kind in loaded.values():
+        same = distinct.get(repr(kind), kind)
+        notes, failed_checks = same.notes + kind.notes, same.failed_checks + kind.failed_checks
+        distinct[repr(kind)] = replace(kind, notes=_once(notes), failed_checks=_once(failed_checks))
+    by_choices = {own: distinct[repr(kind)] for own, kind in loaded.items()}
+    return [by_choices[choices(label)] for label in labels]
 
-    def load(label: str) -> Species:
-        tables = hamiltonian.basis, hamiltonian.auxbasis, hamiltonian.pseudo, hamiltonian.ecp, hamiltonian.drop_diffuse
-        names = kind_of(label), *(choice_for(table, label) for table in tables)
-        if names not in loaded:
-            cores = core_sets.pseudopotential(hamiltonian, label), core_sets.effective_core(hamiltonian, label)
-            cores = (None, None) if is_ghost(label) else cores
-            orbitals = basis_sets.orbital_basis(hamiltonian, label, any(cores) or is_ghost(label))
-            fitting = basis_sets.auxiliary_basis(hamiltonian, label, orbitals)
-            kind = Species(element_of(label), orbitals, fitting, cores[0], cores[1], is_ghost=is_ghost(label))
-            if hamiltonian.polarise_3d and kind.has_rigid_3d:
-                kind = replace(kind, orbitals=basis_sets.with_3d_polarisation(orbitals, kind.element))
-            loaded[names] = distinct.setdefault(repr(kind), kind)
-        return loaded[names]
 
-    return [load(label) for label in settings.structure.labels]
+def _once(remarks: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(remarks))
+
+
+def _load(hamiltonian: Hamiltonian, label: str, is_molecule: bool) -> Species:
+    pair = pairing.pair_for(hamiltonian, label)
+    orbitals = basis_sets.without_diffuse(hamiltonian, label, pair.basis.content)
+    fitting = basis_sets.auxiliary_basis(hamiltonian, label, orbitals, is_molecule)
+    kind = Species(pair.element, orbitals, fitting.content, pair.pseudo, pair.ecp, is_ghost=is_ghost(label))
+    notes = [*pair.notes, *(remark for own in (pair.basis, pair.potential, fitting) if own for remark in own.remarks)]
+    if kind.is_ghost:
+        return replace(kind, notes=tuple(notes))
+
+    failed_checks = pairing.doubts(hamiltonian, pair, replace(kind, orbitals=pair.basis.content).atom)
+    if choice_for(hamiltonian.drop_diffuse, label):
+        failed_checks = failed_checks or pairing.doubts_after_dropping(pair, kind.atom)
+    if hamiltonian.spin_orbit and not coupling.is_coupled(hamiltonian, pair.pseudo, pair.ecp):
+        slight, serious = coupling.absence(pair.element, pair.potential_name)
+        notes += slight
+        failed_checks += serious
+    if hamiltonian.polarise_3d and kind.has_rigid_3d:
+        orbitals = basis_sets.with_3d_polarisation(orbitals, kind.element)
+    return replace(kind, orbitals=orbitals, notes=tuple(notes), failed_checks=tuple(failed_checks))

@@ -82,10 +82,26 @@ def test_the_default_basis_covers_heavy_elements():
 @pytest.mark.parametrize(
     "symbol, basis", [("H", "cc-pvdz"), ("Si", "x2c-TZVPall"), ("Zn", "def2-svp"), ("Be", "6-31g*")]
 )
-def test_even_tempered_functions_are_pyscfs(symbol, basis):
-    system = build(atom(symbol, basis=basis))
-    expected = df.make_auxmol(system.cell, df.aug_etb(system.cell, 2.0))
+def test_even_tempered_functions_of_a_crystal_are_pyscfs(symbol, basis):
+    system = build(changed(atom(symbol, basis=basis), structure=systems.fcc(4.0, (symbol, 0), kmesh=1)))
+    expected = df.make_auxmol(system.species[0].atom, df.aug_etb(system.species[0].atom, 2.0))
     assert np.hstack(system.auxiliary.bas_exps()) == pytest.approx(np.hstack(expected.bas_exps()))
+
+
+@pytest.mark.parametrize(
+    "atoms, basis",
+    [
+        ([["H", 0, 0, 0], ["H", 0, 0, 0.74]], "6-31g"),
+        ([["Ar", 0, 0, 0]], "cc-pvdz"),
+        ([["Kr", 0, 0, 0]], "cc-pvdz-pp"),
+        ([["Cl", 0, 0, 0], ["H", 0, 0, 1.275]], "lanl2dz"),
+    ],
+)
+def test_even_tempered_functions_of_a_molecule_give_the_gap_of_exact_integrals(atoms, basis):
+    system = build(systems.molecule(atoms, basis))
+    exact, fitted = scf.RHF(system.cell), scf.RHF(system.cell).density_fit(auxbasis=system.auxiliary.basis)
+    exact_gap, fitted_gap = (np.diff(own.run().mo_energy)[system.cell.nelectron // 2 - 1] for own in (exact, fitted))
+    assert 27.211386 * fitted_gap == pytest.approx(27.211386 * exact_gap, abs=0.01)
 
 
 def test_dropping_the_most_diffuse_shells():

@@ -14,7 +14,7 @@ from scgw_kernel.integrals import one_body
 from scgw_kernel.integrals.relativity import atomic_relativity
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.settings import Settings, parse
-from scgw_kernel.system import core_sets
+from scgw_kernel.system import named_sets
 from scgw_kernel.system.system import System
 from scgw_kernel.units import HARTREE_EV
 from tests.support import systems
@@ -91,14 +91,14 @@ def test_molecules_have_the_coupling_of_x2c_and_of_gth():
 def test_without_the_coupling_it_is_the_restricted_run(solved, tmp_path, monkeypatch, method):
     solver = {"method": method, "finite_size": "screened", "thc_accuracy": 5e-4, "energy_tolerance": 1e-9}
     restricted = solved(changed(SCALAR, solver=solver))
-    load = core_sets.pseudopotential
+    load = named_sets.pseudopotential
 
     def scaled(*arguments):
         head, projectors = load(*arguments)[:5], load(*arguments)[5:]
-        return [*head, *((*own[:3], (0 * np.array(own[3])).tolist()) for own in projectors)]
+        return [*head, *((*own[:3], *(0 * np.array(own[3:])).tolist()) for own in projectors)]
 
-    monkeypatch.setattr(core_sets, "pseudopotential", scaled)
-    monkeypatch.setattr("scgw_kernel.system.heavy_atoms.has_coupling", lambda *_: True)
+    monkeypatch.setattr(named_sets, "pseudopotential", scaled)
+    monkeypatch.setattr("scgw_kernel.system.coupling.has_coupling", lambda *_: True)
     spinors = Run(changed(HELIUM_XENON, solver=solver), tmp_path).solve()
     assert spinors.solution.problem.hcore.shape[-1] == 2 * restricted.solution.problem.hcore.shape[-1]
     assert spinors.energy == pytest.approx(restricted.energy, abs=1e-8)

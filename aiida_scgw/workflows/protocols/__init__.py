@@ -10,7 +10,7 @@ import yaml
 from aiida import orm
 from aiida.engine import ProcessBuilder
 
-from aiida_scgw.inputs import kernel_settings, site_label
+from aiida_scgw.inputs import check_new_settings, kernel_settings, site_label, with_file_texts
 from aiida_scgw.scheduling import job_options
 from aiida_scgw.workflows.protocols.material import is_metal, spin_keys
 from scgw_kernel.errors import InputError
@@ -87,13 +87,13 @@ def protocol_parameters(
     # The protocol's relativity goes with its basis.
     if changes.get("hamiltonian", {}).keys() & {"basis", "pseudo", "ecp"}:
         parameters = merged(parameters, {"hamiltonian": {"basis": None, "relativistic": None}})
-    parameters = merged(parameters, overrides or {})
+    parameters = with_file_texts(merged(parameters, overrides or {}))
     # The cell that is computed may be the primitive one.
     lattice = kernel_settings(structure, merged({"structure": {"kmesh": 1}}, parameters)).structure.lattice
     if lattice is not None and "kmesh" not in changes.get("structure", {}):
         mesh = list(mesh_for_spacing(lattice, protocol[spacing_key]))
         parameters = merged(parameters, {"structure": {"kmesh": mesh}})
-    kernel_settings(structure, parameters)
+    check_new_settings(kernel_settings(structure, parameters))
     return parameters
 
 
