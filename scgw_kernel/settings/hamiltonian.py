@@ -77,7 +77,7 @@ class Hamiltonian(Section):
     )
     basis_files: dict[str, str] = Field(
         default_factory=dict,
-        description="The text of each file of basis sets or potentials, by its name. It is filled in when a file is read.",
+        description="The text of each basis or potential file, by its name. It is filled in when a file is read.",
     )
 
     @field_validator(*TABLE_KEYS, mode="before")

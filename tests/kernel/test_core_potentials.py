@@ -71,7 +71,7 @@ def test_a_basis_file_brings_its_potential(form):
 
 def test_a_file_beside_the_input_may_hold_spin_orbit_terms(tmp_path):
     text = (
-        "I nelec 46\nI ul\n2 1.0 0.0\nI S\n2 3.5D0 83.0\n2 1.75 5.2\n"
+        "I nelec 46\nI ul\n2 1.5 -0.2\nI S\n2 3.5D0 83.0\n2 1.75 5.2\n"
         "I P  # with a coupling\n2 3.0 83.0 0.3\n2 1.2 3.4\nI D\n2 1.8 20.0\n"
     )
     (tmp_path / "I.ecp").write_text(text)

@@ -188,7 +188,10 @@ def test_it_starts_from_a_scalar_solution_and_the_reverse(solved, tmp_path):
 @pytest.mark.parametrize(
     "hamiltonian, words",
     [
-        ({"basis": "gth-szv-molopt-sr", "pseudo": "gth-pbe"}, "no spin-orbit terms; choose pseudo = 'gth-pbe-soc'"),
+        (
+            {"basis": "gth-szv-molopt-sr", "pseudo": "gth-pbe"},
+            "no spin-orbit terms; for Xe, choose .* pseudo = 'gth-pbe-soc'",
+        ),
         ({"basis": "def2-svp"}, "no spin-orbit terms"),
         ({"basis": "3-21g"}, "relativistic = 'x2c'"),
         ({"basis": "3-21g", "relativistic": "sfx2c"}, "set relativistic = 'x2c'"),
