@@ -43,7 +43,7 @@ def _require_whole_number(text: str) -> None:
     lengths = [len(row[-1].partition(".")[2]) for row in above[-6:] if "." in row[-1]]
     # A shell of one primitive is often typed by hand, and the size of its coefficient does not matter.
     is_lone = len(last) == 2 and bool(above) and "." not in above[-1][0]
-    is_round = re.fullmatch(r"[01]\.0{5,}", last[-1])
+    is_round = re.fullmatch(r"1\.0+|0\.0{5,}", last[-1])
     if len(lengths) > 1 and min(lengths) > max(4, len(last[-1].partition(".")[2])) and not (is_lone or is_round):
         raise FormatError(
             f"it is cut short inside its last number, {last[-1]}; if it is whole, end it with a line break"

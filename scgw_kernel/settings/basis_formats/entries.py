@@ -71,9 +71,11 @@ def checked_shell(l: int, primitives: list[list[float]]) -> Shell:
     if len(widths) != 1 or widths == {1}:
         raise FormatError("a shell lacks numbers, so the file may be cut short")
     exponents, *columns = zip(*primitives, strict=True)
-    if min(exponents) <= 0 or not all(map(any, columns)):
-        raise FormatError("a shell has an exponent that is not positive, or a function whose coefficients all vanish")
-    return [l, *primitives]
+    # Some published sets are padded with a column of zeros.
+    columns = [column for column in columns if any(column)]
+    if min(exponents) <= 0 or not columns:
+        raise FormatError("a shell has an exponent that is not positive, or coefficients that all vanish")
+    return [l, *map(list, zip(exponents, *columns, strict=True))]
 
 
 def cartesian_remarks(shells: list[Shell], is_cartesian: bool) -> tuple[str, ...]:
@@ -86,8 +88,10 @@ def require_promised_shells(text: str) -> None:
     if not (promises := list(re.finditer(r"->\s*\[((?:\d+[a-z],?)+)\]", text))):
         return
     letter, rest = promises[-1][1][-1], text[promises[-1].end() :]
-    # The headings of a shell in NWChem's and in Dalton's format.
-    if not re.search(rf"(?im)^\s*([a-z]{{1,2}}\s+s?p?{letter}p?|!\s*{letter}[ -].*\n.*\d)\s*$", rest):
+    # The headings of a shell in NWChem's and in Dalton's format. Beyond i, the formats differ in their letters.
+    if letter in SHELL_LETTERS and not re.search(
+        rf"(?im)^\s*([a-z]{{1,2}}\s+s?p?{letter}p?|!\s*{letter}[ -].*\n.*\d)\s*$", rest
+    ):
         raise FormatError(f"it is cut short before the {letter} functions that its last comment lists")
 
 
