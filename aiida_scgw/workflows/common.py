@@ -12,6 +12,7 @@ from aiida_scgw.calculations.solve import SolveCalculation
 from aiida_scgw.calculations.spectra import SpectraCalculation
 from aiida_scgw.functions.structure import primitive_structure, symmetrised_structure
 from aiida_scgw.inputs import kernel_settings, structure_section, validation_message
+from aiida_scgw.queries.wording import formula_of_structure
 from aiida_scgw.types import ElectronicType, SpinType
 from aiida_scgw.workflows.cleaning import CleaningWorkChain
 from aiida_scgw.workflows.protocols import Overrides, fill_job, protocol_for, protocol_parameters
@@ -104,9 +105,8 @@ class StructureWorkChain(CleaningWorkChain):
         settings = kernel_settings(self.structure, self.parameters.get_dict())
         if len(settings.structure.atoms) < len(self.structure.sites):
             self.ctx.primitive = dict(primitive_structure(self.structure, self.parameters))
-            self.report(
-                f"Reduced {self.inputs.structure.get_formula()} to its primitive cell, {self.structure.get_formula()}"
-            )
+            before, after = map(formula_of_structure, (self.inputs.structure, self.structure))
+            self.report(f"Reduced {before} to its primitive cell, {after}")
 
     @property
     def structure(self) -> orm.StructureData:

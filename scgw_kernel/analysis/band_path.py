@@ -16,7 +16,7 @@ from scgw_kernel.settings import Settings, Structure
 from scgw_kernel.settings.geometry import NO_SPACE_GROUP, SYMMETRY_TOLERANCE, ask_spglib
 from scgw_kernel.settings.labels import element_of, is_ghost
 
-SHORTEST_PATH = 1e-6  # 1/Å
+SHORTEST_SEGMENT = 1e-6  # 1/Å
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,22 @@ def band_path(settings: Settings) -> BandPath | None:
         known = found["point_coords"]
         names = _parse(wanted, list(known)) if wanted else _join(found["path"])
         runs = [[(name, np.array(known[name]).round(10) + 0.0) for name in run] for run in names]
-    return _sample(runs, 2 * np.pi * np.linalg.inv(lattice).T, settings.spectra.points)
+    reciprocal = 2 * np.pi * np.linalg.inv(lattice).T
+    for run in runs if wanted else ():
+        _require_length(run, reciprocal)
+    return _sample(runs, reciprocal, settings.spectra.points)
+
+
+def _require_length(run: list[tuple[str, np.ndarray]], reciprocal: np.ndarray) -> None:
+    """Each corner must end a segment that has a length. So GAMMA-X-X-L, a list of segments, is allowed."""
+    names, points = zip(*run, strict=True)
+    has_length = np.linalg.norm(np.diff(points, axis=0) @ reciprocal, axis=1) >= SHORTEST_SEGMENT
+    is_joined = np.append(has_length, False) | np.append(False, has_length)
+    if not is_joined.all():
+        first = min(int(is_joined.argmin()), len(names) - 2)
+        raise InputError(
+            f"spectra.path: {names[first]}-{names[first + 1]} has no length; join different points, as in GAMMA-X"
+        )
 
 
 def _zone(structure: Structure, kinds: Sequence[Any]) -> dict[str, Any]:
@@ -106,9 +121,6 @@ def _sample(runs: list[list[tuple[str, np.ndarray]]], reciprocal: np.ndarray, co
     lengths = np.array(
         [np.linalg.norm((b - a) @ reciprocal) for run in runs for (_, a), (_, b) in itertools.pairwise(run)]
     )
-    if lengths.sum() < SHORTEST_PATH:
-        names = "|".join("-".join(name for name, _ in run) for run in runs)
-        raise InputError(f"spectra.path: {names} has no length; join two different points or more, as in GAMMA-X")
     steps = np.ones(len(lengths), int)
     for _ in range(count - len(runs) - len(lengths)):
         steps[np.argmax(lengths / steps)] += 1

@@ -22,7 +22,7 @@ MAGNETISATION_KEYS = (
 KEYS = (*CHARGE_KEYS, *MULTIPLICITY_KEYS, *MAGNETISATION_KEYS, "spin")
 # The names of a moment for each atom. The first is a start, and the others come from a calculation.
 MOMENT_ARRAYS = ("initial_magmoms", "magmoms", "magmom", "magnetic_moments", "moments", "spins", "spin")
-ABOUT_ELECTRONS = re.compile("charg|mag|spin|mult|oxi|nelec")
+ABOUT_ELECTRONS = re.compile("charg|(?<!i)mag|spin|mult|oxi|nelec")
 # e: how far the sum of rounded partial charges may lie from a whole number.
 CHARGE_ROUNDING = 0.02
 
@@ -34,45 +34,64 @@ def tagged_labels(atoms: Atoms) -> list[str]:
 def reading_of(atoms: Atoms, labels: list[str], is_file: bool) -> Reading:
     """Of a file, all figures that are left over are named; of a program's own object, those about its electrons."""
     given = _figures(atoms)
-    remarks: list[str] = []
-    charge = _one_value(given, CHARGE_KEYS)
-    if np.any(partial := given.pop("initial_charges", 0)):
-        total = _sum_of_charges(partial, is_molecule=not atoms.pbc.any())
-        if charge is None and total:
-            charge = total
-            remarks.append(f"has initial charges that add up to {total:+g}, which was taken as the net charge.")
-        elif not total or total != charge:
-            given["initial_charges"] = partial
-    if charge is None and (total := _sum_of_charges(given.get("charges", 0), is_molecule=True)):
-        remarks.append(f"has computed charges that add up to {total:+g}. If that is its net charge, {SET_CHARGE}.")
-
+    charge, on_charge = _net_charge(given, is_molecule=not atoms.pbc.any())
     moments = _moments(given, labels)
+    magnetisation, on_spin = _magnetisation(given, None if atoms.pbc.any() else electron_count(labels, charge or 0))
+    figures = [key for key, value in given.items() if _is_number(value) or isinstance(value, np.ndarray)]
+    unused = [key for key in given if ABOUT_ELECTRONS.search(key) or (is_file and key in figures)]
+    return Reading(
+        atoms,
+        labels,
+        charge=charge,
+        moments=moments,
+        magnetisation=magnetisation,
+        unused=tuple(unused),
+        remarks=(*on_charge, *on_spin),
+    )
+
+
+def _net_charge(given: dict[str, Any], is_molecule: bool) -> tuple[float | None, list[str]]:
+    """Take the charge out of `given`, and say where it came from if that is not plain."""
+    charge = _one_value(given, CHARGE_KEYS)
+    total = _sum_of_charges(given.get("initial_charges", 0), is_molecule)
+    if total and charge in (None, total):
+        del given["initial_charges"]
+        remark = f"has initial charges that add up to {total:+g}, which was taken as the net charge."
+        return total, [remark] * (charge is None)
+    if charge is None and (total := _sum_of_charges(given.get("charges", 0), is_molecule=True)):
+        # Some programs store populations under this name.
+        return None, [f"has computed charges that add up to {total:+g}. If that is its net charge, {SET_CHARGE}."]
+    return charge, []
+
+
+def _magnetisation(given: dict[str, Any], electrons: int | None) -> tuple[float | None, list[str]]:
+    """Take the total moment out of `given`, with any remark on it. `electrons` is None for a crystal."""
     multiplicity, magnetisation = _one_value(given, MULTIPLICITY_KEYS), _one_value(given, MAGNETISATION_KEYS)
-    if multiplicity is None and magnetisation is None and not atoms.pbc.any() and _is_number(given.get("spin")):
-        # Some programs mean the multiplicity by this word, and others 2S. Only one of them fits the electrons.
-        spin, electrons = given["spin"], electron_count(labels, charge or 0)
-        if spin == round(spin) and (spin >= 1 or spin == electrons % 2):
-            multiplicity = spin + (electrons + spin + 1) % 2
-            remarks += [f"has spin = {spin:g}, which was taken as a multiplicity of {multiplicity:g}."] * bool(spin)
-            del given["spin"]
     if multiplicity is not None:
         if multiplicity < 1 or multiplicity != round(multiplicity):
             raise ValueError(f"its multiplicity must be 1, 2, 3 and so on, not {multiplicity:g}")
         if magnetisation is not None and abs(abs(magnetisation) + 1 - multiplicity) > NOISE:
             raise ValueError(f"it gives a multiplicity of {multiplicity:g}, and a magnetisation of {magnetisation:g}")
-        magnetisation = multiplicity - 1
-
-    unused = [key for key, value in given.items() if ABOUT_ELECTRONS.search(key) or (is_file and _is_numeric(value))]
-    return Reading(atoms, labels, 0.0, charge, moments, magnetisation, tuple(unused), tuple(remarks))
+        return multiplicity - 1, []
+    if magnetisation is None and electrons is not None and _is_number(given.get("spin")):
+        # Some programs mean 2S by this word, and others the multiplicity. Only one of the two fits the electrons.
+        spin = given["spin"]
+        unpaired = spin - (electrons + spin) % 2
+        if spin % 1 == 0 and unpaired >= 0:
+            del given["spin"]
+            remark = f"has spin = {spin:g}, which was taken as a multiplicity of {unpaired + 1:g}."
+            return float(unpaired), [remark] * bool(spin)
+    return magnetisation, []
 
 
 def _figures(atoms: Atoms) -> dict[str, Any]:
     """All that the object holds beside its geometry, by its name in lower case."""
     parameters = getattr(atoms.calc, "parameters", None) or {}
+    arrays = {key: value for key, value in atoms.arrays.items() if key not in ("numbers", "positions")}
     parts = (
         {key: parameters[key] for key in (*CHARGE_KEYS, *MULTIPLICITY_KEYS) if parameters.get(key) is not None},
-        getattr(atoms.calc, "results", {}),
-        {key: value for key, value in atoms.arrays.items() if key not in ("numbers", "positions") and np.any(value)},
+        getattr(atoms.calc, "results", None) or {},
+        {key: value for key, value in arrays.items() if not _is_numeric(value) or value.any()},
         atoms.info,
     )
     return {str(key).lower(): value for part in parts for key, value in part.items()}
@@ -82,8 +101,8 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
-def _is_numeric(value: Any) -> bool:
-    return _is_number(value) or (isinstance(value, np.ndarray) and value.dtype.kind in "iuf")
+def _is_numeric(values: np.ndarray) -> bool:
+    return values.dtype.kind in "iuf"
 
 
 def _one_value(given: dict[str, Any], keys: tuple[str, ...]) -> float | None:
@@ -134,17 +153,17 @@ def read_trajectory(path: Path) -> Reading:
 
 def read_json(text: str) -> Reading:
     """This is a database with one row, as `ase.io.write` makes it, or an encoded `Atoms`."""
-    import ase.io  # slow to import
+    from ase.db.jsondb import JSONDatabase  # slow to import
     from ase.io.jsonio import decode
 
     if isinstance(atoms := decode(text), Atoms):
         return _with_tags(atoms)
-    rows = ase.io.read(io.StringIO(text), index=":", format="json", add_additional_information=True)
+    stream: Any = io.StringIO(text)  # ASE's own reader passes a stream too, against the annotation
+    rows = list(JSONDatabase(stream, use_lock_file=False, serial=True).select())
     if len(rows) != 1:
         raise ValueError(f"it holds {len(rows)} structures, and must hold exactly one")
-    assert isinstance(rows, list)
-    atoms = rows[0]
-    atoms.info = {**atoms.info.get("data", {}), **atoms.info.get("key_value_pairs", {})}
+    atoms = rows[0].toatoms()
+    atoms.info = {**rows[0].data, **rows[0].key_value_pairs}
     return _with_tags(atoms)
 
 

@@ -21,6 +21,7 @@ from scgw_kernel.settings.text import LARGEST_FILE, decoded, is_file, read_text
 
 HEAD_BYTES = 1 << 18
 LARGEST_OUTPUT = 300_000_000
+TRAJECTORY_MARK = "- of UlmASE-Trajectory"
 WHAT_IS_READ = (
     "The structure files that are read: CIF and magnetic CIF (*.cif, *.mcif), XYZ (*.xyz, *.extxyz), XSF (*.xsf), "
     "VASP's POSCAR (or *.vasp), OUTCAR and vasprun.xml, Quantum ESPRESSO's input and output, FHI-aims's geometry.in, "
@@ -45,7 +46,7 @@ FORMATS = (
     POSCAR,
     Format("XYZ", _from_text(tables.read_xyz), (".xyz", ".extxyz")),
     Format("XSF", _from_text(tables.read_xsf), (".xsf",)),
-    Format("ASE trajectory", ase_atoms.read_trajectory, mark=r"\A- of UlmASE-Trajectory"),
+    Format("ASE trajectory", ase_atoms.read_trajectory, mark=rf"\A{TRAJECTORY_MARK}"),
     Format("pymatgen JSON", _from_text(pymatgen_json.read_json), mark=r'(?s)\A\s*[\[{].*"sites"\s*:\s*\['),
     Format("ASE JSON", _from_text(ase_atoms.read_json), mark=r'(?s)\A\s*\{(?=.*"numbers"\s*:).*"positions"\s*:'),
     Format("vasprun.xml", _from_text(vasp_output.read_vasprun, LARGEST_OUTPUT), mark=r"<modeling>"),
@@ -55,7 +56,7 @@ FORMATS = (
     Format("CIF", _from_text(cif.read_cif), (".cif", ".mcif"), r"(?im)^[ \t]*_atom_site[_.]fract_x"),
     Format("CASTEP cell", _from_text(castep.read_cell), (".cell",), r"(?im)^[ \t]*%block[ \t]+positions_(frac|abs)"),
     Format("FHI-aims geometry", _from_text(aims.read_geometry), mark=r"(?m)^[ \t]*atom(_frac)?([ \t]+[-+.\d]\S*){3}"),
-    Format("ABINIT input", _from_text(abinit.read_input), (".abi",), r"(?im)^[^#!\n]*\bznucl\b"),
+    Format("ABINIT input", _from_text(abinit.read_input), (".abi",), r"(?im)^[^#!\n]*\bznucl[\s=]+\d"),
 )
 # Our own input, and the logs of FHI-aims and ABINIT, which quote a structure that need not be their last.
 NOT_A_STRUCTURE = re.compile(
@@ -83,6 +84,8 @@ def _head(path: Path) -> str:
         return ""
     try:
         with path.open("rb") as file:
-            return decoded(file.read(HEAD_BYTES)).content
+            data = file.read(HEAD_BYTES)
     except OSError:
         return ""
+    # The zeros of a binary file would pass for UTF-16.
+    return TRAJECTORY_MARK if data.startswith(TRAJECTORY_MARK.encode()) else decoded(data).content
