@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from scgw_kernel.settings.geometry import SYMMETRY_TOLERANCE, ask_spglib, averaged_over_group, type_numbers
+from scgw_kernel.settings.geometry import SYMMETRY_TOLERANCE, ask_spglib, averaged_over_group, spglib_cell, type_numbers
 from scgw_kernel.settings.structure import Structure
 
 # Å. A distortion up to this may be the noise of a relaxation; those of ferroelectrics are about 0.1.
@@ -88,7 +88,7 @@ def symmetry_within(structure: Structure, moments: tuple[float, ...], precision:
 def _dataset(lattice: np.ndarray, sites: np.ndarray, types: np.ndarray, precision: float) -> Any:
     import spglib
 
-    return ask_spglib(spglib.get_symmetry_dataset, (lattice, sites, types), symprec=precision)
+    return ask_spglib(spglib.get_symmetry_dataset, spglib_cell(lattice, sites, types, precision), symprec=precision)
 
 
 def _operations(

@@ -332,6 +332,14 @@ def test_a_file_that_is_not_one_whole_crystal_is_refused(tmp_path, name, text, w
         load(tmp_path / name, text)
 
 
+@pytest.mark.parametrize("value", [None, float("nan"), float("inf")])
+def test_a_coordinate_that_is_no_number_is_refused(tmp_path, value):
+    structure = pymatgen()
+    structure["sites"][1]["abc"] = [value, 0.3333, 0.5]
+    with pytest.raises(InputError, match="finite"):
+        load(tmp_path / "a.json", json.dumps(structure))
+
+
 @pytest.mark.parametrize("name", ["a.traj", "a.pkl", "a.json", "a.pdb", "atoms.py"])
 def test_an_unknown_file_is_told_what_is_read_and_is_not_opened_as_code(tmp_path, name, monkeypatch):
     content = pickle.dumps(ase.build.bulk("Si")) if name[2:] in ("traj", "pkl") else b"{not a structure}"

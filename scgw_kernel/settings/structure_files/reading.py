@@ -121,7 +121,8 @@ def with_exact_thirds(reading: Reading) -> Reading:
     nearest, unit = np.rint(12 * given) / 12, last_digit(given)
     exact = np.where((np.abs(nearest - given) < unit) & (unit < 2e-3), nearest, given)
     moved = float(np.linalg.norm((exact - given) @ atoms.cell.array, axis=1).max())
-    if moved < NEGLIGIBLE_SHIFT:
+    # spglib crashes on a coordinate that is no number; the check of the structure refuses it.
+    if moved < NEGLIGIBLE_SHIFT or not np.isfinite(moved):
         return reading
     cells = (spglib_cell(atoms.cell.array, sites, atoms.numbers, SYMMETRY_TOLERANCE) for sites in (given, exact))
     before, after = (ask_spglib(spglib.get_symmetry_dataset, cell, symprec=SYMMETRY_TOLERANCE) for cell in cells)
