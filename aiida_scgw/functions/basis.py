@@ -7,7 +7,7 @@ from typing import Any
 from aiida import orm
 from aiida.engine import calcfunction
 
-from aiida_scgw.functions.convergence import point_of
+from aiida_scgw.functions.convergence import failed_checks_of, point_of
 
 
 @calcfunction
@@ -23,6 +23,7 @@ def compare_bases(missing: orm.List, **results: orm.Dict) -> dict[str, orm.Data]
         }
 
     study = {name: estimate(name) for name in ("gap", "vbm", "cbm")} | {"points": points, "missing": missing.get_list()}
+    study["failed_checks"] = failed_checks_of(points)
     return {"study": orm.Dict(study), "gap": orm.Float(points[-1]["gap"])}
 
 
@@ -60,4 +61,5 @@ def best_estimate(basis_study: orm.Dict, mesh_study: orm.Dict) -> dict[str, orm.
     }
     value, error = largest["gap"] + correction, None if None in budget.values() else math.hypot(*budget.values())
     estimate = {"gap": {"value": value, "error": error}, "mesh_correction": correction, "budget": budget}
+    estimate["failed_checks"] = failed_checks_of([*basis_study["points"], *mesh_study["points"]])
     return {"estimate": orm.Dict(estimate), "gap": orm.Float(value)}

@@ -33,6 +33,8 @@ CORE_ORDER_WITHOUT_4F = "sspspdspdsp"
 CORE_ORDER_WITHOUT_5F = "sspspdspdfspdsp"
 # For the 4f and the 5f series: the elements, and the electrons in the shells below.
 F_SERIES = ((range(57, 72), 46), (range(89, 104), 78))
+# A bare ion's lowest f level over its lowest p level is above 2 if that f shell is in the valence, and else about 1.
+OPEN_F_DEPTH = 1.5
 
 
 class Subshells(NamedTuple):
@@ -141,9 +143,9 @@ def _valence_counts(number: int, core: int, channels: list[_Channel]) -> list[in
     inside = next((counts for order in orders if (counts := _core_counts(order, core)) is not None), None)
     for elements, below in F_SERIES:
         if number in elements and below < core < below + 14:
-            # 54 electrons are xenon's shells, or 46 and eight of 4f. Only with the first does f lie below p.
+            # 54 electrons are xenon's shells, or 46 and eight of 4f. Only the first leaves a deep f level.
             p_level, f_level = (channels[l].states(np.zeros(len(RADII)))[0][0] for l in (1, 3))
-            if inside is None or p_level < f_level:
+            if inside is None or f_level > OPEN_F_DEPTH * p_level:
                 s, p, outer_s, d = np.diff(np.minimum(number - core, [0, 2, 8, 10, 20])).tolist()
                 return [s + outer_s, p, d]
     counts = np.array(CONFIGURATION[number])

@@ -67,6 +67,8 @@ def _from_pyscf(short: str, element: str) -> Entry | None:
             shells = load(short + PADDING, element)
     except (RuntimeError, KeyError, FileNotFoundError):
         return None
+    # Dyall's sets have Dirac's κ after l, which only spinors need.
+    shells = [[l, *(row for row in rows if not isinstance(row, int))] for l, *rows in shells]
     return Entry("orbitals", shells) if shells else None
 
 

@@ -99,9 +99,11 @@ def test_a_whole_file_needs_no_last_line_break(form):
     assert from_text("C", text.rstrip()).orbitals == from_text("C", text).orbitals
 
 
-def test_a_potential_comes_along_whatever_its_title():
-    text = "****\n" + exported("cc-pVDZ-PP", ["Kr"], "gaussian94").replace("KR-ECP", "ECP10MDF")
-    assert from_text("Kr", text).charge == 26
+@pytest.mark.parametrize("title, opening", [("ECP10MDF", ""), ("small core", "****\n")])
+def test_a_potential_comes_along_whatever_its_title(title, opening):
+    text = exported("cc-pVDZ-PP", ["Kr"], "gaussian94").replace("KR-ECP", title)
+    kind = from_text("Kr", opening + (text.replace("-g potential", "") + opening if opening else text))
+    assert fingerprint("Kr", kind.orbitals, kind.ecp) == pytest.approx(pyscfs_reading("cc-pVDZ-PP", "Kr"))
 
 
 def test_the_blocks_of_an_nwchem_file_are_kept_apart():

@@ -78,6 +78,7 @@ def test_a_set_that_lacks_an_occupied_shell_is_refused():
         *((basis, 86) for basis in ("x2c-SV(P)all", "x2c-TZVPall-2c", "x2c-QZVPall", "def2-SVP", "CRENBL")),
         ("STO-3G", 38),
         ("3-21G", 54),
+        ("dyall-v2z", 54),
         ("LANL2DZ", 57),
         (None, 56),
     ],
@@ -157,6 +158,7 @@ def test_each_potential_that_is_recommended_has_the_coupling(element):
         ("Gd", "crenbl", [2, 0, 1, 7]),
         ("Eu", "crenbl", [2, 0, 0, 7]),
         ("Gd", "lcecp-0-svp", [4, 6, 0, 0]),  # its 54 electrons in the core are not xenon's
+        ("Tb", "lcecp-1-svp", [4, 6, 1, 0]),
     ],
 )
 def test_the_first_guess_of_a_lanthanide_has_its_configuration(element, basis, by_momentum):

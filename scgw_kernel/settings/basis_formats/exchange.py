@@ -74,6 +74,8 @@ def read_gaussian(text: str, element: str) -> list[Entry]:
     is_cartesian = lines[0].lower() == "cartesian"
     while lines and lines[0].lower() in ("****", "cartesian", "spherical"):
         del lines[0]
+    # Above each count of a potential's terms stands a free comment, which may look like an element.
+    lines = ["terms" if below.isdecimal() else line for line, below in zip(lines, [*lines[1:], ""], strict=False)]
 
     def elements(line: str) -> list[str | None]:
         """Those of a heading, such as 'C H 0'."""
@@ -85,7 +87,10 @@ def read_gaussian(text: str, element: str) -> list[Entry]:
         if not elements(block[0]):
             raise FormatError(f"'{block[0][:40]}' stands where an element belongs")
         if element in elements(block[0]) or block is blocks[-1]:
-            found = _read([f"{element} 0", *block[1:]], "gaussian94", element)
+            body = block[1:]
+            if body[1:2] == ["terms"]:  # a potential, whose title is free too
+                body = [" ".join(["ecp", *body[0].split()[-2:]]), *(line for line in body[1:] if line != "****")]
+            found = _read([f"{element} 0", *body], "gaussian94", element)
             entries += found * (element in elements(block[0]))
     return [
         replace(entry, remarks=cartesian_remarks(entry.content, is_cartesian)) if entry.role == "orbitals" else entry
