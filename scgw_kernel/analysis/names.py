@@ -11,7 +11,7 @@ from scgw_kernel.settings.labels import formula_of
 def conventional_formula(formula: str) -> str:
     """'ZnS' for 'SZn', which is how AiiDA and the formats up to 4 write it."""
     try:
-        return formula_of(Formula(formula))
+        return formula_of(symbol for symbol in Formula(formula) if symbol != "X")  # AiiDA's symbol for a ghost
     except ValueError:  # AiiDA writes an alloy or a vacancy in braces
         return formula
 

@@ -26,6 +26,8 @@ PEAK_SHARE = 0.25
 ALIKE = 1e-8
 # Fitted poles that lie within this share of their distance from μ are one peak. The 3s band of ZnS needs a quarter.
 PEAK_RESOLUTION = 0.3
+# In Ha. Poles further than this from a deep level are its satellites.
+WIDEST_PEAK = 0.2
 
 
 def broad_peak(frequencies: np.ndarray, values: np.ndarray) -> tuple[float, float]:
@@ -36,7 +38,8 @@ def broad_peak(frequencies: np.ndarray, values: np.ndarray) -> tuple[float, floa
     """
     poles = Poles.fit(frequencies, values)
     positions = poles.positions.real
-    in_peak = (np.abs(positions - positions[0]) <= PEAK_RESOLUTION * abs(positions[0])) & (poles.residues > 0)
+    reach = min(PEAK_RESOLUTION * abs(positions[0]), WIDEST_PEAK)
+    in_peak = (np.abs(positions - positions[0]) <= reach) & (poles.residues > 0)
     in_peak[0] = True
     return float(np.average(positions[in_peak], weights=poles.residues[in_peak])), float(poles.residues[in_peak].sum())
 

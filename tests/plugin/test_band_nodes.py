@@ -21,6 +21,7 @@ MESH_PATH = [["A", [0, 0, 0]], ["B", [1 / 3, 0, 0]]]
 SPECTRA = {"path": MESH_PATH, "points": 2, "energies": 11, "window_ev": 0.05, "plot_format": "none"}
 CRYSTALS = {
     "plain": systems.HELIUM_NEON,
+    "doped": changed(systems.HELIUM_NEON, structure={"charge": 0.25}),
     "ferromagnet": changed(systems.HYDROGEN_CHAIN, hamiltonian={"moments": [1, 1]}),
     "spinors": changed(systems.HELIUM_NEON, hamiltonian={"pseudo": "gth-pbe-soc", "spin_orbit": True}),
     "hot": changed(systems.HYDROGEN_CHAIN, hamiltonian={"unrestricted": None, "moments": None}, solver={"beta": 5}),
@@ -69,6 +70,13 @@ def test_aiidas_find_bandgap_gives_our_gap(parsed, name, scheme, electrons):
 def test_aiidas_find_bandgap_sees_a_metal(parsed):
     outputs = parsed("metal")[0].outputs
     assert outputs.output_parameters["is_metal"] and find_bandgap(outputs.band_structure) == (False, None)
+
+
+def test_the_occupations_of_a_doped_crystal_add_up_to_its_electrons(parsed):
+    """The second point of the path stands for two of the mesh."""
+    outputs = parsed("doped")[0].outputs
+    occupations = outputs.band_structure.get_array("occupations")
+    assert occupations.sum(axis=1) @ [1 / 3, 2 / 3] == pytest.approx(9.75, abs=1e-3)
 
 
 def test_residues_are_not_taken_for_the_weights_of_kpoints(parsed):
