@@ -69,12 +69,14 @@ class _Restarting(CleaningWorkChain, BaseRestartWorkChain):
             return
         parameters, earlier_parameters = self.ctx.inputs.parameters, job.caller.inputs.scgw.parameters
         is_repeat = parameters.get_dict() == earlier_parameters.get_dict()
-        if job.is_finished_ok and not (is_repeat and job.base.caching.is_valid_cache):
+        # A single iteration that was asked for ends the job with an error code, and the work chain without.
+        has_succeeded = job.is_finished_ok or job.caller.is_finished_ok
+        if has_succeeded and not (is_repeat and job.base.caching.is_valid_cache):
             return
         if is_repeat and job.inputs.parameters.get_dict() != parameters.get_dict():
             self.ctx.inputs.parameters = job.inputs.parameters
         folder = job.inputs.parent_folder if "parent_folder" in job.inputs else None
-        if not job.is_finished_ok and self._has_progress(job):
+        if not has_succeeded and self._has_progress(job):
             folder = job.outputs.remote_folder
         given = self.inputs.scgw.get("parent_folder")
         if folder is not None and (given is None or folder.get_remote_path() != given.get_remote_path()):

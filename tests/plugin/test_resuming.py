@@ -111,6 +111,10 @@ def test_only_the_same_task_of_the_same_release_is_taken_up(base):
     assert parent_of(base(0)[0]) is None, "the last try diverged"
 
 
+def test_a_single_iteration_is_left_to_the_cache(base):
+    assert [parent_of(base(400, solver={"max_iterations": 1})[0]) for _ in range(2)] == [None, None]
+
+
 def test_a_checkpoint_that_cannot_be_read_is_left_behind(base):
     (stopped,) = base(411)
     assert [parent_of(job) for job in base(311, 0)] == [stopped, None]
