@@ -10,7 +10,7 @@ from aiida import orm
 
 from aiida_scgw.queries.provenance import conclusion_of, runs_behind
 from scgw_kernel.analysis.names import conventional_formula
-from scgw_kernel.results import SCHEME_NAMES, gap_text
+from scgw_kernel.results import SCHEME_NAMES, with_error
 
 StoredResult = Mapping[str, Any]
 FAILED_CHECK = "FAILED CHECK"
@@ -66,4 +66,6 @@ def gap_sentence(result: StoredResult) -> str:
     """The outcome of a spectra job, for the report of a work chain."""
     if is_metal(result):
         return flagged("This is a metal", failed_checks(result))
-    return flagged(f"The gap is {gap_text(result['gap_ev'], result['gap_total_error_ev'])}", failed_checks(result))
+    gap, _, error = with_error(result["gap_ev"], result["gap_total_error_ev"]).partition(" ± ")
+    bar = f"± {error} eV without the error of the basis" if error else "its error is unknown"
+    return flagged(f"The gap is {gap} eV, {bar}", failed_checks(result))

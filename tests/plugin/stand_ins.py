@@ -45,6 +45,8 @@ def stored_job(code, stage, inputs, result, status=0, caller=None, folder=None, 
         "remote_folder": orm.RemoteData(computer=code.computer, remote_path=str(folder or f"/nowhere/{job.uuid}"))
     }
     outputs["output_parameters"] = orm.Dict(result)
+    if caller is not None:  # a restarting work chain must return it
+        outputs["retrieved"] = orm.FolderData()
     if stage == "spectra":
         arrays = {name: np.asarray(values) for name, values in vars(read_spectra(STORED / "spectra.h5")).items()}
         arrays["bands"] = np.full_like(arrays["bands"], arrays["reference"] + result["gap_ev"])
