@@ -38,6 +38,7 @@ def stored_job(code, stage, inputs, result, status=0, caller=None, folder=None, 
     """A job with the outputs of format 4. Its bands are shifted by its gap, which tells them from another's."""
     node = orm.CalcJobNode(computer=code.computer, process_type=f"aiida.calculations:scgw.{stage}")
     node.base.attributes.set("cache_version", {"calc_job": cache_version})
+    node.set_option("output_filename", "aiida.out")
     if caller is not None:
         node.base.links.add_incoming(caller, LinkType.CALL_CALC, "job")
     job = finished(node, {"code": code, **inputs}, status)
