@@ -1,5 +1,6 @@
 """Sampling tables of the intermediate representation from sparse-ir, at β = 1: shipped, or built once and cached."""
 
+import contextlib
 import functools
 import logging
 import os
@@ -10,10 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from scgw_kernel.errors import PlatformError
+
 ACCURACY = 1e-10
 SMALLEST_PRODUCT = 100
-# Written by tools/write_time_grids.py. Building a table takes up to a minute.
+# sparse-ir finds no sampling frequency beyond about n = 2²⁶. This is the largest grid that has all of them below that.
+LARGEST_COMPLETE = 10**7
+# Written by tools/write_time_grids.py. Building a table takes up to a few minutes.
 SHIPPED = Path(__file__).with_name("tables")
+DAMAGE = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
 
 log = logging.getLogger(__name__)
 
@@ -54,11 +60,11 @@ def file_name(product: int) -> str:
 def load_tables(product: int) -> Tables:
     name = file_name(product)
     path = (SHIPPED if (SHIPPED / name).exists() else cache_folder()) / name
-    try:
-        with np.load(path, allow_pickle=False) as stored:
-            return Tables(*(stored[name] for name in Tables._fields))
-    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-        log.info("Building the time grid for β·ω_max = %g; it is kept for later runs", product)
+    with contextlib.suppress(*DAMAGE), np.load(path, allow_pickle=False) as stored:
+        tables = Tables(*(stored[name] for name in Tables._fields))
+        if 2 * len(tables.fermionic) >= len(tables.times):  # earlier releases cached grids that lack frequencies
+            return tables
+    log.info("Building the time grid for β·ω_max = %g; it is kept for later runs", product)
     tables = build_tables(product)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -71,7 +77,15 @@ def load_tables(product: int) -> Tables:
 
 
 def build_tables(product: int) -> Tables:
-    import sparse_ir  # slow to import, and rarely needed
+    try:
+        import sparse_ir  # slow to import, and rarely needed
+    except (ImportError, OSError, RuntimeError) as error:  # the last two, if its compiled library does not load
+        raise PlatformError(
+            f"the time grid for β·ω_max = {product:.0e} does not come with the package, and sparse-ir, which builds "
+            f"it, cannot be loaded ({error}); lower solver.beta or solver.cutoff_scale, or install the 'grids' extra. "
+            f"Where that has no wheel, run the job on another machine first, and copy {file_name(product)} from its "
+            f"cache to {cache_folder()}"
+        ) from None
 
     # A few spare functions let the basis be cut at an even size.
     finer = ACCURACY / 100
@@ -88,6 +102,10 @@ def build_tables(product: int) -> Tables:
     at_early = fermions.u(early).T
     fermionic = fermions.default_matsubara_sampling_points(positive_only=True)
     bosonic = bosons.default_matsubara_sampling_points(positive_only=True)
+    if product > LARGEST_COMPLETE:
+        model, scale = load_tables(LARGEST_COMPLETE), product / LARGEST_COMPLETE
+        fermionic = _completed(fermionic, size // 2, model.fermionic, scale)
+        bosonic = _completed(bosonic, size // 2 + 1, model.bosonic, scale)
     return Tables(
         times=np.concatenate([early, 1 - early[::-1]]),
         at_times=np.concatenate([at_early, at_early[::-1] * signs]),
@@ -97,3 +115,9 @@ def build_tables(product: int) -> Tables:
         bosonic=bosonic,
         at_bosonic=bosons.uhat(bosonic).T[:, ::2].real,
     )
+
+
+def _completed(found: np.ndarray, count: int, model: np.ndarray, scale: float) -> np.ndarray:
+    """Make up `count` frequencies n with the highest of a smaller grid, which grow in proportion to β·ω_max."""
+    highest = model[len(model) - (count - len(found)) :]
+    return np.concatenate([found, 2 * np.round(scale * highest / 2).astype(found.dtype) + highest % 2])

@@ -1,5 +1,6 @@
 """The versions of the codes that made a result."""
 
+import contextlib
 import platform
 from importlib import metadata
 
@@ -9,6 +10,9 @@ LIBRARIES = ("pyscf", "sparse-ir", "numpy", "scipy", "spglib", "seekpath", "h5py
 
 
 def versions() -> dict[str, str]:
-    return {"aiida-scgw": __version__, "python": platform.python_version()} | {
-        name: metadata.version(name) for name in LIBRARIES
-    }
+    """A library that is not installed, as sparse-ir need not be, is left out."""
+    found = {"aiida-scgw": __version__, "python": platform.python_version()}
+    for name in LIBRARIES:
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            found[name] = metadata.version(name)
+    return found
