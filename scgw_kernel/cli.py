@@ -112,9 +112,12 @@ def check(source: Path, changes: tuple[str, ...], out: Path) -> None:
         settings = load_input(source, from_assignments(changes), lambda note: click.echo(f"Note: {note}", err=True))
         from scgw_kernel.stages.check import describe_job  # slow to import, and bad input should fail at once
 
-        lines = describe_job(settings, out)
-    click.echo(as_toml(settings))
-    click.echo("\n".join(lines), err=True)
+        refusals: list[ScgwError] = []
+        lines = describe_job(settings, out, if_too_large=refusals.append)
+        click.echo(as_toml(settings))
+        click.echo("\n".join(lines), err=True)
+        if refusals:
+            raise refusals[0]
 
 
 @main.command()

@@ -1,4 +1,4 @@
-"""The back end of one GPU. This is the only file that imports CuPy."""
+"""The back end of one GPU. Only this file and `devices.py` import CuPy."""
 
 import contextlib
 import math
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from scgw_kernel.arrays import Array
-from scgw_kernel.errors import PlatformError
+from scgw_kernel.runtime import devices, lifetime
 from scgw_kernel.runtime.backend import Backend, Outcome
 from scgw_kernel.settings import Runtime
 
@@ -17,41 +17,53 @@ from scgw_kernel.settings import Runtime
 WORKSPACE_SHARE = 0.5
 
 
-def device_count() -> int:
-    try:
-        import cupy
-
-        devices: int = cupy.cuda.runtime.getDeviceCount()
-    except (ImportError, RuntimeError) as error:
-        raise PlatformError(
-            f"runtime.device is 'gpu', but CuPy finds no CUDA device ({str(error).strip().splitlines()[0]}); "
-            "install the 'gpu' extra and run on a node with a GPU, or set device = 'cpu'"
-        ) from None
-    if devices == 0:
-        raise PlatformError("runtime.device is 'gpu', but no CUDA device is visible; ask for one, or use 'cpu'")
-    return devices
+def on_own_device(runtime: Runtime, host: Backend) -> "CudaBackend":
+    """All ranks call this together. Those of a node take the GPUs that they see in turn."""
+    world = host.world
+    visible = world.together(devices.bus_ids)
+    device = world.node.rank % len(visible)
+    sharers = world.node.collect(lambda: visible[device]).count(visible[device])
+    return world.together(lambda: CudaBackend(runtime, host, device, sharers))
 
 
 class CudaBackend(Backend):
-    """Each lane is a thread with a stream. They last as long as this does, since CuPy has handles for each thread."""
+    """Each lane is a thread with a stream. They last until the run ends, since CuPy has handles for each thread."""
 
     least_bytes = 2.5e8
 
-    def __init__(self, runtime: Runtime, host: Backend, device: int | None = None) -> None:
-        """The ranks of a node take its devices in turn, unless `device` names one."""
-        devices, node = device_count(), host.world.node
+    def __init__(self, runtime: Runtime, host: Backend, device: int = 0, sharers: int = 1) -> None:
+        """`sharers` is the number of ranks that divide this device's memory."""
         import cupy
+        import cupyx
 
-        self.xp, self._host = cupy, host
-        self.device = node.rank % devices if device is None else device
-        cupy.cuda.Device(self.device).use()
+        self.xp, self._host, self.device, self._errstate = cupy, host, device, cupyx.errstate
         self._arrays = cupy.get_default_memory_pool()
-        # What the pool has kept from earlier work is free as well.
-        free = runtime.device_share * (cupy.cuda.runtime.memGetInfo()[0] + self._arrays.free_bytes())
-        self.budget = min(free, 1e9 * (runtime.device_memory_gb or math.inf)) / -(-node.size // devices)
+        with devices.failures_named(device):
+            self._earlier_device = cupy.cuda.runtime.getDevice()
+            cupy.cuda.Device(device).use()
+            self._earlier_limit, self._others_bytes = self._arrays.get_limit(), self._arrays.used_bytes()
+            self._threads = ThreadPoolExecutor(runtime.streams, initializer=self._begin_lane)
+            lifetime.at_end(self.close)
+            devices.try_out(cupy)
+            # What the pool has kept from earlier work is free as well.
+            free = cupy.cuda.runtime.memGetInfo()[0] + self._arrays.free_bytes()
+        self.budget = min(runtime.device_share * free, 1e9 * (runtime.device_memory_gb or math.inf)) / sharers
+        if self._earlier_limit:
+            self.budget = min(self.budget, self._earlier_limit - self._others_bytes)
+        # The pool keeps freed blocks for each stream. At its limit, it hands them back before it takes more.
+        self._arrays.set_limit(size=self._others_bytes + math.ceil(self.budget))
         super().__init__(runtime.streams, WORKSPACE_SHARE * self.budget, host.world)
         self.is_cuda_aware = host.world.is_cuda_aware() if runtime.cuda_aware_mpi is None else runtime.cuda_aware_mpi
-        self._threads = ThreadPoolExecutor(self.lanes, initializer=self._begin_lane)
+
+    def close(self) -> None:
+        """End the lanes, and leave CuPy as it was found."""
+        self._threads.shutdown()
+        self.xp.cuda.Device(self.device).use()
+        self._arrays.set_limit(size=self._earlier_limit)
+        self._arrays.free_all_blocks()
+        # Choosing a device opens a context on it. Every thread starts on GPU 0, which may be another rank's.
+        if self._host.world.size == 1:
+            self.xp.cuda.Device(self._earlier_device).use()
 
     def _begin_lane(self) -> None:
         self.xp.cuda.Device(self.device).use()  # a new thread is on GPU 0
@@ -62,7 +74,13 @@ class CudaBackend(Backend):
         return str(self.xp.cuda.runtime.getDeviceProperties(self.device)["name"].decode())
 
     def upload(self, array: Array) -> Array:
-        return self.xp.asarray(array) if isinstance(array, np.ndarray) else array
+        """`cupy.asarray` would stage a copy in pinned memory, which its pool keeps, outside the host's budget."""
+        if not isinstance(array, np.ndarray):
+            return array
+        on_host, on_device = np.asarray(array, order="C"), self.xp.empty(array.shape, dtype=array.dtype)
+        on_device.set(on_host)
+        self._wait()  # the copy may still be reading `on_host`
+        return on_device
 
     def download(self, array: Array) -> np.ndarray:
         return array if isinstance(array, np.ndarray) else self.xp.asnumpy(array)
@@ -75,7 +93,7 @@ class CudaBackend(Backend):
         return self.upload(array) if self._has_room(array.nbytes) else array
 
     def _has_room(self, size: float) -> bool:
-        return bool(self._arrays.used_bytes() + size <= self.budget - self.memory)
+        return bool(self._arrays.used_bytes() - self._others_bytes + size <= self.budget - self.memory)
 
     def batch_size(self, item_bytes: float) -> int:
         return max(1, int(self.memory / self.lanes // item_bytes))
@@ -95,7 +113,9 @@ class CudaBackend(Backend):
         return contextlib.nullcontext(self._threads)
 
     def _run(self, function: Callable[[Any], Outcome], item: Any) -> Outcome:
-        outcome = function(item)
+        # Otherwise CuPy ignores a factorisation that fails, and returns whatever the solver left. It is per thread.
+        with self._errstate(linalg="raise"):
+            outcome = function(item)
         self._wait()
         return outcome
 

@@ -13,7 +13,7 @@ from typing import IO, Any
 import numpy as np
 
 from scgw_kernel.errors import PlatformError
-from scgw_kernel.runtime import spill
+from scgw_kernel.runtime import disks, spill
 from scgw_kernel.runtime.launcher import launched_ranks
 from scgw_kernel.runtime.team import Team, wait
 
@@ -98,7 +98,7 @@ class World(Team):
         from mpi4py import MPI
 
         node, size = self.node.communicator, max(1, math.prod(shape)) * np.dtype(dtype).itemsize
-        if node.bcast(spill.fits(size / node.size)):
+        if node.bcast(spill.fits(size / node.size) and disks.window_fits(size)):
             window = MPI.Win.Allocate_shared(size if node.rank == 0 else 0, 1, comm=node)
             return window, np.ndarray(shape, dtype, buffer=window.Shared_query(0)[0])  # type: ignore[arg-type]
         with contextlib.ExitStack() as stack:
@@ -140,7 +140,7 @@ class World(Team):
         with contextlib.ExitStack() as stack:
             name = None
             if self.node.rank == 0:
-                local = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
+                local = disks.SHARED_MEMORY if os.access(disks.SHARED_MEMORY, os.W_OK) else None
                 name = stack.enter_context(tempfile.NamedTemporaryFile(prefix="scgw-", dir=local)).name
             lock = Path(self.node.communicator.bcast(name)).open("rb+")  # noqa: SIM115
             self.node.barrier()

@@ -13,7 +13,7 @@ TRIES = 3
 LARGEST_ON_DEVICE = 4096
 
 
-def _seconds(work: Callable[[], object]) -> float:
+def best_seconds(work: Callable[[], object]) -> float:
     best = math.inf
     for _ in range(TRIES):
         began = time.perf_counter()
@@ -30,15 +30,15 @@ def zgemm_rate(size: int = 1500) -> float:
     """FLOP/s of a complex matrix product, at 8 size³ operations."""
     matrix = _random_matrix(size)
     other, product = matrix.copy(), np.empty_like(matrix)
-    return 8 * size**3 / _seconds(lambda: np.matmul(matrix, other, out=product))
+    return 8 * size**3 / best_seconds(lambda: np.matmul(matrix, other, out=product))
 
 
 def device_rates(backend: Backend) -> tuple[float, float]:
     """The zgemm rate in FLOP/s, and the bytes that go up and down in a second."""
     matrix = _random_matrix(min(LARGEST_ON_DEVICE, math.isqrt(int(backend.memory / 64))))
     on_device = backend.upload(matrix)
-    product = _seconds(lambda: backend.download((on_device @ on_device)[0]))  # a download waits for the device
-    return 8 * len(matrix) ** 3 / product, 2 * matrix.nbytes / _seconds(
+    product = best_seconds(lambda: backend.download((on_device @ on_device)[0]))  # a download waits for the device
+    return 8 * len(matrix) ** 3 / product, 2 * matrix.nbytes / best_seconds(
         lambda: backend.download(backend.upload(matrix))
     )
 
@@ -51,4 +51,4 @@ def message_rate(team: Team) -> float:
         team.swap({(team.rank + 1) % team.size: leaving}, {(team.rank - 1) % team.size: arriving})
         team.barrier()
 
-    return MESSAGE_BYTES / _seconds(pass_on)
+    return MESSAGE_BYTES / best_seconds(pass_on)

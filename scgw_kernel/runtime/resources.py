@@ -11,9 +11,9 @@ import psutil
 from threadpoolctl import threadpool_limits
 
 from scgw_kernel.errors import InputError
-from scgw_kernel.runtime import spill
+from scgw_kernel.runtime import disks, lifetime, spill
 from scgw_kernel.runtime.backend import Backend
-from scgw_kernel.runtime.cuda import CudaBackend
+from scgw_kernel.runtime.cuda import on_own_device
 from scgw_kernel.runtime.mpi import World
 from scgw_kernel.settings import Runtime
 
@@ -91,6 +91,7 @@ def spill_beyond_budget(runtime: Runtime, folder: Path, world: World, temporarie
     """
     own = memory_budget(runtime) / world.node.size - max(workspace(runtime, world), temporaries)
     spill.configure(own - PAGING_BYTES, scratch_folder(runtime, folder))
+    lifetime.at_end(spill.reset)
 
 
 def scratch_folder(runtime: Runtime, folder: Path) -> Path:
@@ -102,10 +103,15 @@ def scratch_folder(runtime: Runtime, folder: Path) -> Path:
     return scratch
 
 
+def scratch_advice(runtime: Runtime, folder: Path, will_stream: bool = False) -> list[str]:
+    """An output folder in memory is worth a note only if arrays will stream to it."""
+    return disks.memory_advice(scratch_folder(runtime, folder)) if runtime.scratch or will_stream else []
+
+
 def make_backend(runtime: Runtime, world: World) -> Backend:
     """For the self-energy."""
     host = host_backend(runtime, world)
-    return world.together(lambda: CudaBackend(runtime, host)) if runtime.device == "gpu" else host
+    return on_own_device(runtime, host) if runtime.device == "gpu" else host
 
 
 def host_backend(runtime: Runtime, world: World) -> Backend:

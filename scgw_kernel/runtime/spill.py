@@ -14,9 +14,8 @@ import os
 import resource
 import tempfile
 import threading
-import time
 import weakref
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any
 
@@ -24,11 +23,14 @@ import numpy as np
 import psutil
 
 from scgw_kernel.errors import DiskError
+from scgw_kernel.runtime import disks
 
 SMALLEST_BYTES = 5e5
 RELEASE_SECONDS = 0.004
 # glibc's M_TRIM_THRESHOLD and M_MMAP_THRESHOLD. By default it holds on to up to 64 MB of freed memory for each thread.
 THRIFTY_MALLOC = {-1: 8 << 20, -3: 4 << 20}
+# glibc raises the two by itself as far as these values, and cannot be told to take that up again.
+USUAL_MALLOC = {-1: 64 << 20, -3: 32 << 20}
 
 log = logging.getLogger(__name__)
 
@@ -40,6 +42,9 @@ class _Policy:
     has_spilled: bool = False
     common: float = 0.0  # bytes that all ranks of the node map
     sharers: int = 1
+    open_files: tuple[int, int] | None = None  # the process's own limits, once spilling has raised them
+    releaser: threading.Thread | None = None
+    has_ended: threading.Event = field(default_factory=threading.Event)
 
 
 # The resident size is a property of the process, and so is this.
@@ -53,6 +58,21 @@ def configure(limit: float, folder: Path | None) -> None:
     """Arrays go to `folder` when they would take the process beyond `limit` bytes."""
     if (limit, folder) != (_policy.limit, _policy.folder):
         _policy.limit, _policy.folder, _policy.has_spilled = limit, folder, False
+
+
+def reset() -> None:
+    """Keep all further arrays in memory, and undo what spilling has changed. Mapped arrays stay valid."""
+    global _policy
+    ended, _policy = _policy, _Policy()
+    ended.has_ended.set()
+    if ended.releaser:
+        ended.releaser.join()
+    with _guard:
+        _mapped.clear()
+    if ended.open_files:
+        _tune_malloc(USUAL_MALLOC)
+        with contextlib.suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, ended.open_files)
 
 
 def hold_in_common(size: float, ranks: int) -> None:
@@ -107,7 +127,7 @@ def new_file(size: int, shared: bool = False) -> IO[bytes]:
         file.truncate(size)
     except OSError as error:
         raise DiskError(
-            f"{size / 1e9:.2f} GB fit neither in the memory budget nor in {_policy.folder} ({error.strerror}); "
+            f"{size / 1e9:.2f} GB fit neither in memory nor in {_policy.folder} ({error.strerror}); "
             "raise runtime.memory_gb, free some space, or point runtime.scratch at another disk"
         ) from None
     return file
@@ -115,20 +135,28 @@ def new_file(size: int, shared: bool = False) -> IO[bytes]:
 
 def _begin_spilling() -> None:
     _policy.has_spilled = True
-    log.info("The memory budget is spent: the largest arrays now stream from disk, in %s", _policy.folder)
-    if hasattr(_libc, "mallopt"):
-        for option, value in THRIFTY_MALLOC.items():
-            _libc.mallopt(option, value)
+    log.info("The largest arrays do not fit in memory, and stream from disk, in %s", _policy.folder)
+    for note in disks.memory_advice(_policy.folder or Path(tempfile.gettempdir())):
+        log.warning("Warning: %s", note)
+    _tune_malloc(THRIFTY_MALLOC)
+    _policy.open_files = _policy.open_files or resource.getrlimit(resource.RLIMIT_NOFILE)
     with contextlib.suppress(ValueError, OSError):  # each mapping keeps its file open
-        resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (_policy.open_files[1],) * 2)
+
+
+def _tune_malloc(options: dict[int, int]) -> None:
+    if hasattr(_libc, "mallopt"):
+        for option, value in options.items():
+            _libc.mallopt(option, value)
 
 
 def map_file(file: IO[bytes], shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     memory = mmap.mmap(file.fileno(), 0)
     with _guard:
         _mapped.add(memory)
-        if not any(thread.name == __name__ for thread in threading.enumerate()):
-            threading.Thread(target=_keep_releasing, name=__name__, daemon=True).start()
+        if _policy.releaser is None:
+            _policy.releaser = threading.Thread(target=_keep_releasing, args=[_policy.has_ended], daemon=True)
+            _policy.releaser.start()
     return np.frombuffer(memory, dtype, math.prod(shape)).reshape(shape)
 
 
@@ -141,6 +169,6 @@ def _release() -> bool:
     return bool(mapped)
 
 
-def _keep_releasing() -> None:
-    while True:
-        time.sleep(RELEASE_SECONDS if _release() else 10 * RELEASE_SECONDS)
+def _keep_releasing(has_ended: threading.Event) -> None:
+    while not has_ended.is_set():
+        has_ended.wait(RELEASE_SECONDS if _release() else 10 * RELEASE_SECONDS)

@@ -20,6 +20,8 @@ Outcome = TypeVar("Outcome")
 # MPI counts overflow at 2 GiB, and a sum takes a buffer of a message's size.
 MESSAGE_BYTES = 1 << 25
 SPIN_SECONDS = 0.2
+# Of the empty messages with which ranks greet each other before a transfer.
+ARRIVAL_TAG, DATA_TAG = 1, 0
 # These can arise on one rank, and are then raised on all.
 SHARED_ERRORS = (ScgwError, np.linalg.LinAlgError, MemoryError)
 
@@ -112,9 +114,14 @@ class Team:
 
     def swap(self, sends: Mapping[int, Array], receives: Mapping[int, Array]) -> None:
         """Contiguous arrays, by the other rank. Only the ranks that are named need to call this."""
-        requests = [self.communicator.Irecv(part, rank) for rank, own in receives.items() for part in messages(own)]
-        requests += [self.communicator.Isend(part, rank) for rank, own in sends.items() for part in messages(own)]
-        wait(requests)
+        mpi, nothing = self.communicator, np.empty(0, np.uint8)
+        peers = {rank for arrays in (sends, receives) for rank, own in arrays.items() if own.size}
+        wait([greet(nothing, rank, ARRIVAL_TAG) for rank in peers for greet in (mpi.Irecv, mpi.Isend)])
+        requests = [mpi.Irecv(part, rank, DATA_TAG) for rank, own in receives.items() for part in messages(own)]
+        requests += [mpi.Isend(part, rank, DATA_TAG) for rank, own in sends.items() for part in messages(own)]
+        # MPI may move only a small piece at each poll, so there is no sleep once the peers are here.
+        while requests := [request for request in requests if not request.Test()]:
+            os.sched_yield()
 
     def split(self, colour: int) -> "Team":
         return Team(self.communicator.Split(colour, self.rank)) if self.size > 1 else self

@@ -157,11 +157,9 @@ class PointValues:
         return at_rows
 
     def _columns(self, strip: Strip) -> Iterator[tuple[slice, Array]]:
-        """Each star, with its parent's values from the strip's start on."""
-        columns = self._values[:, strip.start :]
-        if not isinstance(columns, np.ndarray):
-            columns = self._ready(columns)
-        return ((star, self._ready(columns[parent])) for parent, star in enumerate(self._layout.stars))
+        """Each star, with its parent's values from the strip's start on. A draft rounds one parent's at a time."""
+        for parent, star in enumerate(self._layout.stars):
+            yield star, self._ready(self._values[parent, strip.start :])
 
     def halves(self, matrices: Callable[[int], Array], orbits: slice) -> Array:
         """Y[rows] A as (H, t, rows, a), from A (..., a, a) at each irreducible point."""

@@ -16,6 +16,8 @@ from scgw_kernel.selfenergy.interaction import ProbeTerm
 
 # Larger matrices are inverted by halves, in matrix products, which takes less than half the time of LAPACK's solve.
 SMALLEST_BLOCK = 40
+# cuBLAS's batched inverse is meant for small matrices: above this size, CuPy's own `solve` avoids it.
+SMALLEST_DEVICE_BLOCK = 256
 CLOUD_ACCURACY = 1e-10
 # The arrays of the size of a batch that its solution has alive.
 SOLVE_ARRAYS = 8
@@ -28,8 +30,8 @@ class Response(NamedTuple):
 
 
 def invert_positive(matrices: Array, xp: Any) -> tuple[Array, Array]:
-    """The inverses and ln det of a positive definite stack (B, n, n), by Schur complements on the host."""
-    if matrices.shape[-1] <= SMALLEST_BLOCK or xp is not np:
+    """The inverses and ln det of a positive definite stack (B, n, n), by Schur complements."""
+    if matrices.shape[-1] <= (SMALLEST_BLOCK if xp is np else SMALLEST_DEVICE_BLOCK):
         pivots = xp.diagonal(xp.linalg.cholesky(matrices), axis1=1, axis2=2).real
         return xp.linalg.inv(matrices), 2 * xp.log(pivots).sum(axis=1)
     top, bottom = split(matrices.shape[-1], 2)
@@ -100,7 +102,7 @@ class Screening:
         backend.run(back, columns)
         on_host = backend.download(scalars)
         if not np.isfinite(on_host).all():
-            raise np.linalg.LinAlgError("1 − P₀ is not positive definite")  # NumPy has raised already; CuPy does not
+            raise np.linalg.LinAlgError("1 − P₀ is not positive definite")  # a NaN in P₀ can pass a factorisation
         on_host[0] *= 0.5 * grid.boson_sum
         on_host[1:] /= max(1, probes)
         if team.size == 1:

@@ -1,15 +1,16 @@
 """`scgw check`: everything that can be known about a job without computing it."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 
 from scgw_kernel.analysis.band_path import band_path
-from scgw_kernel.errors import ScgwError
+from scgw_kernel.errors import DiskError, OutOfMemoryError, ScgwError
 from scgw_kernel.results import Forecast, Prediction
 from scgw_kernel.runtime.mpi import World
 from scgw_kernel.runtime.rate import zgemm_rate
-from scgw_kernel.runtime.resources import single_threaded_blas, thread_advice, thread_count
+from scgw_kernel.runtime.resources import scratch_advice, single_threaded_blas, thread_advice, thread_count
 from scgw_kernel.settings import Settings, parse
 from scgw_kernel.settings.overrides import Overrides, merged
 from scgw_kernel.stages import estimate
@@ -18,14 +19,31 @@ from scgw_kernel.system.system import System
 RATE_SIZE = 500
 
 
-def describe_job(settings: Settings, folder: Path) -> list[str]:
-    """Lines about the job. Raises if it cannot run."""
+def describe_job(
+    settings: Settings, folder: Path, if_too_large: Callable[[ScgwError], None] | None = None
+) -> list[str]:
+    """Return lines about the job, or raise if it cannot run.
+
+    With `if_too_large`, a job beyond this machine is described as on one with room, and that function gets the refusal.
+    """
     with single_threaded_blas():
         system = System.build(settings)
         chosen = estimate.choose(system)
-        estimate.require_room(system, chosen, folder)
-        if settings.spectra.path is not None:
-            band_path(settings)
+        try:
+            estimate.require_room(system, chosen, folder)
+        except (DiskError, OutOfMemoryError) as refusal:
+            if if_too_large is None:
+                raise
+            if_too_large(refusal)
+            chosen = replace(chosen, budget=math.inf)
+            notes = [
+                "These figures are for a machine with room for all of it. With its large arrays streaming from disk, "
+                f"the job needs {chosen.cost.least_memory / 1e9:.2f} GB of memory."
+            ]
+        else:
+            if settings.spectra.path is not None:
+                band_path(settings)
+            notes = _streaming_advice(chosen) + scratch_advice(settings.runtime, folder, bool(chosen.spilled))
         threads, core_rate = thread_count(settings.runtime), zgemm_rate(size=RATE_SIZE)
     mesh, cost = system.rough_mesh, chosen.cost
     integrals, iteration, spectra = chosen.seconds(core_rate, threads)
@@ -43,7 +61,7 @@ def describe_job(settings: Settings, folder: Path) -> list[str]:
         f"{iteration:.2f} s for each of about {chosen.iterations} iterations, {spectra:.0f} s for the spectra",
         f"Predicted memory: {chosen.memory / 1e9:.2f} GB",
         f"Predicted disk: {(cost.disk + chosen.spilled) / 1e9:.3f} GB",
-        *(f"Note: {note}" for note in system.advice() + _streaming_advice(chosen) + thread_advice(settings.runtime)),
+        *(f"Note: {note}" for note in system.advice() + notes + thread_advice(settings.runtime)),
     ]
 
 

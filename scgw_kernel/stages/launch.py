@@ -14,10 +14,11 @@ from ase import Atoms
 
 from scgw_kernel.errors import FolderBusyError, OutOfMemoryError, ScgwError, StoppedError
 from scgw_kernel.results import FAILURE_FILE, Failure, Result
+from scgw_kernel.runtime import lifetime
 from scgw_kernel.runtime.console import plain
 from scgw_kernel.runtime.launcher import launcher_rank
 from scgw_kernel.runtime.mpi import World
-from scgw_kernel.runtime.resources import thread_advice
+from scgw_kernel.runtime.resources import scratch_advice, thread_advice
 from scgw_kernel.runtime.signals import Interrupt, ignore_signals, stop_on_signals
 from scgw_kernel.settings.input_file import load_input
 from scgw_kernel.settings.overrides import Overrides, from_assignments
@@ -53,7 +54,7 @@ def on_all_ranks(work: Callable[[World, contextlib.ExitStack], None], folder: Pa
     else:
         ignore_signals()  # the root decides how to stop
         log.setLevel(logging.ERROR)
-    with contextlib.ExitStack() as stack:
+    with lifetime.one_run(), contextlib.ExitStack() as stack:
         try:
             work(world, stack)
         except (Exception, Interrupt) as error:
@@ -76,7 +77,7 @@ def _fail(world: World, error: BaseException, folder: Path | None) -> int:
 
 def run_here(source: Path | Atoms, changes: Overrides, folder: Path, start_from: Path | None) -> Result:
     """The whole run on one rank, inside another program: failures are raised, and signals are left to that program."""
-    with owning(folder):
+    with owning(folder), lifetime.one_run():
         try:
             result = _job(source, changes, folder, World()).run(start_from)
         except MemoryError as error:
@@ -89,15 +90,16 @@ def _job(source: Path | Atoms, changes: Overrides, folder: Path, world: World) -
     world.on_root(lambda: (folder / FAILURE_FILE).unlink(missing_ok=True))
     notes: list[str] = []
     settings = world.together(lambda: load_input(source, changes, notes.append))
-    for note in notes + thread_advice(settings.runtime):
+    advice = thread_advice(settings.runtime) + world.together(lambda: scratch_advice(settings.runtime, folder))
+    for note in notes + advice:
         log.warning("Warning: %s", note)
     return Job(settings, folder, world, tuple(notes))
 
 
 def _out_of_memory(error: MemoryError) -> OutOfMemoryError:
     return OutOfMemoryError(
-        f"out of memory ({error}); lower runtime.memory_gb or solver.diis_size (on a GPU, runtime.device_share), "
-        "or use a larger node"
+        f"out of memory ({error}); lower runtime.memory_gb or solver.diis_size, or use a larger node. "
+        "If it is the GPU's, lower runtime.streams, or raise runtime.device_share or runtime.device_memory_gb"
     )
 
 

@@ -1,7 +1,9 @@
 """`scgw selftest`: one small self-energy on each rank and device, against the first rank's CPU, and their rates."""
 
 import contextlib
+import itertools
 import logging
+import math
 import platform
 import tempfile
 from collections.abc import Iterator
@@ -12,14 +14,16 @@ import numpy as np
 
 from scgw_kernel.errors import PlatformError
 from scgw_kernel.results import INTEGRALS_FILE
+from scgw_kernel.runtime import devices, lifetime
 from scgw_kernel.runtime.backend import Backend
-from scgw_kernel.runtime.cuda import CudaBackend, device_count
+from scgw_kernel.runtime.cuda import CudaBackend, on_own_device
 from scgw_kernel.runtime.mpi import World
-from scgw_kernel.runtime.rate import device_rates, message_rate, zgemm_rate
+from scgw_kernel.runtime.rate import best_seconds, device_rates, message_rate, zgemm_rate
 from scgw_kernel.runtime.resources import host_backend, single_threaded_blas
 from scgw_kernel.runtime.versions import versions
 from scgw_kernel.selfenergy.functional import Functional
 from scgw_kernel.selfenergy.precision import DRAFT, FULL
+from scgw_kernel.selfenergy.screening import SOLVE_ARRAYS, invert_positive
 from scgw_kernel.settings import Runtime, Settings, parse
 from scgw_kernel.solver.dyson import Dyson
 from scgw_kernel.solver.time_grid import time_grid
@@ -40,6 +44,8 @@ CASE: dict[str, Any] = {
 PATHS = {"exact": ("df", FULL, 1e-9), "THC": ("thc", FULL, 1e-9), "THC draft": ("thc", DRAFT, 1e-4)}
 THC_TOLERANCE = 1e-3  # of Φ, in Ha
 RATE_SIZE = 1000
+# The screening of a real job inverts batches of about this shape. That of the small case is one block.
+INVERSE_COUNT, INVERSE_SIZE, INVERSE_TOLERANCE = 8, 1000, 1e-9
 
 log = logging.getLogger(__name__)
 
@@ -50,13 +56,15 @@ class _Outcome(NamedTuple):
     name: str
     rates: str
     values: Values
+    inverse_error: float = 0.0
 
 
 def selftest(world: World, stack: contextlib.ExitStack, needs_gpu: bool) -> None:
     """Raises a `PlatformError` if anything differs."""
     for line in _software(world):
         log.info(line)
-    devices = world.collect(lambda: _count_devices(needs_gpu))
+    visible = world.together(lambda: _visible_devices(needs_gpu))
+    own_devices = _share_out(world, visible)
 
     def make_folder() -> Path:
         with disk_errors_named(Path.cwd()):
@@ -67,12 +75,12 @@ def selftest(world: World, stack: contextlib.ExitStack, needs_gpu: bool) -> None
         raise PlatformError(f"not all ranks see {folder.parent}; run from a folder that the nodes share")
     with single_threaded_blas():
         _compute_integrals(world, folder)
-        outcomes = [own for share in world.collect(lambda: list(_alone(world, folder, devices))) for own in share]
+        outcomes = list(itertools.chain(*world.collect(lambda: list(_alone(world, folder, own_devices)))))
         if world.size > 1:
             host, rate = host_backend(Runtime(), world), f"messages {message_rate(world) / 1e9:.2f} GB/s"
             outcomes.append(_Outcome(f"all {world.size} ranks, CPU", rate, _evaluate(folder, host)))
-            if all(devices):
-                gpu = world.together(lambda: CudaBackend(Runtime(), host))
+            if all(world.collect(lambda: visible)):
+                gpu = on_own_device(Runtime(), host)
                 route = "MPI takes device arrays" if gpu.is_cuda_aware else "messages pass through the host"
                 outcomes.append(_Outcome(f"all {world.size} ranks, GPU", route, _evaluate(folder, gpu)))
     world.on_root(lambda: _compare(outcomes))
@@ -87,14 +95,25 @@ def _software(world: World) -> Iterator[str]:
         yield f"{world.size} ranks on {world.nodes} node(s); {' '.join(MPI.Get_library_version().split()[:4])}"
 
 
-def _count_devices(needs_gpu: bool) -> int:
+def _visible_devices(needs_gpu: bool) -> list[str]:
     try:
-        return device_count()
-    except PlatformError as error:
+        return devices.bus_ids("--gpu was given")
+    except PlatformError:
         if needs_gpu:
-            raise PlatformError(str(error).replace("runtime.device is 'gpu'", "--gpu was given")) from None
+            raise
         log.info("No GPU is tested; --gpu says why")
-        return 0
+        return []
+
+
+def _share_out(world: World, visible: list[str]) -> list[int]:
+    """Return the devices that this rank tests. Each GPU of a node goes to one of the ranks that see it."""
+    seen = world.node.collect(lambda: visible)
+    own = []
+    for device, address in enumerate(visible):
+        ranks = [rank for rank, addresses in enumerate(seen) if address in addresses]
+        if ranks[seen[ranks[0]].index(address) % len(ranks)] == world.node.rank:
+            own.append(device)
+    return own
 
 
 def _settings(method: str) -> Settings:
@@ -112,15 +131,35 @@ def _compute_integrals(world: World, folder: Path) -> None:
         logging.disable(logging.NOTSET)
 
 
-def _alone(world: World, folder: Path, devices: list[int]) -> Iterator[_Outcome]:
-    """The ranks of a node share out its devices."""
+def _alone(world: World, folder: Path, own_devices: list[int]) -> Iterator[_Outcome]:
     host, name = Backend(), f"rank {world.rank} on {platform.node()}"
     yield _Outcome(f"{name}, CPU", f"zgemm {zgemm_rate(RATE_SIZE) / 1e9:.1f} GFLOP/s a core", _evaluate(folder, host))
-    for device in range(world.node.rank, devices[world.rank], world.node.size):
-        gpu = CudaBackend(Runtime(), host, device)
-        flops, transfers = device_rates(gpu)
-        rates = f"zgemm {flops / 1e9:.1f} GFLOP/s, transfers {transfers / 1e9:.1f} GB/s"
-        yield _Outcome(f"{name}, GPU {device} ({gpu.name})", rates, _evaluate(folder, gpu))
+    for device in own_devices:
+        with lifetime.one_run():
+            gpu = CudaBackend(Runtime(), host, device)
+            flops, transfers = device_rates(gpu)
+            inverse_time, inverse_error = _try_inverse(gpu)
+            rates = f"zgemm {flops / 1e9:.1f} GFLOP/s, transfers {transfers / 1e9:.1f} GB/s, {inverse_time}"
+            outcome = _Outcome(f"{name}, GPU {device} ({gpu.name})", rates, _evaluate(folder, gpu), inverse_error)
+        yield outcome
+
+
+def _try_inverse(gpu: Backend) -> tuple[str, float]:
+    """Time the screening's inverse at a real size, as far as the workspace allows. Its largest error is returned too.
+
+    The matrix is 1 + v v† with |v| = 1, whose inverse is 1 − v v†/2.
+    """
+    elements = int(gpu.memory / SOLVE_ARRAYS / 16)
+    size = min(INVERSE_SIZE, math.isqrt(elements))
+    count, vector = min(INVERSE_COUNT, elements // size**2), np.exp(1j * np.arange(size)) / math.sqrt(size)
+    projector = np.outer(vector, vector.conj())
+    matrices = gpu.upload(np.array([np.eye(size) + projector] * count))
+
+    def invert() -> np.ndarray:
+        return gpu.download(invert_positive(matrices, gpu.xp)[0][-1])
+
+    error = float(np.abs(invert() - np.eye(size) + projector / 2).max())
+    return f"{count} inverse(s) of size {size} in {1e3 * best_seconds(invert):.1f} ms", error
 
 
 def _evaluate(folder: Path, backend: Backend) -> Values:
@@ -140,9 +179,10 @@ def _evaluate(folder: Path, backend: Backend) -> Values:
 def _compare(outcomes: list[_Outcome]) -> None:
     (reference, *others), failed = outcomes, []
     log.info("%s: %s; the reference", reference.name, reference.rates)
-    for name, rates, values in others:
+    for name, rates, values, inverse_error in others:
         differences = {path: float(np.abs(values[path] - reference.values[path]).max()) for path in PATHS}
         agrees = all(differences[path] < tolerance for path, (*_, tolerance) in PATHS.items())
+        agrees = agrees and inverse_error < INVERSE_TOLERANCE
         figures = ", ".join(f"{path} {difference:.0e}" for path, difference in differences.items())
         log.info("%s: %s; differences in Ha: %s; %s", name, rates, figures, "ok" if agrees else "WRONG")
         failed += [] if agrees else [name]

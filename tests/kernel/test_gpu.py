@@ -5,14 +5,12 @@ import functools
 import gc
 import inspect
 import re
-import sys
 
 import numpy as np
 import pytest
 
 from scgw_kernel.errors import DivergedError, PlatformError
-from scgw_kernel.runtime.backend import Backend
-from scgw_kernel.runtime.cuda import CudaBackend, device_count
+from scgw_kernel.runtime import devices, lifetime
 from scgw_kernel.runtime.mpi import World
 from scgw_kernel.runtime.resources import make_backend
 from scgw_kernel.selfenergy.functional import Functional
@@ -35,7 +33,7 @@ SPINORS = changed(systems.HELIUM_XENON, solver={"beta": 100, "finite_size": "scr
 
 def has_device():
     try:
-        device_count()
+        devices.bus_ids()
     except PlatformError:
         return False
     return True
@@ -43,7 +41,8 @@ def has_device():
 
 def check_against_cpu(solved, folder, values, **runtime):
     on_cpu = solved(values)
-    on_gpu = on_cpu.again(folder, runtime={"device": "gpu", "streams": 3} | runtime).solve()
+    with lifetime.one_run():
+        on_gpu = on_cpu.again(folder, runtime={"device": "gpu", "streams": 3} | runtime).solve()
     assert on_gpu.energy == pytest.approx(on_cpu.energy, abs=1e-10)
     assert on_gpu.result.dielectric.inverse_static == pytest.approx(on_cpu.result.dielectric.inverse_static, abs=1e-9)
 
@@ -51,7 +50,7 @@ def check_against_cpu(solved, folder, values, **runtime):
 @pytest.fixture(scope="module")
 def recorded_calls(solved, tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(sys.modules, "cupy", strict_cupy)
+        strict_cupy.install(patch.setitem)
         patch.setattr(launch, "stop_on_signals", lambda: None)
         patch.chdir(tmp_path_factory.mktemp("selftest"))
         for values in CASES:
@@ -69,8 +68,8 @@ def test_cupy_branch_on_the_stand_in(recorded_calls):
 
 @pytest.fixture
 def stand_in(monkeypatch):
-    monkeypatch.setitem(sys.modules, "cupy", strict_cupy)
     gc.collect()
+    strict_cupy.install(monkeypatch.setitem)
     strict_cupy.contexts.clear()
     strict_cupy.counts.clear()
     strict_cupy.memory["peak"] = 0
@@ -80,14 +79,6 @@ def stand_in(monkeypatch):
 @pytest.mark.parametrize("method", ["df", "thc"])
 def test_spinors_on_the_stand_in(solved, tmp_path, stand_in, method):
     check_against_cpu(solved, tmp_path, changed(SPINORS, solver={"method": method}))
-
-
-def test_a_rank_touches_only_its_own_gpu(stand_in):
-    host = Backend()
-    host.world.node.rank, host.world.node.size = 1, 2
-    backend = CudaBackend(Runtime(), host)
-    backend.run(lambda _: backend.upload(np.ones(2)), range(4))
-    assert strict_cupy.contexts == {1}
 
 
 @pytest.mark.parametrize("device", ["cpu", "gpu"])
@@ -105,10 +96,10 @@ def test_a_green_function_that_is_not_causal_is_divergence(solved, tmp_path, sta
 
 def test_the_device_has_a_budget_of_its_own(stand_in):
     free = strict_cupy.cuda.runtime.memGetInfo()[0]
-    budgets = [
-        make_backend(Runtime(device="gpu", **keys), World()).budget
-        for keys in ({}, {"device_share": 0.25}, {"memory_gb": 0.004}, {"device_memory_gb": 0.004})
-    ]
+    budgets = []
+    for keys in {}, {"device_share": 0.25}, {"memory_gb": 0.004}, {"device_memory_gb": 0.004}:
+        with lifetime.one_run():
+            budgets.append(make_backend(Runtime(device="gpu", **keys), World()).budget)
     assert budgets == [free / 2, free / 4, free / 2, 4e6]
 
 
@@ -177,6 +168,9 @@ def test_every_call_exists_in_the_real_wheel(recorded_calls):
     assert cupy is not strict_cupy and cupy.float64 is np.float64
     bound = 0
     for name, positional, keywords in recorded_calls:
+        if name == "cupyx.errstate":
+            with pytest.importorskip("cupyx").errstate(**dict.fromkeys(keywords, "raise")):
+                continue
         target = functools.reduce(getattr, name.split("."), cupy)
         if not callable(target) or "__" in name or isinstance(target, cupy.ufunc):
             continue

@@ -34,11 +34,23 @@ def fail(*_): raise MemoryError("injected")
 if MPI.COMM_WORLD.rank == {rank}: screening.Screening.__call__ = fail
 """
 STAND_IN = f"""
-import atexit, sys
+import atexit, os, pathlib, sys
 sys.path.append({str(Path(__file__).parents[2])!r})
 from tests.support import strict_cupy
-sys.modules["cupy"] = strict_cupy
-atexit.register(lambda: print("handed to MPI:", strict_cupy.counts["handed_to_mpi"] > 0))
+strict_cupy.install()
+# Each rank has a file of its own, since lines that ranks print at once can run into each other.
+report = pathlib.Path(sys.argv[sys.argv.index("--out") + 1] if "--out" in sys.argv else ".", f"{{os.getpid()}}.handed")
+atexit.register(lambda: report.write_text(str(strict_cupy.counts["handed_to_mpi"] > 0)))
+"""
+# The other ranks give the root as long as it needs to report, and not a fixed time.
+PATIENT = """
+import pathlib, sys, time, types
+from scgw_kernel.runtime import mpi
+from scgw_kernel.stages import launch
+def until_reported(seconds):
+    while seconds and not pathlib.Path(sys.argv[sys.argv.index("--out") + 1], "failure.json").exists():
+        time.sleep(0.01)
+launch.time, mpi.MEETING_SECONDS = types.SimpleNamespace(sleep=until_reported), float("inf")
 """
 
 
@@ -128,7 +140,8 @@ def test_a_checkpoint_of_three_ranks_serves_two_and_then_one(solved, tmp_path):
 def test_ranks_on_the_stand_in_with_and_without_cuda_aware_mpi(solved, tmp_path, is_aware):
     serial = solved(changed(systems.HELIUM_NEON, solver={"method": "thc", "finite_size": "screened"}))
     done = solve(serial, tmp_path, 2, patched(STAND_IN), runtime={"device": "gpu", "cuda_aware_mpi": is_aware})
-    assert done.returncode == 0 and done.stdout.count(f"handed to MPI: {is_aware}") == 2, done.stderr
+    assert done.returncode == 0, done.stderr
+    assert [path.read_text() for path in tmp_path.glob("*.handed")] == [str(is_aware)] * 2
     assert load_result(tmp_path).energy.total == pytest.approx(serial.energy, abs=1e-9)
 
 
@@ -140,7 +153,7 @@ def test_the_selftest_on_two_ranks(tmp_path):
 
 def test_the_whole_run_works_under_mpiexec_and_shares_its_exit_code(tmp_path):
     path = write_input(changed(systems.HYDROGEN, solver={"max_iterations": 1}), tmp_path)
-    done = scgw("run", path, "--out", tmp_path / "out", ranks=2)
+    done = scgw("run", path, "--out", tmp_path / "out", ranks=2, program=patched(PATIENT))
     assert done.returncode == NotConvergedError.exit_code and done.stderr.count("Error:") == 1
     assert load_result(tmp_path / "out").gap_ev > 10
 
@@ -153,7 +166,7 @@ def test_an_error_on_one_rank_ends_all_with_one_message(solved, tmp_path, rank):
 
 
 def test_ranks_without_mpi4py_are_refused(solved, tmp_path):
-    done = solve(solved(systems.HYDROGEN), tmp_path, 2, patched("import sys; sys.modules['mpi4py'] = None"))
+    done = solve(solved(systems.HYDROGEN), tmp_path, 2, patched(PATIENT + "sys.modules['mpi4py'] = None"))
     assert done.returncode == PlatformError.exit_code and done.stderr.count("install the 'mpi' extra") == 1
 
 

@@ -1,6 +1,5 @@
 """What does not fit in memory streams from disk."""
 
-import math
 import mmap
 import os
 
@@ -21,7 +20,7 @@ from tests.support.systems import changed
 @pytest.fixture(autouse=True)
 def unlimited_afterwards():
     yield
-    spill.configure(math.inf, None)
+    spill.reset()
 
 
 def test_an_array_beyond_the_budget_leaves_memory_and_keeps_its_values(tmp_path):

@@ -6,7 +6,9 @@ real wheel, and counted: each that computes or copies is one launch.
 """
 
 import collections
+import contextlib
 import operator
+import sys
 import threading
 import types
 import weakref
@@ -15,7 +17,10 @@ import numpy as np
 
 calls = set()  # (dotted name, number of positional arguments, keyword names)
 counts = collections.Counter()  # "launches", "transfers", "bytes", "streams", and the "handles" of cuBLAS and cuSOLVER
-memory = {"total": 40_000_000, "used": 0, "peak": 0}
+# In bytes. The pool holds the arrays in use and the blocks that it has `kept`. `pinned` is on the host.
+memory = {"total": 40_000_000, "used": 0, "peak": 0, "kept": 0, "pool peak": 0, "limit": 0, "pinned": 0}
+bus_ids = ["0000:07:00.0", "0000:0B:00.0"]  # of the visible devices
+_free_blocks = collections.Counter()  # by stream and size
 streams_used = set()
 contexts = set()  # the devices that have been touched
 _local = threading.local()
@@ -27,12 +32,57 @@ def _count(**amounts):
         counts.update(amounts)
 
 
-def _take(size):
+def install(put=operator.setitem):
+    """Take the place of CuPy. A test passes its `monkeypatch.setitem`."""
+    put(sys.modules, "cupy", sys.modules[__name__])
+    put(sys.modules, "cupyx", types.SimpleNamespace(errstate=_errstate))
+    _set_limit(size=0)
+    _free_all_blocks()
+
+
+@contextlib.contextmanager
+def _errstate(*, linalg):
+    """As in CuPy, it holds for one thread."""
+    _record("cupyx.errstate", (), {"linalg": linalg})
+    earlier, _local.linalg = getattr(_local, "linalg", "ignore"), linalg
+    try:
+        yield
+    finally:
+        _local.linalg = earlier
+
+
+def _take(stream, size):
+    """As CuPy's pool does: a freed block serves its own stream alone, and goes back only if room runs out."""
     with _counting:
-        if memory["used"] + size > memory["total"]:
+        room = min(memory["total"], memory["limit"] or memory["total"]) - memory["used"]
+        if _free_blocks[stream, size]:
+            _free_blocks[stream, size] -= 1
+            memory["kept"] -= size
+        elif size > room:
             raise MemoryError(f"the device has no room for {size} bytes")
+        elif size > room - memory["kept"]:
+            _free_all_blocks()
         memory["used"] += size
         memory["peak"] = max(memory["peak"], memory["used"])
+        memory["pool peak"] = max(memory["pool peak"], memory["used"] + memory["kept"])
+
+
+def _give_back(stream, size):
+    with _counting:
+        _free_blocks[stream, size] += 1
+        memory["used"] -= size
+        memory["kept"] += size
+
+
+def _free_all_blocks():
+    with _counting:
+        _free_blocks.clear()
+        memory["kept"] = 0
+
+
+def _set_limit(**keywords):
+    _record("cuda.MemoryPool.set_limit", (), keywords)
+    memory["limit"] = operator.index(keywords["size"])
 
 
 def _need_handle():
@@ -79,7 +129,7 @@ class Device:
 
     def __init__(self, number):
         _record("cuda.Device", (number,))
-        assert number in (0, 1)
+        assert number in range(len(bus_ids))
         self.number = number
 
     def use(self):
@@ -100,8 +150,8 @@ class _Memory:
 
     def __init__(self, size):
         self._writes, self._guard = [], threading.Lock()
-        _take(size)
-        weakref.finalize(self, _take, -size)
+        _take(_current(), size)
+        weakref.finalize(self, _give_back, _current(), size)
 
     def written(self, part):
         with self._guard:
@@ -192,6 +242,13 @@ class ndarray:
         _count(launches=1)
         self._memory.written(part)
 
+    def set(self, array):
+        _record("ndarray.set", (array,))
+        assert isinstance(array, np.ndarray) and (array.shape, array.dtype) == (self.shape, self.dtype)
+        _count(transfers=1, bytes=array.nbytes)
+        _unwrap(self)[...] = array
+        self._memory.written(self._data)
+
     def _in_place(self, function, other):
         function(_unwrap(self), _unwrap(other))
         self._memory.written(self._data)
@@ -217,6 +274,7 @@ def asarray(array):
     _record("asarray", (array,))
     assert isinstance(array, np.ndarray), "only host arrays are uploaded"
     _count(transfers=1, bytes=array.nbytes)
+    memory["pinned"] = max(memory["pinned"], array.nbytes)  # CuPy stages the copy, and keeps that buffer
     return _wrap(array.copy())
 
 
@@ -232,11 +290,19 @@ def _constant(name, value):
 
 
 def _cholesky(matrices):
-    """On a device, a matrix that is not positive gives NaN and no error."""
+    """Unless it is told to raise, CuPy returns what the solver has left of a matrix that is not positive."""
     try:
         return np.linalg.cholesky(matrices)
     except np.linalg.LinAlgError:
-        return np.full_like(matrices, np.nan) if matrices.ndim == 2 else np.array(list(map(_cholesky, matrices)))
+        if getattr(_local, "linalg", "ignore") == "raise":
+            raise
+        return np.tril(np.abs(matrices)).astype(matrices.dtype)
+
+
+def _inverse(matrices):
+    with _counting:
+        counts["largest inverse"] = max(counts["largest inverse"], matrices.shape[-1])
+    return np.linalg.inv(matrices)
 
 
 def _log(values):
@@ -263,21 +329,26 @@ get_default_memory_pool = _constant(
     "get_default_memory_pool",
     lambda: types.SimpleNamespace(
         used_bytes=_constant("cuda.MemoryPool.used_bytes", lambda: memory["used"]),
-        free_bytes=_constant("cuda.MemoryPool.free_bytes", lambda: 0),
+        free_bytes=_constant("cuda.MemoryPool.free_bytes", lambda: memory["kept"]),
+        get_limit=_constant("cuda.MemoryPool.get_limit", lambda: memory["limit"]),
+        set_limit=_set_limit,
+        free_all_blocks=_constant("cuda.MemoryPool.free_all_blocks", _free_all_blocks),
     ),
 )
 log = _forward("log", _log)
-empty = _forward("empty", lambda shape, dtype: np.full(shape, np.nan, dtype))
-linalg = types.SimpleNamespace(
-    cholesky=_forward("linalg.cholesky", _cholesky), inv=_forward("linalg.inv", np.linalg.inv)
-)
+empty = _forward("empty", lambda shape, dtype: np.full(shape, np.nan if np.dtype(dtype).kind in "fc" else 1, dtype))
+linalg = types.SimpleNamespace(cholesky=_forward("linalg.cholesky", _cholesky), inv=_forward("linalg.inv", _inverse))
 cuda = types.SimpleNamespace(
     Stream=Stream,
     Device=Device,
     get_current_stream=_constant("cuda.get_current_stream", _current),
     runtime=types.SimpleNamespace(
-        getDeviceCount=_constant("cuda.runtime.getDeviceCount", lambda: 2),
-        memGetInfo=_constant("cuda.runtime.memGetInfo", lambda: (memory["total"] - memory["used"], memory["total"])),
+        getDeviceCount=_constant("cuda.runtime.getDeviceCount", lambda: len(bus_ids)),
+        getDevice=_constant("cuda.runtime.getDevice", lambda: getattr(_local, "device", 0)),
+        deviceGetPCIBusId=lambda device: _record("cuda.runtime.deviceGetPCIBusId", (device,)) or bus_ids[device],
+        memGetInfo=_constant(
+            "cuda.runtime.memGetInfo", lambda: (memory["total"] - memory["used"] - memory["kept"], memory["total"])
+        ),
         getDeviceProperties=lambda device: (
             _record("cuda.runtime.getDeviceProperties", (device,)) or {"name": b"stand-in"}
         ),
