@@ -21,8 +21,12 @@ from tests.support.systems import changed
 
 THC = changed(systems.HELIUM_NEON, solver={"method": "thc", "finite_size": "screened"})
 SMALL_BLOCKS = """
+import itertools, threading
 from scgw_kernel.storage import blocks
 blocks.BLOCK_SECONDS, blocks.SAVING_RATIO = 0.1, 1
+# However late the kill comes, a rank saves one block at most, so the integrals are never finished.
+save, saves = blocks.BlockFolder._save, itertools.count()
+blocks.BlockFolder._save = lambda *arguments: threading.Event().wait() if next(saves) else save(*arguments)
 from scgw_kernel.cli import main
 main()
 """

@@ -2,7 +2,6 @@
 
 import logging
 import signal
-import time
 import tomllib
 
 import ase.build
@@ -42,14 +41,14 @@ def test_atoms_give_their_primitive_cells_result_and_the_caller_is_left_alone(so
     assert result.mesh_gap_ev == pytest.approx(expected.mesh_gap_ev, abs=1e-5)
 
 
-def test_failures_are_typed_and_a_run_resumes(tmp_path):
+def test_failures_are_typed_and_a_run_resumes(tmp_path, monkeypatch):
     path = write_input(systems.HYDROGEN, tmp_path)
     with pytest.raises(errors.NotConvergedError):
         api.run(path, tmp_path / "out", {"solver": {"max_iterations": 2}})
     begun = api.load_result(tmp_path / "out").history
     # The time limit counts from the call, and not from the start of this process.
-    age = time.time() - psutil.Process().create_time()
-    assert api.run(str(path), tmp_path / "out", {"runtime": {"max_seconds": age}}).history[:2] == begun
+    monkeypatch.setattr(psutil.Process, "create_time", lambda _: 0.0)
+    assert api.run(str(path), tmp_path / "out", {"runtime": {"max_seconds": 1e6}}).history[:2] == begun
     with pytest.raises(errors.MismatchError):
         api.run(path, tmp_path / "out", {"hamiltonian": {"basis": "cc-pvdz"}})
     with pytest.raises(errors.InputError, match="did you mean 'beta'"):
