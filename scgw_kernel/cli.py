@@ -32,7 +32,7 @@ def input_argument(command: Callable[..., None]) -> Callable[..., None]:
 def main() -> None:
     """Self-consistent finite-temperature GW for crystals and molecules.
 
-    SOURCE is an input file, or a bare CIF, POSCAR, XYZ or XSF file, whose primitive cell is then computed.
+    SOURCE is an input file, or a bare structure file such as a CIF or a POSCAR, whose primitive cell is then computed.
     """
     log_to_standard_output()
 
