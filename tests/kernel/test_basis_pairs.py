@@ -127,7 +127,7 @@ def test_a_set_for_all_electrons_is_doubted_with_a_potential():
 @pytest.mark.parametrize("key", ["basis", "auxbasis", "pseudo", "ecp", "drop_diffuse"])
 def test_an_entry_for_a_label_that_no_atom_has_is_refused(key):
     name = {"pseudo": "gth-pbe", "ecp": "ccecp", "drop_diffuse": "s"}.get(key, "cc-pvdz")
-    batch = {"basis": "cc-pvdz", key: {"H": name, "H2": name, "Mn": name, "Mn3": name, "ghost-H": name}}
+    batch = {"basis": "cc-pvdz", key: {"H": name, "H2": name, "Mn": name, "Mn3": name}}
     assert len(System.build(settings_for("H1", "H2", **batch)).species) == 2
     mistyped = settings_for("H1", "H2", **batch | {key: {"H": name, "H3": name}})  # as an old file may have it
     with pytest.raises(InputError, match=f"hamiltonian.{key}: no atom has the label H3.* H1, H2"):

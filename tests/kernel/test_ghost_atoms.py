@@ -10,7 +10,7 @@ from pyscf.pbc import scf as periodic_scf
 
 from scgw_kernel.analysis.projections import Projections
 from scgw_kernel.errors import InputError
-from scgw_kernel.settings import Settings, labels, parse
+from scgw_kernel.settings import Settings, parse
 from scgw_kernel.system.system import System
 from tests.support import systems
 from tests.support.systems import changed
@@ -22,6 +22,8 @@ def build(values):
 
 @pytest.mark.parametrize("prefix", ["ghost-", "GHOST_", "ghost:", "Ghost", "X-", "x_", "X:", "X"])
 def test_pyscfs_spellings_of_a_ghost_serve_for_every_element(prefix):
+    from scgw_kernel.settings import labels
+
     assert gto.charge(f"{prefix}He2") == 0
     for element in chemical_symbols[1:]:
         assert labels.normal_label(f"{prefix}{element}2") == f"ghost-{element}2"
@@ -63,7 +65,7 @@ def test_a_crystal_with_a_ghost_has_pyscfs_energy_and_its_symmetry(solved):
 
 def test_a_ghost_takes_its_own_entry_of_a_table_or_else_its_elements():
     atoms = [["H", 0, 0, 0], ["X-H", 0, 0, 1], ["X-He", 0, 0, 2]]
-    system = build(systems.molecule(atoms, {"H": "6-31g", "ghost_H": "cc-pvdz", "He": "sto-3g"}))
+    system = build(systems.molecule(atoms, {"H": "6-31g", "ghost_H": "cc-pvdz", "He": "sto-3g", "X-O": "sto-3g"}))
     assert np.bincount(system.atom_of).tolist() == [2, 5, 1]
     assert parse(Settings, system.settings.understood()).understood() == system.settings.understood()
 
@@ -76,8 +78,12 @@ def test_ghosts_need_an_element_and_a_real_atom(label, words):
 
 @pytest.mark.parametrize("formula", ["ZnS", "GaAs", "NaCl", "LiH", "HF", "H2O", "NH3", "CH4", "SiC", "SrTiO3", "XeF2"])
 def test_a_formula_is_written_as_chemists_write_it(formula):
+    from scgw_kernel.settings import labels
+
     assert labels.formula_of([*sorted(Formula(formula)), "ghost-Li"]) == formula
 
 
 def test_a_formula_has_a_place_for_every_element():
+    from scgw_kernel.settings import labels
+
     assert Formula(labels.formula_of(chemical_symbols[1:])).count() == dict.fromkeys(chemical_symbols[1:], 1)

@@ -25,7 +25,7 @@ def integrals_of(code, parameters):
 
 
 def test_the_cache_sees_that_a_file_was_edited(daemon, code, tmp_path):
-    path, jobs = tmp_path / "Set.nw", []
+    path, jobs = tmp_path / "set.nw", []
     for text in SMALL, SMALL, LARGER:
         path.write_text(text)
         jobs.append(integrals_of(code, orm.Dict({"hamiltonian": {"basis": str(path)}})))
@@ -63,7 +63,7 @@ def test_launch_reads_the_files_of_a_ladder(code, tmp_path, monkeypatch, workflo
     assert builders[0].parameters["hamiltonian"]["basis_files"] == {"Small.nw": SMALL, "Larger.nw": LARGER}
 
 
-def test_a_sweep_takes_in_the_files_of_its_bases_when_it_is_submitted(code, tmp_path):
+def test_a_sweep_takes_in_the_files_of_its_bases_when_it_is_submitted(daemon, code, tmp_path):
     (tmp_path / "set.nw").write_text(LARGER)
     chain = WorkflowFactory("scgw.basis_sweep")
     builder = chain.get_builder_from_protocol(code, structure_node(HELIUM), "fast")
