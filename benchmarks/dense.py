@@ -1,7 +1,7 @@
 """Dense crystals, whose diffuse functions are nearly dependent: is the PBE start sane in each basis of the protocols?
 
-With all electrons, X2C must change the energy as it does in PySCF's free atoms, and the gap by no more than it moves
-their valence levels. With pseudopotentials, the energy must fall as the basis grows.
+With all electrons, X2C must change the energy as it does in PySCF's free atoms, and the gap by about as much as it
+moves their valence levels. With pseudopotentials, the energy must fall as the basis grows.
 
 Bromine and iodine are judged otherwise. Their sets are contracted for X2C, so without it their cores are Hartrees too
 high, and gain from any neighbour's functions. In PySCF too, X2C lowers Br⁻ by 8 mHa less than Br in x2c-SV(P)all. Such
@@ -10,6 +10,7 @@ a crystal's energy is compared with the one that it has under the free atoms' X2
 
 import functools
 import math
+from collections import Counter
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
@@ -30,8 +31,9 @@ from scgw_kernel.system.system import System
 from scgw_kernel.units import HARTREE_EV
 
 MESH = 2
-ENERGY_TOLERANCE = 5e-3  # Ha
-GAP_MARGIN_EV = 0.01
+ENERGY_TOLERANCE = 5e-3  # Ha for each formula unit
+# A conduction band is squeezed between the ions, and has more weight at the nuclei than an atom's level has.
+GAP_FACTOR, GAP_MARGIN_EV = 2, 0.01
 # Occupied levels within this of a free atom's highest one, in Ha, count as its valence.
 VALENCE_WIDTH = 0.8
 HEAVY = {"Br", "I"}
@@ -178,7 +180,8 @@ def all_electron(scratch: Path, name: str, basis: str) -> tuple[bool, str]:
             of_atoms = pbe_start(scratch / "atoms", name, basis=basis, relativistic="sfx2c")
         miss = relativistic.energy - of_atoms.energy
         figures += f", and {1e3 * miss:+.2f} mHa off their operator's"
-    is_sane = abs(miss) < ENERGY_TOLERANCE and abs(gap_change) < largest_shift + GAP_MARGIN_EV
+    units = math.gcd(*Counter(element for element, *_ in structure_of(name)["atoms"]).values())
+    is_sane = abs(miss) < units * ENERGY_TOLERANCE and abs(gap_change) < GAP_FACTOR * largest_shift + GAP_MARGIN_EV
     return is_sane and relativistic.mesh_gap_ev > 0, figures
 
 

@@ -1,9 +1,9 @@
 """The quantities that pass between the stages. Index order and signs are in docs/conventions.md."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from scgw_kernel.results import SystemSummary
 
 # The method of a start that was read from a file of PySCF's.
 EXTERNAL_START = "external"
+# What a result gives as its start if it began with an earlier run's Σ.
+INHERITED_START = "solution"
 
 
 @dataclass(frozen=True)
@@ -102,6 +104,7 @@ class Start(NamedTuple):
 
     method: str
     potential: np.ndarray  # (S, K, n, n)
+    recipe: Mapping[str, Any] = {}  # what it was made from, beside its integrals
 
 
 @dataclass(frozen=True)

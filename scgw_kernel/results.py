@@ -5,10 +5,11 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 INTEGRALS_FILE = "integrals.h5"
 INTEGRALS_REPORT = "integrals.json"
+START_FILE = "start.h5"
 SOLUTION_FILE = "solution.h5"
 RESULT_FILE = "result.json"
 SPECTRA_FILE = "spectra.h5"
@@ -214,8 +215,10 @@ class Result(Record):
     mu: float = Field(description="Ha.")
     finite_size: str
     energy: Energy | None = Field(description="Null but in scGW.")
-    is_metal: bool | None = Field(description="Whether the number of filled bands varies with k.")
-    vbm_ev: float | None = Field(description="Over the mesh, not shifted by μ. Null for a metal.")
+    is_metal: bool | None = Field(
+        description="Whether a crystal has a partly filled band. A molecule is none, even without a gap."
+    )
+    vbm_ev: float | None = Field(description="Over the mesh, not shifted by μ. Null without a gap.")
     cbm_ev: float | None
     mesh_gap_ev: float | None = Field(description="Zero for a metal.")
     gap_ev: float | None = Field(default=None, description="Over mesh and path; the spectra stage fills it in.")

@@ -8,7 +8,7 @@ import numpy as np
 from scgw_kernel.analysis.band_edges import Edges, Frontier
 from scgw_kernel.analysis.band_structure import direct_gap
 from scgw_kernel.analysis.error_budget import edge_shifts, thc_error
-from scgw_kernel.analysis.mesh_edges import filled_bands, mean_field_frontiers, mesh_edges, mesh_frontiers
+from scgw_kernel.analysis.mesh_edges import mean_field_frontiers, mesh_edges, mesh_frontiers
 from scgw_kernel.results import Level, ThcError
 from scgw_kernel.selfenergy.functional import Functional
 from scgw_kernel.selfenergy.precision import DRAFT, FULL
@@ -61,8 +61,6 @@ def of_sharp(scheme: Sharp, state: State, coarse: Coarse | None, is_complete: bo
     continuation, thc, warnings = 0.0, None, list[str]()
     if scheme.solver.scheme == "g0w0":
         continuation, warnings = _edge_errors(found.levels, frontiers, edges)
-        if Edges.of(before, filled_bands(problem, dyson.fixed_mu)).is_metal and not edges.is_metal:
-            warnings.append("The start is a metal, so G₀W₀ screens as one. Start from 'pbe0', or use scheme = 'qsgw'.")
     elif is_complete and not edges.is_metal:
         # Far levels are the least certain, and reach the edges through the next G.
         other = scheme.quasiparticles(found.source, state.green, state, OTHER_SMOOTHING).potential

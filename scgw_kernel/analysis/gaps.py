@@ -92,7 +92,8 @@ def with_gaps(
         "gap_errors": errors,
         "gap_ev": gap,
         "gap_error_ev": error,
-        "is_metal": edges.is_metal,
+        "is_metal": edges.is_metal and problem.lattice is not None,
+        **({"vbm_ev": None, "cbm_ev": None} if edges.is_metal else {}),
         "bands": bands,
         "start": start,
         "warnings": warnings,
@@ -101,7 +102,8 @@ def with_gaps(
 
 
 def _start_gap(solution: StoredSolution, sampling: Sampling, interpolated: PathGreen | None) -> float:
-    frontiers, mu = mean_field_frontiers(solution.problem, solution.start.potential, solution.grid.beta)
+    held_mu = solution.settings.solver.start_mu
+    frontiers, mu = mean_field_frontiers(solution.problem, solution.start.potential, solution.grid.beta, held_mu)
     if interpolated:
         levels = interpolated.mean_field_levels
         edges = sampling.edges(frontiers)

@@ -36,5 +36,5 @@ def mean_field_frontiers(
     return frontiers, mu
 
 
-def mean_field_gap(problem: Problem, potential: np.ndarray, beta: float) -> float:
-    return Edges.of(mean_field_frontiers(problem, potential, beta)[0], filled_bands(problem, None)).gap
+def mean_field_gap(problem: Problem, potential: np.ndarray, beta: float, mu: float | None = None) -> float:
+    return Edges.of(mean_field_frontiers(problem, potential, beta, mu)[0], filled_bands(problem, mu)).gap

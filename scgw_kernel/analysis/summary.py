@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from scgw_kernel.analysis import sanity
 from scgw_kernel.analysis.band_edges import Edge, Edges
 from scgw_kernel.analysis.conclusion import Conclusion
 from scgw_kernel.analysis.error_budget import gap_errors
 from scgw_kernel.analysis.mesh_edges import mesh_edges
 from scgw_kernel.analysis.moments import atomic_moments, magnetisation
+from scgw_kernel.problem import EXTERNAL_START
 from scgw_kernel.results import (
     Dielectric,
     IntegralsReport,
@@ -36,6 +38,13 @@ def summarise(
     errors = None if edges.is_metal else gap_errors(problem, solver, state, found.direct_gap, thc)
     errors = errors and errors.model_copy(update={"continuation": found.continuation_ev})
 
+    moments = atomic_moments(problem, green.density, dyson.backend.world)
+    failed = [
+        *sanity.check_electrons(settings, problem, electrons),
+        *sanity.check_moments(settings, moments),
+        *_check_filling(settings, dyson, state),
+    ]
+
     def level(edge: Edge | None) -> float | None:
         return edge and HARTREE_EV * (edge.particle.energy + found.mu)
 
@@ -46,12 +55,12 @@ def summarise(
         iterations=len(state.history),
         electrons=electrons,
         magnetisation=magnetisation(problem, green.density),
-        moments=atomic_moments(problem, green.density, dyson.backend.world),
+        moments=moments,
         beta=grid.beta,
         mu=found.mu,
         finite_size=settings.solver.finite_size,
         energy=energies,
-        is_metal=edges.is_metal,
+        is_metal=edges.is_metal and problem.lattice is not None,
         vbm_ev=level(edges.valence),
         cbm_ev=level(edges.conduction),
         mesh_gap_ev=HARTREE_EV * edges.gap,
@@ -68,9 +77,17 @@ def summarise(
         time_grid=TimeGridSummary(cutoff=grid.cutoff, size=len(grid.times), truncation=truncation(dyson, state)),
         system=problem.summary,
         history=list(state.history),
-        warnings=[*report.warnings, *_warnings(settings, dielectric, edges), *found.warnings],
+        warnings=[*report.warnings, *_warnings(settings, start, dielectric, edges), *found.warnings, *failed],
+        failed_checks=[*report.failed_checks, *failed],
         versions=versions(),
     )
+
+
+def _check_filling(settings: Settings, dyson: Dyson, state: State) -> list[str]:
+    if state.quasiparticles is None:
+        return sanity.check_filling(settings, dyson.problem, dyson.static_potential(state.sigma), None)
+    start = state.quasiparticles.source if settings.solver.scheme == "g0w0" else None
+    return sanity.check_filling(settings, dyson.problem, state.quasiparticles.potential, start)
 
 
 def _thermodynamics(settings: Settings, state: State, total_energy: float, electrons: float) -> Thermodynamics:
@@ -88,10 +105,18 @@ def _thermodynamics(settings: Settings, state: State, total_energy: float, elect
     )
 
 
-def _warnings(settings: Settings, dielectric: Dielectric | None, edges: Edges) -> list[str]:
+def _warnings(settings: Settings, start: MeanField, dielectric: Dielectric | None, edges: Edges) -> list[str]:
     notes = []
     if settings.solver.scheme == "scgw" and settings.solver.max_iterations == 1:
         notes.append("One iteration of scGW is not the usual G₀W₀; for that, set solver.scheme = 'g0w0'.")
+    if start.method == EXTERNAL_START and settings.solver.start != "hf":
+        notes.append(f"The start is the mean field that the integrals were given, and not '{settings.solver.start}'.")
+    is_metal = edges.is_metal and settings.structure.lattice is not None
+    if is_metal and start.mesh_gap_ev == 0 and settings.solver.scheme != "g0w0" and settings.solver.start != "hf":
+        notes.append(
+            "The start is a metal, and so is the result. If the crystal may have a gap, compare with a run from "
+            "solver.start = 'hf'."
+        )
     if settings.uses_head and dielectric is not None and dielectric.shells < 3:
         notes.append(
             "The mesh has fewer than three distinct |q|, so the head of ε⁻¹ is fitted to order "
@@ -103,7 +128,7 @@ def _warnings(settings: Settings, dielectric: Dielectric | None, edges: Edges) -
             "The mesh has fewer than three distinct |q| to fit ε by, so the correction is rough. "
             "Use a mesh of 4×4×4 or finer."
         )
-    if edges.is_metal and settings.structure.lattice is not None and settings.solver.finite_size == "exchange":
+    if is_metal and settings.solver.finite_size == "exchange":
         notes.append(
             "This is a metal, where the unscreened Madelung term opens a false gap at μ; finite_size = "
             "'screened' screens it."

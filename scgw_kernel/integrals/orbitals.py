@@ -10,6 +10,7 @@ from scgw_kernel.axes.kmesh import KMesh
 from scgw_kernel.axes.spin import Spin
 from scgw_kernel.axes.symmetry import Symmetriser
 from scgw_kernel.integrals import one_body
+from scgw_kernel.problem import Problem
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.journal import Block, Journal
 from scgw_kernel.system.bloch import OrthonormalBasis, Representation, little_group_average
@@ -67,6 +68,14 @@ class Orbitals:
             coefficients[k, :, : len(basis.eigenvalues)] = basis.coefficients
         return cls(
             mesh, spin, overlap, coefficients, counts, spin_free, symmetrisers, min(basis.smallest for basis in bases)
+        )
+
+    @classmethod
+    def of_problem(cls, problem: Problem, symmetrisers: list[Symmetriser]) -> "Orbitals":
+        """Those of finished integrals, which keep no spin-free symmetrisers."""
+        counts, smallest = problem.counts // problem.spin.components, problem.summary.smallest_overlap_eigenvalue
+        return cls(
+            problem.mesh, problem.spin, problem.overlap, problem.coefficients, counts, [], symmetrisers, smallest
         )
 
     def symmetrise_spin_free(self, matrices: np.ndarray) -> np.ndarray:

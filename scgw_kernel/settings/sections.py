@@ -23,7 +23,9 @@ class Solver(Section):
         default="hf", description="The mean field that gives the first G."
     )
     beta: Annotated[Positive, Field(le=1e5)] = Field(default=700.0, description="The inverse temperature, in 1/Ha.")
-    mu: Number | None = Field(default=None, description="Hold μ at this value, in Ha. Default: hold the cell neutral.")
+    mu: Number | None = Field(
+        default=None, description="Hold μ at this value, in Ha. Default: hold `structure.charge`."
+    )
     finite_size: Literal["screened", "head", "exchange", "none"] = Field(
         default="screened",
         description="What is added for the long range that the mesh misses. `exchange` corrects static exchange alone; "
@@ -63,6 +65,11 @@ class Solver(Section):
     store_screening: bool = Field(
         default=False, description="Also write the screened interaction to the solution file."
     )
+
+    @property
+    def start_mu(self) -> float | None:
+        """The μ that the mean field is held at. The self-consistent schemes need only a guess, with a free μ."""
+        return self.mu if self.scheme == "g0w0" else None
 
     @property
     def variant(self) -> str:
@@ -120,7 +127,7 @@ class Runtime(Section):
     )
     scratch: str | None = Field(
         default=None,
-        description="The folder for what exceeds the budget, such as `$TMPDIR`. Default: the output folder.",
+        description="The folder for what exceeds the budget: a local disk, no tmpfs. Default: the output folder.",
     )
     max_seconds: Positive | None = Field(
         default=None, description="Stop cleanly, with a checkpoint, before this much wall time."

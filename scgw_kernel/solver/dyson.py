@@ -27,7 +27,7 @@ Outcome = TypeVar("Outcome")
 def fill_levels(
     problem: Problem, levels: np.ndarray, beta: float, slopes: np.ndarray | None = None
 ) -> tuple[float, float]:
-    """μ and the thermal carriers of a neutral cell with levels (S, K, n)."""
+    """μ and the thermal carriers of levels (S, K, n) that hold the problem's electrons."""
     present = np.broadcast_to(problem.present, levels.shape)
     weights = np.broadcast_to(problem.weights[:, None], levels.shape)[present]
     return balance(
@@ -35,11 +35,13 @@ def fill_levels(
     )
 
 
-def mean_field_density(problem: Problem, potential: np.ndarray, beta: float, team: Team) -> np.ndarray:
-    """The same to the last digit on all ranks, which share the points."""
+def mean_field_density(
+    problem: Problem, potential: np.ndarray, beta: float, team: Team, mu: float | None = None
+) -> np.ndarray:
+    """γ at this μ, or with the problem's electrons. It is the same to the last digit on all ranks."""
     levels, vectors = problem.diagonalise(problem.hcore + potential, team.share(len(problem.hcore)))
     levels = team.sum(levels)
-    filled = occupations(levels - fill_levels(problem, levels, beta)[0], beta)
+    filled = occupations(levels - (fill_levels(problem, levels, beta)[0] if mu is None else mu), beta)
     return team.sum(vectors * filled[..., None, :] @ adjoint(vectors))
 
 
@@ -119,6 +121,11 @@ class Dyson:
         hamiltonian = self.grid.to_frequency(self.at(sigma.dynamic, k), frequencies)
         hamiltonian += (self.problem.hcore[k] + sigma.static[:, k])[:, None]
         return hamiltonian
+
+    def static_potential(self, sigma: SelfEnergy) -> np.ndarray:
+        """(S, K, n, n): the Hermitian part of Σ at the lowest frequency, which tells the levels near μ."""
+        lowest = np.concatenate(self.over_k(lambda k: self.hamiltonian(sigma, k, slice(1))), axis=1)
+        return real_if(self.problem.spin.is_real, hermitian_part(lowest)) - self.problem.hcore
 
     def propagator(self, sigma: SelfEnergy, k: int, mu: float) -> np.ndarray:
         """G(iω): (S, W, n, n)."""

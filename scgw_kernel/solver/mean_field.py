@@ -1,4 +1,4 @@
-"""The self-consistent field that gives the first G, with Fermi occupations at the run's temperature."""
+"""The self-consistent field that gives the first G."""
 
 from collections.abc import Callable
 
@@ -7,9 +7,7 @@ import numpy as np
 from scgw_kernel.errors import MeanFieldError
 from scgw_kernel.problem import Problem
 from scgw_kernel.runtime.progress import progress
-from scgw_kernel.runtime.team import Team
 from scgw_kernel.settings import Solver
-from scgw_kernel.solver.dyson import mean_field_density
 from scgw_kernel.solver.mixing import Diis, Trial, damped, flatten
 
 DENSITY_TOLERANCE = 1e-7
@@ -19,17 +17,19 @@ SLOSHING_CHANGE, SLOSHING_STEPS, SLOSHING_DAMPING = 0.3, 4, 0.7
 
 # From a density (S, K, n, n) to the potential of the same shape and the interaction energy.
 Field = Callable[[np.ndarray], tuple[np.ndarray, float]]
+# From a potential to its density.
+Filling = Callable[[np.ndarray], np.ndarray]
 
 
 def self_consistent_field(
-    problem: Problem, field: Field, guess: np.ndarray, settings: Solver, tolerance: float, team: Team
+    problem: Problem, field: Field, fill: Filling, first: np.ndarray, settings: Solver, tolerance: float
 ) -> tuple[np.ndarray, float]:
-    """The potential and the total energy."""
-    mixer, potential, is_sloshing = Diis(DIIS_SIZE), (first := field(guess)[0]), False
+    """The potential and the total energy, from the `first` potential."""
+    mixer, potential, is_sloshing = Diis(DIIS_SIZE), first, False
     for step in progress(range(settings.start_iterations), settings.start_iterations, "mean field, at most"):
-        density = mean_field_density(problem, potential, settings.beta, team)
+        density = fill(potential)
         proposal, interaction = field(density)
-        change = mean_field_density(problem, proposal, settings.beta, team) - density
+        change = fill(proposal) - density
         if np.abs(change).max() < tolerance:
             return proposal, problem.nuclear_energy + problem.expectation(problem.hcore, density) + interaction
         if not is_sloshing and step >= SLOSHING_STEPS and np.abs(change).max() > SLOSHING_CHANGE:

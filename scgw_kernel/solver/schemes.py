@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scgw_kernel.arrays import from_upper_triangle, hermitian_part, real_if, upper_triangle
+from scgw_kernel.arrays import from_upper_triangle, upper_triangle
 from scgw_kernel.axes.real_part import SMOOTHING
 from scgw_kernel.problem import Green
 from scgw_kernel.results import Iteration
@@ -95,11 +95,8 @@ class Sharp:
         return State(evaluation.sigma, green, history, None, evaluation.head, evaluation.dielectric, None, found)
 
     def _next_potential(self, state: State, mixer: Diis) -> np.ndarray:
-        dyson = self.dyson
         if mixer.last:
             return from_upper_triangle(*mixer.extrapolate())
         if state.quasiparticles:
             return state.quasiparticles.potential
-        # The start's potential, or an earlier run's Σ near μ.
-        lowest = np.concatenate(dyson.over_k(lambda k: dyson.hamiltonian(state.sigma, k, slice(1))), axis=1)
-        return real_if(dyson.problem.spin.is_real, hermitian_part(lowest)) - dyson.problem.hcore
+        return self.dyson.static_potential(state.sigma)  # that of the start, or of an earlier run

@@ -1,14 +1,15 @@
 """How far a run has come, and what it has found."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from scgw_kernel.axes.imaginary import TimeGrid
-from scgw_kernel.problem import Green, Problem, SelfEnergy, Start
+from scgw_kernel.problem import EXTERNAL_START, INHERITED_START, Green, Problem, SelfEnergy, Start
 from scgw_kernel.results import Dielectric, Iteration, MeanField, Result
 from scgw_kernel.settings import Settings
+from scgw_kernel.settings.dependencies import Product, Recipe, differences, recipe_of
 from scgw_kernel.solver.loop import Potentials, State
 from scgw_kernel.solver.quasiparticles import Quasiparticles
 
@@ -17,10 +18,27 @@ class Conditions(NamedTuple):
     """What must agree for iterations to count as one run."""
 
     identifier: str  # of the integrals
-    beta: float
-    fixed_mu: float | None
-    finite_size: str
-    variant: str = "scgw"
+    recipe: Recipe  # the keys of the start and of the solution
+
+    @classmethod
+    def of(cls, settings: Settings, problem: Problem) -> "Conditions":
+        recipe = recipe_of(settings, Product.START) | recipe_of(settings, Product.SOLUTION)
+        return cls(problem.identifier, recipe | {"solver.mu": settings.solver.mu})
+
+    @classmethod
+    def from_stored(cls, values: dict[str, Any], start: MeanField) -> "Conditions":
+        """Before format 5, the keys had names of their own, and the start was known by its figures alone."""
+        if "recipe" in values:
+            return cls(**values)
+        scheme, _, mode = values.get("variant", "scgw").partition("-")
+        solver = {"beta": values["beta"], "mu": values["fixed_mu"], "finite_size": values["finite_size"]}
+        solver |= {"scheme": scheme, "qsgw_mode": mode or None}
+        if start.method not in (EXTERNAL_START, INHERITED_START):
+            solver["start"] = start.method
+        return cls(values["identifier"], {f"solver.{key}": value for key, value in solver.items()})
+
+    def differences(self, present: "Conditions") -> list[str]:
+        return differences(self.recipe, present.recipe) + ["integrals"] * (self.identifier != present.identifier)
 
 
 class Progress(NamedTuple):

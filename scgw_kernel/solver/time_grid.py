@@ -12,6 +12,9 @@ from scgw_kernel.solver.dyson import Dyson, fill_levels
 from scgw_kernel.solver.loop import State
 
 TRUNCATION_LIMIT = 1e-7
+# A Σ̃ whose first IR coefficients are smaller than this does not matter, and may be all rounding: so it is if one spin
+# is full and the other empty.
+VANISHING = 1e-6
 # Enough to reach the next standard grid.
 WIDENING = 3.5
 
@@ -29,7 +32,7 @@ def truncation(dyson: Dyson, state: State) -> float:
     """The last IR coefficients relative to the first, in G or in Σ."""
     functions = state.green.time, state.sigma.dynamic
     ends = np.max(dyson.over_k(lambda k: [dyson.grid.end_coefficients(dyson.at(own, k)) for own in functions]), axis=0)
-    return max(float(last / first) if first > 0 else 0.0 for first, last in ends)
+    return max(float(last / max(first, VANISHING)) for first, last in ends)
 
 
 def require_wide_enough(dyson: Dyson, state: State, is_inherited: bool, precision: Precision) -> None:

@@ -1,55 +1,36 @@
 """Whether a file made earlier belongs to the present input."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from scgw_kernel.errors import MismatchError
+from scgw_kernel.problem import Problem
+from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.settings import Settings
+from scgw_kernel.settings.dependencies import Effect, Product, differences, recipe_of, with_effect
+from scgw_kernel.storage.integrals import IntegralsFile
 
-# Keys that leave the atomic orbitals and the mesh as they are, so that Σ can be carried over.
-CONVERTIBLE = frozenset(
-    {"structure.symmetry", "hamiltonian.spin_orbit"}
-    | {
-        f"hamiltonian.{key}"
-        for key in ("auxbasis", "aux_ratio", "aux_threshold", "metric", "moments", "overlap_threshold", "relativistic")
-    }
-)
-
-# Keys across which Σ can be interpolated or projected, for a start.
-ROUGHLY_CONVERTIBLE = frozenset(
-    {"structure.kmesh"}
-    | {f"hamiltonian.{key}" for key in ("basis", "basis_files", "drop_diffuse", "polarise_3d", "ecp")}
-)
-
-
-def _same(first: Any, second: Any) -> bool:
-    if isinstance(first, list) and isinstance(second, list):
-        return len(first) == len(second) and all(map(_same, first, second))
-    if isinstance(first, float) and isinstance(second, float):
-        return bool(np.isclose(first, second, rtol=1e-12, atol=0)) or (
-            min(abs(first), abs(second)) == 0 and abs(first - second) < 1e-13
-        )
-    return bool(first == second)
+# From this format on, the same settings give the Hamiltonian that they give today.
+FIRST_WITH_PRESENT_HAMILTONIAN = 5
+# In Ha. A lost 1s level is off by more than this even in hydrogen, and the quadrature is ten times better.
+LOWEST_LEVEL_TOLERANCE = 0.02
 
 
 def differing_keys(stored: Settings, present: Settings) -> list[str]:
-    """The keys of [structure] and [hamiltonian] that differ."""
-    old, new = stored.understood(), present.understood()
-    old["structure"]["primitive"] = new["structure"]["primitive"]  # the cell itself is what counts
-    return [
-        f"{section}.{key}"
-        for section in ("structure", "hamiltonian")
-        for key in {**old[section], **new[section]}
-        if not _same(old[section].get(key), new[section].get(key))
-    ]
+    """The keys of [structure] and [hamiltonian] that make other integrals."""
+    keys = differences(recipe_of(stored, Product.INTEGRALS), recipe_of(present, Product.INTEGRALS))
+    return [key for key in keys if not key.startswith("solver.")]
 
 
-def convertible_keys(stored: Settings, present: Settings) -> frozenset[str]:
-    """The coupling may come with a pseudopotential of its own, for the same electrons."""
-    is_coupling_new = stored.hamiltonian.spin_orbit != present.hamiltonian.spin_orbit
-    return CONVERTIBLE | {"hamiltonian.pseudo", "hamiltonian.ecp"} if is_coupling_new else CONVERTIBLE
+def barriers(stored: Settings, present: Settings, is_rough: bool) -> list[str]:
+    """The keys across which a Σ cannot be carried."""
+    refusing = (Effect.REFUSES,) if is_rough else (Effect.REFUSES, Effect.CONVERTS_ROUGHLY)
+    keys = with_effect(differing_keys(stored, present), *refusing)
+    if stored.hamiltonian.spin_orbit != present.hamiltonian.spin_orbit:
+        # The coupling may come with a core potential of its own, for the same electrons.
+        return [key for key in keys if key not in ("hamiltonian.pseudo", "hamiltonian.ecp")]
+    return keys
 
 
 def require_same(path: Path, keys: list[str], remedy: str) -> None:
@@ -57,10 +38,34 @@ def require_same(path: Path, keys: list[str], remedy: str) -> None:
         raise MismatchError(f"{path} was made with another {', '.join(keys)}; {remedy}")
 
 
-def check_integrals(path: Path, stored: Settings, method: str, present: Settings) -> None:
-    keys = differing_keys(stored, present)
-    if present.solver.method not in ("auto", method):
-        keys.append("solver.method")
-    elif method == "thc" and stored.thc_accuracy != present.thc_accuracy:
-        keys.append("solver.thc_accuracy")
-    require_same(path, keys, "restore that setting, or use a new output folder")
+def check_integrals(integrals: IntegralsFile, present: Settings, backend: Backend) -> None:
+    """All ranks call this together."""
+    method = integrals.problem.summary.method
+    keys = differences(*(recipe_of(own, Product.INTEGRALS, method) for own in (integrals.settings, present)))
+    require_same(integrals.path, keys, "restore that setting, or use a new output folder")
+    if integrals.format_version < FIRST_WITH_PRESENT_HAMILTONIAN:
+        _check_earlier_release(integrals.path, integrals.problem, present, backend)
+
+
+def _check_earlier_release(path: Path, problem: Problem, settings: Settings, backend: Backend) -> None:
+    """Earlier releases misread some basis sets, and their X2C could lose a dense crystal's lowest level at Γ."""
+    from scgw_kernel.integrals.one_body import core_hamiltonian  # this loads PySCF, which a solve otherwise does not
+    from scgw_kernel.system.system import System
+
+    system = backend.world.together(lambda: System.build(settings, problem.summary.method))
+    fault = None
+    if (system.electrons, system.orbital_count) != (problem.electrons, problem.summary.orbitals):
+        fault = (
+            f"{problem.electrons:g} electrons in {problem.summary.orbitals} orbitals, "
+            f"where this input has {system.electrons:g} in {system.orbital_count}"
+        )
+    elif system.crystal and settings.hamiltonian.relativistic != "none":
+        orbitals = problem.spin.spread(problem.coefficients[0])
+        hcore = orbitals.conj().T @ core_hamiltonian(system, np.zeros((1, 3)), backend)[0] @ orbitals
+        miss = np.linalg.eigvalsh(problem.hcore[0])[0] - np.linalg.eigvalsh(hcore)[0]
+        if backend.world.broadcast(abs(miss) > LOWEST_LEVEL_TOLERANCE):
+            fault = f"an X2C Hamiltonian whose lowest level at Γ is {miss:.2f} Ha off"
+    if fault:
+        raise MismatchError(
+            f"{path} is from an earlier release, and has {fault}. Results from it are wrong; use a new output folder"
+        )

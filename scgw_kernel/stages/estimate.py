@@ -16,6 +16,8 @@ from scgw_kernel.mean_field.exchange_correlation import FUNCTIONALS
 from scgw_kernel.runtime.resources import memory_budget, scratch_folder
 from scgw_kernel.selfenergy import density_fitted, hypercontracted, screening, screening_space
 from scgw_kernel.selfenergy.finite_size.long_range import least_cutoff
+from scgw_kernel.settings import Solver, Spectra
+from scgw_kernel.settings.dependencies import Product, keys_for
 from scgw_kernel.solver import loop
 from scgw_kernel.system.system import System
 
@@ -92,12 +94,18 @@ def choose(system: System, begun: Literal["df", "thc"] | None = None) -> Estimat
         return _estimate(system, system.settings.solver.method)
     if begun:
         return _estimate(system, begun)
-    exact = _estimate(system, "df")
-    if system.settings.structure.lattice is None:
-        return exact
-    thc = _estimate(system, "thc")
+    return _estimate(system, "df" if system.settings.structure.lattice is None else _cheaper_method(system))
+
+
+def _cheaper_method(system: System) -> Literal["df", "thc"]:
+    """The choice is made from the keys that a workflow's integrals job is given, so that it is the same there."""
+    known = keys_for(Product.START, system.settings.model_dump(exclude_unset=True))
+    system = replace(
+        system, settings=system.settings.model_copy(update={"solver": Solver(**known["solver"]), "spectra": Spectra()})
+    )
+    exact, thc = _estimate(system, "df"), _estimate(system, "thc")
     is_quick = exact.flop_to_solution < max(QUICK_FLOP, 1.5 * thc.flop_to_solution)
-    return exact if is_quick and exact.cost.least_memory <= max(thc.cost.least_memory, exact.budget) else thc
+    return "df" if is_quick and exact.cost.least_memory <= max(thc.cost.least_memory, exact.budget) else "thc"
 
 
 def require_room(system: System, estimate: Estimate, folder: Path) -> None:

@@ -29,6 +29,7 @@ from scgw_kernel.runtime.resources import openmp_threads
 from scgw_kernel.runtime.versions import versions
 from scgw_kernel.selfenergy.screening_space import COMPRESSION_ARRAYS, MODEL_BETA, leading_space, model_bubbles
 from scgw_kernel.settings import Settings
+from scgw_kernel.settings.dependencies import Product, recipe_of
 from scgw_kernel.solver.dyson import fill_levels
 from scgw_kernel.solver.start import orbital_emphasis
 from scgw_kernel.stages.start import find_start
@@ -58,16 +59,16 @@ Writer = Callable[[h5py.File], None]
 
 def _label(settings: Settings, method: str) -> str:
     """All that the blocks depend on, but for those of the start, which have its settings in their names."""
-    given = settings.understood()
-    values = {"version": __version__, "format": FORMAT_VERSION, "method": method}
-    values |= {"structure": given["structure"], "hamiltonian": given["hamiltonian"]}
-    return json.dumps(values | ({"thc_accuracy": settings.thc_accuracy} if method == "thc" else {}))
+    return json.dumps(
+        {"version": __version__, "format": FORMAT_VERSION} | recipe_of(settings, Product.INTEGRALS, method)
+    )
 
 
 def earlier_method(settings: Settings, folder: Path) -> Literal["df", "thc"] | None:
     """That of any blocks in the folder which these settings can go on from."""
     methods: tuple[Literal["df", "thc"], ...] = "df", "thc"
-    return next((method for method in methods if read_label(folder) == _label(settings, method)), None)
+    allowed = (method for method in methods if settings.solver.method in ("auto", method))
+    return next((method for method in allowed if read_label(folder) == _label(settings, method)), None)
 
 
 def compute_integrals(
@@ -103,6 +104,7 @@ def compute_integrals(
             start=mean_field,
             seconds=time.monotonic() - began,
             warnings=notes + system.advice() + projection_warnings(problem.summary),
+            failed_checks=system.failed_checks,
             versions=versions(),
         )
         with files.atomically(path), files.writing(partial, "r+") as file:

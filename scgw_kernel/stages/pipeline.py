@@ -22,6 +22,7 @@ from scgw_kernel.settings.text import read_text
 from scgw_kernel.stages.compatibility import check_integrals
 from scgw_kernel.stages.resume import with_first_correction
 from scgw_kernel.stages.solve import solve
+from scgw_kernel.stages.start_reuse import present_start
 from scgw_kernel.storage.blocks import discard_blocks, take_over
 from scgw_kernel.storage.files import write_record
 from scgw_kernel.storage.integrals import IntegralsFile
@@ -41,7 +42,10 @@ class Job:
 
     def integrals(self, mean_field: Path | None = None, start_from: Path | None = None) -> None:
         """`start_from` is the folder of an earlier try, whose finished work is taken over."""
-        if self.world.on_root(lambda: self._has_integrals(start_from)):
+        if start_from is not None:
+            self.world.on_root(lambda: take_over(start_from, self.folder))
+        if self.world.on_root((self.folder / INTEGRALS_FILE).exists):
+            self._reuse_integrals(mean_field)
             return
         from scgw_kernel.stages import estimate
         from scgw_kernel.stages.integrals import compute_integrals, earlier_method
@@ -61,18 +65,19 @@ class Job:
             system = replace(system, method=chosen.method)
             compute_integrals(system, self.folder, backend, mean_field, list(self.notes), self._deadline())
 
-    def _has_integrals(self, start_from: Path | None) -> bool:
-        path = self.folder / INTEGRALS_FILE
-        if start_from is not None:
-            take_over(start_from, self.folder)
-        if not path.exists():
-            return False
-        with contextlib.closing(IntegralsFile(path)) as stored:
-            check_integrals(path, stored.settings, stored.problem.summary.method, self.settings)
-            write_record(self.folder / INTEGRALS_REPORT, stored.report())
-        discard_blocks(self.folder)
-        log.info("Using the integrals in %s", path)
-        return True
+    def _reuse_integrals(self, mean_field: Path | None) -> None:
+        path, world = self.folder / INTEGRALS_FILE, self.world
+        with self._stage() as backend, contextlib.closing(world.together(lambda: IntegralsFile(path))) as stored:
+            check_integrals(stored, self.settings, backend)
+            if mean_field is not None:
+                from scgw_kernel.stages.start import require_same_external
+
+                world.together(lambda: require_same_external(mean_field, self.settings, stored))
+            log.info("Using the integrals in %s", path)
+            figures = present_start(self.settings, stored, self.folder, backend)[1]
+            report = stored.report().model_copy(update={"start": figures})
+        world.on_root(lambda: write_record(self.folder / INTEGRALS_REPORT, report))
+        world.on_root(lambda: discard_blocks(self.folder))
 
     def solve(self, integrals: Path | None = None, start_from: Path | None = None) -> Result:
         with self._stage():
@@ -109,6 +114,10 @@ class Job:
 
     def run(self, start_from: Path | None = None) -> Result:
         _ = self._backend  # a missing GPU is reported before hours of integrals
+        if self.settings.spectra.path is not None:  # and so is a path that cannot be drawn
+            from scgw_kernel.analysis.band_path import band_path
+
+            self.world.on_root(lambda: band_path(self.settings))
         self.integrals()
         result = self.solve(start_from=start_from)
         # Whoever asks for one iteration wants its spectra.
@@ -128,12 +137,17 @@ def announce(result: Result) -> None:
         log.info("Scheme: %s, after %d iteration(s)", result.scheme_name, result.iterations)
     if result.moments:
         log.info("Moments of the atoms: %s", result.moments_text)
+    doubt = f"; {len(result.failed_checks)} FAILED CHECK(S), see the warnings" if result.failed_checks else ""
     if result.is_metal:
-        log.info("This is a metal")
+        is_inherited = result.scheme == "g0w0" and result.start.mesh_gap_ev == 0
+        log.info("%s%s", "The start is a metal, and G₀W₀ leaves it one" if is_inherited else "This is a metal", doubt)
         return
-    log.info("Gap on the mesh: %.4f eV", result.mesh_gap_ev)
+    if result.vbm_ev is None:
+        log.info("No gap can be given%s", doubt)
+        return
+    log.info("Gap on the mesh: %.4f eV%s", result.mesh_gap_ev, doubt)
     if result.gap_ev is not None:
-        log.info("Gap: %s", gap_text(result.gap_ev, result.gap_total_error_ev, 4))
+        log.info("Gap: %s%s", gap_text(result.gap_ev, result.gap_total_error_ev, 4), doubt)
     if result.gap_errors is not None:
         terms = (f"{name} {'unknown' if error is None else f'{error:.1e}'}" for name, error in result.gap_errors)
         log.info("Errors of the gap, in eV: %s", ", ".join(terms))

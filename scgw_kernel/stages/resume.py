@@ -7,13 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from scgw_kernel.analysis.moments import atomic_moments
+from scgw_kernel.analysis.sanity import check_moments
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.errors import FileFormatError, MismatchError
-from scgw_kernel.problem import EXTERNAL_START, Problem, SelfEnergy, Start
+from scgw_kernel.problem import INHERITED_START, SelfEnergy, Start
 from scgw_kernel.results import CHECKPOINT_FOLDER, SOLUTION_FILE, MeanField
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.team import Team
 from scgw_kernel.settings import Settings
+from scgw_kernel.settings.dependencies import ROLES, Effect, with_effect
 from scgw_kernel.solver.conversion import in_basis_of, on_grid
 from scgw_kernel.solver.dyson import Dyson
 from scgw_kernel.solver.loop import State
@@ -21,7 +24,8 @@ from scgw_kernel.solver.mixing import Trial
 from scgw_kernel.solver.schemes import sharp_green
 from scgw_kernel.solver.solution import Conditions, Progress, StoredSolution
 from scgw_kernel.solver.time_grid import time_grid
-from scgw_kernel.stages.compatibility import ROUGHLY_CONVERTIBLE, convertible_keys, differing_keys, require_same
+from scgw_kernel.stages.compatibility import barriers, differing_keys, require_same
+from scgw_kernel.stages.start_reuse import present_start
 from scgw_kernel.storage.checkpoint import Checkpoint
 from scgw_kernel.storage.files import reading
 from scgw_kernel.storage.integrals import IntegralsFile
@@ -29,6 +33,8 @@ from scgw_kernel.storage.problem import read_settings
 from scgw_kernel.storage.solution import read_solution
 
 NO_WAY = "its Σ cannot be carried over, so start afresh; solver.rough_start allows another mesh or basis"
+# In Ha: the rounding of H₀ + potential, with the steepest functions.
+SAME_POTENTIAL = 1e-6
 
 log = logging.getLogger(__name__)
 
@@ -37,12 +43,15 @@ class Beginning(NamedTuple):
     dyson: Dyson
     state: State
     trials: Iterable[Trial]
-    start: MeanField
+    start: Start
+    start_figures: MeanField
 
 
-def conditions_of(settings: Settings, problem: Problem) -> Conditions:
-    solver = settings.solver
-    return Conditions(problem.identifier, solver.beta, solver.mu, solver.finite_size, solver.variant)
+class _Earlier(NamedTuple):
+    """An earlier run, with its Σ in the present orbitals."""
+
+    progress: Progress
+    trials: Iterable[Trial] = ()
 
 
 def with_first_correction(settings: Settings, integrals_path: Path, folder: Path) -> Settings:
@@ -56,7 +65,7 @@ def with_first_correction(settings: Settings, integrals_path: Path, folder: Path
             read_settings(file).solver.finite_size if integrals_path.parent.resolve() == folder.resolve() else None
         )
     if checkpoint := Checkpoint(folder / CHECKPOINT_FOLDER).load(settings.solver.damping):
-        first = checkpoint[0].conditions.finite_size
+        first = checkpoint[0].conditions.recipe["solver.finite_size"]
     elif (folder / SOLUTION_FILE).exists():
         with reading(folder / SOLUTION_FILE, "solution") as file:
             first = read_settings(file).solver.finite_size
@@ -69,87 +78,120 @@ def with_first_correction(settings: Settings, integrals_path: Path, folder: Path
 def begin(
     settings: Settings, integrals: IntegralsFile, folder: Path, start_from: Path | None, backend: Backend
 ) -> Beginning:
-    """The output folder's own progress comes first, then `start_from`, then the mean field.
-
-    G₀W₀ is defined by its start, and takes over no other run's Σ.
-    """
-    problem, solver = integrals.problem, settings.solver
-    if solver.scheme == "g0w0":
-        _require_start(settings, integrals)
-    found = _latest(folder, settings, integrals, backend.world, is_start=False)
-    if found is None and start_from is not None:
-        found = _latest(start_from, settings, integrals, backend.world, is_start=True)
-        if found is None:
-            raise FileFormatError(
-                f"{start_from} holds no solution and no checkpoint to start from; give a finished run"
+    """The output folder's own progress comes first, then `start_from`, then the mean field."""
+    earlier, beginning = _latest(folder, settings, integrals, backend.world, is_start=False), None
+    is_own = earlier is not None
+    if earlier is None and start_from is not None:
+        earlier = _latest(start_from, settings, integrals, backend.world, is_start=True)
+    if earlier is not None:
+        changes = earlier.progress.conditions.differences(Conditions.of(settings, integrals.problem))
+        if not changes and is_own and settings.solver.max_iterations == 1 < len(earlier.progress.history):
+            raise MismatchError(
+                f"{folder} holds {len(earlier.progress.history)} iterations, and solver.max_iterations = 1 asks for "
+                "the first alone; restore that setting, or use a new output folder"
             )
-    if found is None:
-        return _from_mean_field(settings, integrals, backend)
-    progress, trials = found
-    is_alike = progress.conditions == conditions_of(settings, problem)
+        if not changes:
+            beginning = _resumed(settings, integrals, folder, earlier, backend)
+        if beginning is None and _may_inherit(settings, changes, is_own):
+            beginning = _converted(settings, integrals, earlier.progress, not changes, backend)
+    return beginning or _from_mean_field(settings, integrals, folder, backend)
+
+
+def _may_inherit(settings: Settings, changes: list[str], is_own: bool) -> bool:
+    """A single step is defined by its start, and a key that chooses the state would have no effect on an earlier Σ.
+
+    Whoever names a solution to start from overrules both, but for G₀W₀.
+    """
+    solver = settings.solver
+    chooses_state = with_effect([key for key in changes if key in ROLES], Effect.CHOOSES_STATE)
+    return solver.scheme != "g0w0" and not (is_own and (solver.max_iterations == 1 or chooses_state))
+
+
+def _resumed(
+    settings: Settings, integrals: IntegralsFile, folder: Path, earlier: _Earlier, backend: Backend
+) -> Beginning | None:
+    """The same run goes on. None if it needs a wider time grid, or was G₀W₀ from another start."""
+    progress, known = earlier.progress, earlier.progress.quasiparticles
+    is_inherited = progress.start.method == INHERITED_START
+    start = integrals.start() if is_inherited else present_start(settings, integrals, folder, backend)[0]
+    dyson = _dyson(settings, integrals, start, backend, progress.product)
+    if dyson.grid.product != progress.product:
+        return None
+    # Before format 5, G₀W₀ took the integrals' start at any β and μ.
+    if settings.solver.scheme == "g0w0" and known and np.abs(known.source - start.potential).max() > SAME_POTENTIAL:
+        return None
+    log.info("Resuming after iteration %d", len(progress.history))
+    green = sharp_green(dyson, known.source) if known else dyson.solve(progress.sigma)
+    last = progress.potentials, progress.head, progress.dielectric
+    state = State(progress.sigma, green, progress.history, *last, quasiparticles=known)
+    return Beginning(dyson, state, earlier.trials, start, progress.start)
+
+
+def _converted(
+    settings: Settings, integrals: IntegralsFile, progress: Progress, is_same_run: bool, backend: Backend
+) -> Beginning | None:
+    """From an earlier Σ, on the present time grid. None if that Σ has lost the moments that are asked for."""
+    start, sigma, beta = integrals.start(), progress.sigma, progress.conditions.recipe["solver.beta"]
     # A run that has widened its grid keeps it.
-    dyson = Dyson(problem, _grid(settings, integrals, progress.product if is_alike else 0), solver.mu, backend)
-    sigma = progress.sigma
-    is_same_grid = (dyson.grid.beta, dyson.grid.product) == (progress.conditions.beta, progress.product)
-    if is_alike and is_same_grid:
-        log.info("Resuming after iteration %d", len(progress.history))
-        known = progress.quasiparticles
-        green = sharp_green(dyson, known.source) if known else dyson.solve(sigma)
-        last = progress.potentials, progress.head, progress.dielectric
-        state = State(sigma, green, progress.history, *last, quasiparticles=known)
-        return Beginning(dyson, state, trials, progress.start)
-    if solver.scheme == "g0w0":
-        return _from_mean_field(settings, integrals, backend)
-    if not is_same_grid:
-        sigma = on_grid(dyson.grid, TimeGrid.build(progress.conditions.beta, progress.product), sigma)
+    dyson = _dyson(settings, integrals, start, backend, progress.product if is_same_run else 0)
+    if (dyson.grid.beta, dyson.grid.product) != (beta, progress.product):
+        sigma = on_grid(dyson.grid, TimeGrid.build(beta, progress.product), sigma)
+    green = dyson.solve(sigma)
+    moments = atomic_moments(dyson.problem, green.density, backend.world)
+    if backend.world.broadcast(check_moments(settings, moments)):
+        log.info("The earlier Σ contradicts hamiltonian.moments; starting from the mean field")
+        return None
     log.info("Starting from the earlier Σ, converted to the present settings")
-    return Beginning(dyson, State(sigma, dyson.solve(sigma)), [], MeanField(method="solution"))
+    return Beginning(dyson, State(sigma, green), [], start, MeanField(method=INHERITED_START))
 
 
-def _require_start(settings: Settings, integrals: IntegralsFile) -> Start:
-    start = integrals.start()
-    if start.method not in (settings.solver.start, EXTERNAL_START):
-        raise MismatchError(
-            f"{integrals.path} holds the {start.method} start, and solver.start asks for {settings.solver.start}; "
-            "restore that setting, or compute the integrals again in a new folder"
-        )
-    return start
+def _from_mean_field(settings: Settings, integrals: IntegralsFile, folder: Path, backend: Backend) -> Beginning:
+    start, figures = present_start(settings, integrals, folder, backend)
+    dyson = _dyson(settings, integrals, start, backend)
+    state = State(SelfEnergy(start.potential, dyson.zeros()), dyson.mean_field(start.potential))
+    return Beginning(dyson, state, [], start, figures)
 
 
-def _from_mean_field(settings: Settings, integrals: IntegralsFile, backend: Backend) -> Beginning:
-    start = _require_start(settings, integrals)
-    dyson = Dyson(integrals.problem, _grid(settings, integrals), settings.solver.mu, backend)
-    green = dyson.mean_field(start.potential)
-    return Beginning(dyson, State(SelfEnergy(start.potential, dyson.zeros()), green), [], integrals.report().start)
+def _dyson(
+    settings: Settings, integrals: IntegralsFile, start: Start, backend: Backend, least_product: int = 0
+) -> Dyson:
+    grid = time_grid(integrals.problem, start, settings.solver, least_product)
+    return Dyson(integrals.problem, grid, settings.solver.mu, backend)
 
 
-def _grid(settings: Settings, integrals: IntegralsFile, least_product: int = 0) -> TimeGrid:
-    return time_grid(integrals.problem, integrals.start(), settings.solver, least_product)
+def _latest(source: Path, settings: Settings, integrals: IntegralsFile, team: Team, is_start: bool) -> _Earlier | None:
+    """From a solution file, or from a run's folder. A checkpoint is never older than the solution beside it.
 
-
-def _latest(
-    source: Path, settings: Settings, integrals: IntegralsFile, team: Team, is_start: bool
-) -> tuple[Progress, Iterable[Trial]] | None:
-    """From a solution file, or from a run's folder. A checkpoint is never older than the solution beside it."""
+    `is_start` says that the source is another run, to start from. None means that there is nothing to take over.
+    """
+    identifier, needs_no_sigma = integrals.problem.identifier, is_start and settings.solver.scheme == "g0w0"
     checkpoint = Checkpoint(source / CHECKPOINT_FOLDER, team).load(settings.solver.damping) if source.is_dir() else None
-    if checkpoint is not None and checkpoint[0].conditions.identifier == integrals.problem.identifier:
-        return checkpoint
+    if checkpoint is not None and checkpoint[0].conditions.identifier == identifier:
+        return _Earlier(*checkpoint)
     path = source / SOLUTION_FILE if source.is_dir() else source
     if team.on_root(lambda: source.is_dir() and not path.exists()):
-        if checkpoint is not None:
+        if checkpoint is not None and not needs_no_sigma:
             raise MismatchError(
                 f"the checkpoint in {source} belongs to other integrals than {integrals.path}; "
                 "give the integrals that it was made with, or use a new output folder"
             )
+        if is_start and not needs_no_sigma:
+            raise FileFormatError(f"{source} holds no solution and no checkpoint to start from; give a finished run")
         return None
     earlier = team.together(lambda: read_solution(path, team))
+    if earlier.problem.identifier == identifier:
+        return _Earlier(earlier.progress)
+    if needs_no_sigma:
+        return None
     keys = differing_keys(earlier.settings, settings)
     is_rough = settings.solver.rough_start and is_start and bool(keys)
-    if earlier.problem.identifier == integrals.problem.identifier and not is_rough:
-        return earlier.progress, []
-    allowed = convertible_keys(earlier.settings, settings) | (ROUGHLY_CONVERTIBLE if is_rough else frozenset())
-    keys += ["number of electrons"] * (earlier.problem.electrons != integrals.problem.electrons)
-    require_same(path, [key for key in keys if key not in allowed], NO_WAY)
+    refused = barriers(earlier.settings, settings, is_rough)
+    require_same(
+        path, refused + ["number of electrons"] * (earlier.problem.electrons != integrals.problem.electrons), NO_WAY
+    )
+    if chosen := with_effect(keys, Effect.CHOOSES_STATE):
+        log.warning("Warning: %s has other %s, so its Σ is not taken over", path, ", ".join(chosen))
+        return None
     # A new point can draw on any of the earlier ones.
     earlier = read_solution(path) if team.size > 1 else earlier
     if is_rough:
@@ -159,7 +201,7 @@ def _latest(
             integrals.problem, integrals.symmetrisers, earlier.problem, earlier.progress.sigma
         )
     share = np.ascontiguousarray(dynamic[:, team.part(dynamic.shape[1])])
-    return earlier.progress._replace(sigma=SelfEnergy(static, share)), []
+    return _Earlier(earlier.progress._replace(sigma=SelfEnergy(static, share)))
 
 
 def _from_other_orbitals(settings: Settings, integrals: IntegralsFile, earlier: StoredSolution) -> SelfEnergy:

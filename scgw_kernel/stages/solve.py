@@ -9,11 +9,11 @@ from pathlib import Path
 
 from scgw_kernel.analysis import conclusion, summary
 from scgw_kernel.errors import DivergedError, StoppedError, TimeGridError
+from scgw_kernel.problem import INHERITED_START, Start
 from scgw_kernel.results import (
     CHECKPOINT_FOLDER,
     RESULT_FILE,
     SOLUTION_FILE,
-    SPECTRA_FILE,
     Iteration,
     MeanField,
     Result,
@@ -28,14 +28,15 @@ from scgw_kernel.solver.dyson import Dyson
 from scgw_kernel.solver.loop import State
 from scgw_kernel.solver.mixing import Diis
 from scgw_kernel.solver.schemes import Dressed, Sharp
-from scgw_kernel.solver.solution import Progress, StoredSolution
+from scgw_kernel.solver.solution import Conditions, Progress, StoredSolution
 from scgw_kernel.solver.time_grid import WIDENING, require_wide_enough
 from scgw_kernel.stages.compatibility import check_integrals
-from scgw_kernel.stages.resume import begin, conditions_of
+from scgw_kernel.stages.resume import begin
 from scgw_kernel.storage.checkpoint import Checkpoint
 from scgw_kernel.storage.files import write_record
 from scgw_kernel.storage.integrals import IntegralsFile
 from scgw_kernel.storage.solution import write_solution
+from scgw_kernel.storage.spectra import remove_spectra
 
 log = logging.getLogger(__name__)
 
@@ -47,14 +48,16 @@ class _Run:
     integrals: IntegralsFile
     functional: Functional
     dyson: Dyson
-    start: MeanField
+    start: Start
+    start_figures: MeanField
 
     @property
     def world(self) -> World:
         return self.dyson.backend.world
 
     def progress(self, state: State) -> Progress:
-        return Progress.of(conditions_of(self.settings, self.dyson.problem), self.dyson.grid.product, self.start, state)
+        conditions = Conditions.of(self.settings, self.dyson.problem)
+        return Progress.of(conditions, self.dyson.grid.product, self.start_figures, state)
 
     @property
     def is_rough(self) -> bool:
@@ -68,7 +71,8 @@ class _Run:
 
     def step(self, state: State, mixer: Diis) -> State:
         following = self.scheme.step(state, mixer)
-        require_wide_enough(self.dyson, following, self.start.method == "solution", self.scheme.precision(state))
+        is_inherited = self.start_figures.method == INHERITED_START
+        require_wide_enough(self.dyson, following, is_inherited, self.scheme.precision(state))
         return following
 
     def is_finished(self, state: State) -> bool:
@@ -98,11 +102,12 @@ def _solve(
 ) -> Result:
     solver, world, checkpoint = settings.solver, backend.world, Checkpoint(folder / CHECKPOINT_FOLDER, backend.world)
     with contextlib.closing(IntegralsFile(integrals_path)) as integrals:
-        check_integrals(integrals_path, integrals.settings, integrals.problem.summary.method, settings)
-        dyson, state, trials, start = begin(settings, integrals, folder, start_from, backend.on_host())
+        check_integrals(integrals, settings, backend.on_host())
+        dyson, state, trials, start, start_figures = begin(settings, integrals, folder, start_from, backend.on_host())
         kept_integrals = memory_budget(settings.runtime) / 4 / world.node.size
         functional = Functional(integrals, solver.finite_size, backend, kept_integrals)
-        run, mixer = _Run(settings, folder, integrals, functional, dyson, start), Diis(solver.diis_size, world)
+        run = _Run(settings, folder, integrals, functional, dyson, start, start_figures)
+        mixer = Diis(solver.diis_size, world)
         for trial in trials:
             mixer.add(trial)
             del trial
@@ -172,13 +177,15 @@ def _write(run: _Run, state: State, is_complete: bool) -> Result:
         found = conclusion.of_dressed(scheme, state, coarse)
     else:
         found = conclusion.of_sharp(scheme, state, coarse, is_complete)
-    result = summary.summarise(settings, run.integrals.report(), dyson, run.start, found, scheme.is_converged(state))
+    result = summary.summarise(
+        settings, run.integrals.report(), dyson, run.start_figures, found, scheme.is_converged(state)
+    )
     hartree = functional.hartree.fit(state.green.density)
     solution = StoredSolution(
-        settings, dyson.problem, dyson.grid, state.green, run.progress(state), run.integrals.start(), hartree, result
+        settings, dyson.problem, dyson.grid, state.green, run.progress(state), run.start, hartree, result
     )
     if run.world.is_root:
-        (run.folder / SPECTRA_FILE).unlink(missing_ok=True)  # it belongs to the solution that is being replaced
+        remove_spectra(run.folder)  # they belong to the solution that is being replaced
     write_solution(run.folder / SOLUTION_FILE, solution, screened, run.world)
     run.world.on_root(lambda: write_record(run.folder / RESULT_FILE, result))
     return result

@@ -46,10 +46,11 @@ def write_progress(file: h5py.File, progress: Progress) -> None:
 
 def read_progress(file: h5py.File, team: Team) -> Progress:
     values = json.loads(text(file["progress"]))
+    start = MeanField(**values["start"])
     return Progress(
-        Conditions(**values["conditions"]),
+        Conditions.from_stored(values["conditions"], start),
         values["product"],
-        MeanField(**values["start"]),
+        start,
         SelfEnergy(file["sigma/static"][()], read_share(file["sigma/tau"], team)),
         tuple(Iteration(**record) for record in values["history"]),
         values["potentials"] and Potentials(**values["potentials"]),

@@ -13,6 +13,7 @@ from scgw_kernel.problem import Anchor, Hypercontraction, Start, Transfer
 from scgw_kernel.results import IntegralsReport
 from scgw_kernel.runtime.team import Team
 from scgw_kernel.selfenergy.hartree import Hartree, PointHartree, TensorHartree
+from scgw_kernel.settings.dependencies import Product, recipe_of
 from scgw_kernel.storage import constant_probe
 from scgw_kernel.storage.files import damage_named, open_checked, put, read_large, text
 from scgw_kernel.storage.problem import read_problem, read_settings, read_start
@@ -71,6 +72,7 @@ class IntegralsFile:
         self.path, self._file = path, open_checked(path, "integrals")
         with damage_named(path):
             self.settings, self.problem = read_settings(self._file), read_problem(self._file)
+            self.format_version = int(self._file.attrs["format_version"])
             indices = range(len(self.problem.mesh.irreducible))
             self.symmetrisers = [_read_symmetriser(self._file[f"k/{k}/symmetry"]) for k in indices]
             self.transfers = [self._transfer(self._file[f"q/{q}"]) for q in indices]
@@ -131,7 +133,9 @@ class IntegralsFile:
 
     def start(self) -> Start:
         with damage_named(self.path):
-            return read_start(self._file)
+            start = read_start(self._file)
+        # Before format 5, a start had the settings of its file, and a free μ.
+        return start._replace(recipe=start.recipe or recipe_of(self.settings, Product.START) | {"solver.mu": None})
 
     def report(self) -> IntegralsReport:
         with damage_named(self.path):

@@ -77,9 +77,10 @@ def read_problem(file: h5py.File) -> Problem:
 
 
 def write_start(file: h5py.File, start: Start) -> None:
-    put(file.create_group("start"), **start._asdict())
+    put(file.create_group("start"), method=start.method, potential=start.potential, recipe=json.dumps(start.recipe))
 
 
 def read_start(file: h5py.File) -> Start:
     group = file["start"]
-    return Start(text(group["method"]), group["potential"][()])
+    recipe = json.loads(text(group["recipe"])) if "recipe" in group else {}
+    return Start(text(group["method"]), group["potential"][()], recipe)

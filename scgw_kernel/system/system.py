@@ -41,6 +41,10 @@ class System:
         return system
 
     def _check_electrons(self) -> None:
+        if self.electrons <= 0:
+            raise InputError(
+                f"structure.charge: {self.settings.structure.charge:g} leaves {self.electrons:g} electrons; lower it"
+            )
         if self.electrons >= 2 * self.orbital_count:
             raise InputError(
                 f"hamiltonian.basis: {self.orbital_count} orbitals leave no empty state for {self.electrons:g} "
@@ -164,10 +168,18 @@ class System:
         """χ of the supercell that the mesh stands for, in Ha."""
         return float(tools.madelung(self.cell, self.cartesian(self.mesh.points))) if self.crystal else 0.0
 
+    @property
+    def failed_checks(self) -> list[str]:
+        """Why the basis sets or core potentials are likely to give a wrong number."""
+        return [text for kind in dict.fromkeys(self.species) for text in kind.failed_checks]
+
     def advice(self) -> list[str]:
-        """What the user should know about a set-up that is allowed."""
-        notes = heavy_atoms.omissions(self.settings.hamiltonian, self.species)
+        """What the user should know about a set-up that is allowed, with the `failed_checks`."""
+        notes = self.failed_checks + heavy_atoms.omissions(self.settings.hamiltonian, self.species)
         notes += [note for kind in dict.fromkeys(self.species) for note in kind.notes]
+        if charge := self.settings.structure.charge:
+            background = ", against a uniform background, which its energy and levels depend on" * bool(self.symmetry)
+            notes.append(f"The system has a charge of {charge:+g} e{background}.")
         if self.primitive_cells > 1:
             notes.append(
                 f"The cell holds {self.primitive_cells} primitive cells. "
@@ -181,9 +193,10 @@ class System:
             notes.append(
                 "A single k-point has no q ≠ 0 to extrapolate from: only exchange gets a finite-size correction."
             )
-        if self.spins == 2 and not any(self.settings.hamiltonian.moments or ()):
+        is_radical = self.electrons % 2 == 1 and not self.symmetry
+        if self.spins == 2 and not any(self.settings.hamiltonian.moments or ()) and not is_radical:
             notes.append("With no starting moments, the two spins stay equal; set hamiltonian.moments for a magnet.")
-        if self.spins == 1 and self.electrons % 2 and not self.symmetry:
+        if self.spins == 1 and is_radical:
             notes.append(
                 "An odd number of electrons is spin-averaged here; set unrestricted and moments for a radical."
             )

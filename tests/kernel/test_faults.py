@@ -7,6 +7,7 @@ import resource
 import shutil
 import signal
 import subprocess
+import sys
 import time
 
 import h5py
@@ -28,9 +29,27 @@ from tests.support.systems import changed
 SLOW = changed(systems.HYDROGEN, solver={"damping": 0.93, "diis_size": 1, "max_iterations": 400})
 
 
-def start_solver(run, folder, ranks=1):
+# The command, with a solver that waits after its first iteration until the signal has come.
+AWAITS_SIGNAL = """
+import time
+from scgw_kernel.cli import main
+from scgw_kernel.runtime import launcher, signals
+from scgw_kernel.stages import solve
+log, signals.PATIENCE_SECONDS = solve._log_iteration, 1000
+def log_and_wait(*arguments):
+    log(*arguments)
+    while launcher.launcher_rank() == 0 and not signals._State.received:
+        time.sleep(0.01)
+solve._log_iteration = log_and_wait
+main()
+"""
+
+
+def start_solver(run, folder, ranks=1, program=("scgw",)):
     arguments = "solve", write_input(run.values, folder.parent), "--out", folder, "--integrals", run.integrals_path
-    return subprocess.Popen(command(*arguments, ranks=ranks), stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    return subprocess.Popen(
+        command(*arguments, ranks=ranks, program=program), stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    )
 
 
 def read_to_first_iteration(process):
@@ -85,7 +104,7 @@ def test_a_resumed_run_keeps_its_diis_history(solved, tmp_path):
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_sigterm_stops_cleanly(solved, tmp_path, ranks):
     whole = solved(SLOW)
-    with start_solver(whole, tmp_path / "out", ranks) as process:
+    with start_solver(whole, tmp_path / "out", ranks, (sys.executable, "-c", AWAITS_SIGNAL)) as process:
         read_to_first_iteration(process)
         process.send_signal(signal.SIGTERM)
         stderr = process.communicate(timeout=60)[1]
