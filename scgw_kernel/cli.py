@@ -148,7 +148,11 @@ def heat(folders: tuple[Path, ...]) -> None:
     if len(folders) < 2:
         raise click.UsageError("give the output folders of two temperatures or more")
     with _errors_reported():
-        steps = specific_heat(map(load_result, folders))
+        results = [load_result(folder) for folder in folders]
+        steps = specific_heat(results)
     click.echo(f"{'T (K)':>12} {'from E':>12} {'from S':>12} {'error':>9}")
     for step in steps:
         click.echo(f"{step.temperature_k:12.1f} {step.from_energy:12.6f} {step.from_entropy:12.6f} {step.error:9.1e}")
+    for folder, result in zip(folders, results, strict=True):
+        for failure in result.failed_checks:
+            click.echo(f"Failed check in {folder}: {failure}")

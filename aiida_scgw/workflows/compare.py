@@ -21,9 +21,10 @@ class CompareWorkChain(Sweep):
         spec.exit_code(410, "ERROR_SCHEME_FAILED", "The study has the other schemes alone. {reason}")
 
     def setup(self) -> None:
+        # The integrals are those of the dearest scheme, whose cost should decide `method = "auto"`.
         first, *others = (
             {"label": scheme, "name": SCHEME_NAMES[scheme], "changes": {"solver": {"scheme": scheme}}}
-            for scheme in ("g0w0", "qsgw", "scgw")
+            for scheme in ("scgw", "qsgw", "g0w0")
         )
         self.plan([first, *(point | {"shares": first["label"]} for point in others)])
 

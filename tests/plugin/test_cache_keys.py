@@ -86,8 +86,9 @@ def test_auto_chooses_the_same_method_in_a_workflow():
         return choose(System.build(kernel_settings(structure, parameters))).method
 
     chosen = {}
+    silicon = changed(systems.SILICON, hamiltonian={"basis": "gth-dzvp"}, solver={"method": None, "finite_size": None})
     for mesh in 3, 4, 5:
-        crystal = changed(systems.SILICON, structure={"kmesh": mesh}, solver={"method": None, "finite_size": None})
+        crystal = changed(silicon, structure={"kmesh": mesh})
         for name, solver in {"g0w0": {"scheme": "g0w0"}, "scgw": {}, "one step": {"max_iterations": 1}}.items():
             structure, parameters = nodes_of(changed(crystal, solver=solver))
             chosen[mesh, name] = method(structure, parameters.get_dict())
