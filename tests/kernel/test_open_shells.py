@@ -147,6 +147,16 @@ def test_a_true_metal_fails_no_check(solved):
     assert result.is_metal and not result.failed_checks
 
 
+def test_a_metal_that_the_mesh_misses_has_no_band_edges(tmp_path):
+    """A divalent metal's bands overlap at the faces of the zone, which Γ alone does not show."""
+    beryllium = systems.crystal(systems.fcc(3.2, ("Be", 0), kmesh=1), "gth-dzvp", None, aux_ratio=3.0)
+    solver, spectra = {"scheme": "g0w0", "start": "lda", "finite_size": "none"}, {"points": 30, "plot_format": "none"}
+    run = Run(changed(beryllium, solver=solver, spectra=spectra), tmp_path).solve()
+    assert run.result.mesh_gap_ev > 0
+    result = run.spectra().result
+    assert result.is_metal and (result.vbm_ev, result.cbm_ev) == (None, None)
+
+
 @pytest.mark.parametrize("scheme", ["scgw", "g0w0", "qsgw"])
 def test_a_self_energy_that_vanishes(tmp_path, scheme):
     """With one spin full and the other empty nothing can screen, and the answer is Hartree-Fock's."""
