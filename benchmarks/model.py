@@ -7,15 +7,15 @@ generic orbits. The rates of the hardware are assumed. docs/performance.md has t
 import numpy as np
 
 from scgw_kernel.axes.symmetry import SiteMap
-from scgw_kernel.cost import Sizes
-from scgw_kernel.integrals.sizes import sizes_of
+from scgw_kernel.contraction.thc.point_fields import Layout
+from scgw_kernel.contraction.thc.tiles import Tiling
+from scgw_kernel.cost.iteration import dyson_and_mixing
+from scgw_kernel.cost.model import Sizes
+from scgw_kernel.cost.sizes import sizes_of
+from scgw_kernel.finite_size.long_range import LEAST_CUTOFF
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.cuda import CudaBackend
-from scgw_kernel.selfenergy.finite_size.long_range import LEAST_CUTOFF
-from scgw_kernel.selfenergy.point_fields import Layout
-from scgw_kernel.selfenergy.tiles import Tiling
 from scgw_kernel.settings import Settings, parse
-from scgw_kernel.solver import loop
 from scgw_kernel.system.system import System
 
 A = 4.445  # Å
@@ -68,7 +68,8 @@ def seconds(s: Sizes, layout: Layout, ranks: int) -> dict[str, float]:
         "products": max(products),
         "screening": owned * (times * s.flop * r**3 * (2 / INVERSE_RATE + 8 / GPU_RATE) + 80 * LAUNCH_SECONDS),
         "messages": sent / NETWORK + 4 * owned * (ranks - 1) * MESSAGE_SECONDS,
-        "host": share * (loop.cost(s, 8).iteration.flop / HOST_RATE + s.function_bytes * (2 / HOST_LINK + 1.7 / DISK)),
+        "host": share
+        * (dyson_and_mixing(s, 8).iteration.flop / HOST_RATE + s.function_bytes * (2 / HOST_LINK + 1.7 / DISK)),
     }
 
 

@@ -5,12 +5,12 @@ from pathlib import Path
 
 from scgw_kernel.api import load_spectra
 from scgw_kernel.axes.thin_grid import ThinGrid
+from scgw_kernel.contraction.thc.point_fields import Layout, largest_orbits_first
+from scgw_kernel.gw.precision import DRAFT
 from scgw_kernel.integrals.quadrature import crystal_quadrature
 from scgw_kernel.results import INTEGRALS_FILE, SOLUTION_FILE
 from scgw_kernel.runtime.backend import Backend
-from scgw_kernel.selfenergy.point_fields import Layout, largest_orbits_first
-from scgw_kernel.selfenergy.precision import DRAFT
-from scgw_kernel.solver.loop import enough_precision
+from scgw_kernel.solver.scgw import enough_precision
 from scgw_kernel.storage.integrals import IntegralsFile
 from scgw_kernel.storage.solution import read_solution
 from scgw_kernel.system.system import System

@@ -111,7 +111,7 @@ def _on_the_stand_in(scratch: Path, name: str, values: dict[str, Any], **options
     launches, transfers, moved, handles = map(
         statistics.mean, zip(*_counts(job("solve", program=STAND_IN + MAIN, **options))[1:], strict=True)
     )
-    size = 2 * read_solution(job.folder / "solution.h5").green.time.nbytes
+    size = 2 * read_solution(job.folder / "solution.h5").green.time.local.nbytes
     print(
         f"{name}: an iteration has {launches:.0f} launches, {handles:.0f} new handles, and {transfers:.0f} transfers "
         f"of {moved / 1e6:.1f} MB, {moved / size:.2f} times G and Σ",

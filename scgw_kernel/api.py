@@ -12,9 +12,10 @@ from pydantic import ValidationError
 
 from scgw_kernel.arrays import adjoint, transform
 from scgw_kernel.errors import FileFormatError, InputError, NewerFormatError
-from scgw_kernel.results import FORMAT_VERSION, RESULT_FILE, SOLUTION_FILE, SPECTRA_FILE, Result
+from scgw_kernel.results import FORMAT_VERSION, INTEGRALS_FILE, RESULT_FILE, SOLUTION_FILE, SPECTRA_FILE, Result
 from scgw_kernel.solver.solution import StoredSolution
 from scgw_kernel.spectra import SpectralData
+from scgw_kernel.stages.interaction import Interaction
 from scgw_kernel.storage.files import reading
 from scgw_kernel.storage.solution import read_solution
 from scgw_kernel.storage.spectra import read_spectra
@@ -22,7 +23,7 @@ from scgw_kernel.storage.spectra import read_spectra
 if TYPE_CHECKING:
     from ase import Atoms
 
-__all__ = ["Solution", "load_result", "load_solution", "load_spectra", "run"]
+__all__ = ["Interaction", "Solution", "load_result", "load_solution", "load_spectra", "run"]
 
 Location = str | PathLike[str]
 
@@ -115,7 +116,7 @@ class Solution:
 
     def green(self, k: int) -> np.ndarray:
         """G(τ): (S, T, N, N)."""
-        return self._propagator(self._stored.green.time, k)
+        return self._propagator(self._stored.green.time.local, k)
 
     def static_self_energy(self, k: int) -> np.ndarray:
         """Hartree and exchange: (S, N, N)."""
@@ -123,14 +124,24 @@ class Solution:
 
     def self_energy(self, k: int) -> np.ndarray:
         """Σ̃(τ): (S, T, N, N)."""
-        return self._operator(self._stored.progress.sigma.dynamic, k)
+        return self._operator(self._stored.progress.sigma.dynamic.local, k)
 
     def to_frequency(self, values: np.ndarray) -> np.ndarray:
         """From (..., T, N, N) at `times` to (..., W, N, N) at `frequencies`."""
         return self._stored.grid.to_frequency(values)
 
+    def interaction(self, integrals: Location | None = None) -> Interaction:
+        """The whole W of this G. `integrals` is integrals.h5 or its folder, if it is not beside the solution."""
+        path = _file(self.path.parent if integrals is None else integrals, INTEGRALS_FILE)
+        if not path.exists():
+            raise FileFormatError(f"{path} is missing; W needs the run's integrals, so give their file or folder")
+        return Interaction(self._stored, path)
+
     def screening(self, q: int) -> tuple[np.ndarray, np.ndarray]:
-        """The bosonic frequencies (B,), and P(iΩ) (B, Q, Q) at the q-th irreducible point: W = V (1 + P) V†."""
+        """The bosonic frequencies (B,), and the stored P(iΩ) (B, Q, Q) at the q-th irreducible point.
+
+        V (1 + P) V† is W without its finite-size terms. `interaction` has them too.
+        """
         with reading(self.path, "solution") as file:
             if "screened" not in file:
                 raise FileFormatError(f"{self.path} holds no screening; solve again with solver.store_screening = true")

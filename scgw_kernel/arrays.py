@@ -1,12 +1,29 @@
 """Small helpers on stacks of matrices, for NumPy and CuPy arrays alike."""
 
 import math
+import sys
 from typing import Any, TypeAlias
 
 import numpy as np
 
 # An array on the host or on the device.
 Array: TypeAlias = Any
+
+
+def array_module(array: Array) -> Any:
+    """NumPy or CuPy, whichever the array belongs to."""
+    return np if isinstance(array, np.ndarray) else sys.modules["cupy"]
+
+
+def trace(matrices: Array) -> Array:
+    return array_module(matrices).trace(matrices, axis1=-2, axis2=-1)
+
+
+def add_to_diagonal(matrices: Array, values: Array) -> Array:
+    """Add values[..., w] to the diagonal of each of the matrices[..., w, n, n], in place."""
+    diagonal = array_module(matrices).arange(matrices.shape[-1])
+    matrices[..., diagonal, diagonal] += values[..., None]
+    return matrices
 
 
 def adjoint(matrices: Array) -> Array:

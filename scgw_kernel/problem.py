@@ -10,7 +10,9 @@ import numpy as np
 from scgw_kernel.axes.kmesh import KMesh, Pair
 from scgw_kernel.axes.spin import Spin
 from scgw_kernel.axes.symmetry import SiteMap, Symmetriser
+from scgw_kernel.coulomb.bulk import Coulomb
 from scgw_kernel.results import SystemSummary
+from scgw_kernel.runtime.divided import Divided
 
 # The method of a start that was read from a file of PySCF's.
 EXTERNAL_START = "external"
@@ -50,11 +52,11 @@ class Problem:
         """(K,): the weight of a trace in a sum over k and spin."""
         return self.spin.occupancy * self.mesh.weights
 
-    @property
-    def supercell(self) -> np.ndarray:
-        """(3, 3) in bohr: the lattice that the mesh of a crystal stands for."""
+    @cached_property
+    def coulomb(self) -> Coulomb:
+        """Only a crystal has one."""
         assert self.lattice is not None
-        return self.lattice * np.array(self.mesh.shape)[:, None]
+        return Coulomb(self.lattice, self.mesh.shape)
 
     @cached_property
     def present(self) -> np.ndarray:
@@ -86,17 +88,15 @@ class Problem:
 
 
 class SelfEnergy(NamedTuple):
-    """Of a function of time, each rank holds its own share of the K points. What is static, all hold whole."""
-
     static: np.ndarray  # (S, K, n, n): Hartree and exchange
-    dynamic: np.ndarray  # (S, own k, T, n, n): Σ̃(τ)
+    dynamic: Divided  # (S, K, T, n, n): Σ̃(τ)
 
 
 class Green(NamedTuple):
     mu: float
-    time: np.ndarray  # (S, own k, T, n, n): G(τ)
+    time: Divided  # (S, K, T, n, n): G(τ)
     density: np.ndarray  # (S, K, n, n): γ = −G(β⁻)
-    is_sharp: bool = False  # whether a scheme holds it to be that of a static potential
+    is_quasiparticle: bool = False  # whether a scheme holds it to be that of a static potential, with all Z = 1
 
 
 class Start(NamedTuple):

@@ -9,12 +9,14 @@ from scgw_kernel.analysis.band_edges import Edges, Frontier
 from scgw_kernel.analysis.band_structure import direct_gap
 from scgw_kernel.analysis.error_budget import edge_shifts, thc_error
 from scgw_kernel.analysis.mesh_edges import mean_field_frontiers, mesh_edges, mesh_frontiers
+from scgw_kernel.gw.functional import Functional
+from scgw_kernel.gw.precision import DRAFT, FULL
 from scgw_kernel.results import Level, ThcError
-from scgw_kernel.selfenergy.functional import Functional
-from scgw_kernel.selfenergy.precision import DRAFT, FULL
-from scgw_kernel.solver.loop import State
+from scgw_kernel.solver.quasiparticle_gw import QuasiparticleGw, quasiparticle_green
 from scgw_kernel.solver.quasiparticles import ENERGIES, within_window
-from scgw_kernel.solver.schemes import Dressed, Sharp, sharp_green
+from scgw_kernel.solver.scgw import SelfConsistentGw
+from scgw_kernel.solver.schemes import Scheme
+from scgw_kernel.solver.state import State
 from scgw_kernel.units import HARTREE_EV
 
 # QSGW's potential is built again with Σ̃ smoothed this much, to see what the continuation means for the gap.
@@ -23,7 +25,7 @@ OTHER_SMOOTHING = 0.6
 CONTINUATION_FACTORS = {"a": 6.0, "b": 1.0}
 
 # Makes the functional of THC's lower rank.
-Coarse = Callable[[], Functional]
+LowerRank = Callable[[], Functional]
 
 
 class Conclusion(NamedTuple):
@@ -37,47 +39,59 @@ class Conclusion(NamedTuple):
     warnings: tuple[str, ...] = ()
 
 
-def of_dressed(scheme: Dressed, state: State, coarse: Coarse | None) -> Conclusion:
+def conclude(scheme: Scheme, state: State, lower_rank: LowerRank | None, is_complete: bool) -> Conclusion:
+    """A run that `is_complete` was not cut short, and has the time to test its continuation."""
+    if isinstance(scheme, QuasiparticleGw):
+        return _from_quasiparticles(scheme, state, lower_rank, is_complete)
+    assert isinstance(scheme, SelfConsistentGw)
+    return _from_poles_of_green(scheme, state, lower_rank)
+
+
+def _from_poles_of_green(scheme: SelfConsistentGw, state: State, lower_rank: LowerRank | None) -> Conclusion:
     dyson, thc = scheme.dyson, None
     frontiers = mesh_frontiers(dyson, state.sigma, state.green.mu)
-    if coarse:
+    if lower_rank:
         green, fine = state.evaluated or (state.green, scheme.functional(state.green, dyson.grid))
-        scheme.functional.release()
-        rough = coarse()(green, dyson.grid, precision=DRAFT if scheme.is_rough else FULL)
-        thc = thc_error(dyson, state, mesh_edges(dyson, frontiers), fine, rough)
+        scheme.functional.contraction.release()
+        coarse = lower_rank().with_precision(DRAFT if scheme.allows_drafts else FULL)(green, dyson.grid)
+        thc = thc_error(dyson, state, mesh_edges(dyson, frontiers), fine, coarse)
     return Conclusion(state, state.green.mu, frontiers, direct_gap(frontiers), thc)
 
 
-def of_sharp(scheme: Sharp, state: State, coarse: Coarse | None, is_complete: bool) -> Conclusion:
-    dyson, found, problem = scheme.dyson, state.quasiparticles, scheme.dyson.problem
+def _from_quasiparticles(
+    scheme: QuasiparticleGw, state: State, lower_rank: LowerRank | None, is_complete: bool
+) -> Conclusion:
+    dyson, problem = scheme.dyson, scheme.dyson.problem
+    found = state.quasiparticles
     assert found is not None
     frontiers, mu = mean_field_frontiers(problem, found.potential, dyson.grid.beta, dyson.fixed_mu)
-    edges, before = mesh_edges(dyson, frontiers), mean_field_frontiers(problem, found.source, 1.0, state.green.mu)[0]
+    edges = mesh_edges(dyson, frontiers)
+    before = mean_field_frontiers(problem, found.source, 1.0, state.green.mu)[0]
 
     def shifts(potential: np.ndarray) -> float:
-        """Of the two edges, in eV."""
+        """How far the two edges of this potential are from the result's, in eV."""
         return edge_shifts(edges, mesh_edges(dyson, mean_field_frontiers(problem, potential, 1.0, mu)[0]))
 
     continuation, thc, warnings = 0.0, None, list[str]()
-    if scheme.solver.scheme == "g0w0":
+    if scheme.is_one_shot:
         continuation, warnings = _edge_errors(found.levels, frontiers, edges)
     elif is_complete and not edges.is_metal:
         # Far levels are the least certain, and reach the edges through the next G.
-        other = scheme.quasiparticles(found.source, state.green, state, OTHER_SMOOTHING).potential
+        other = scheme.quasiparticles(found.source, state.green, state.sigma, OTHER_SMOOTHING).potential
         source = found.source + other - found.potential
-        green = sharp_green(dyson, source)
-        following = scheme.quasiparticles(source, green, scheme.functional(green, dyson.grid)).potential
+        green = quasiparticle_green(dyson, source)
+        following = scheme.quasiparticles(source, green, scheme.functional(green, dyson.grid).sigma).potential
         continuation = CONTINUATION_FACTORS[scheme.solver.qsgw_mode] * (shifts(other) + shifts(following))
-    if coarse:
-        scheme.functional.release()
-        lower = scheme.quasiparticles(found.source, state.green, coarse()(state.green, dyson.grid))
+    if lower_rank:
+        scheme.functional.contraction.release()
+        lower = scheme.quasiparticles(found.source, state.green, lower_rank()(state.green, dyson.grid).sigma)
         thc = ThcError(energy=None, gap_ev=None if edges.is_metal else shifts(lower.potential))
     levels = _listed(found.levels, mu, problem.present, problem.mesh.points[problem.mesh.irreducible])
     return Conclusion(state, mu, frontiers, direct_gap(before), thc, continuation, levels, tuple(warnings))
 
 
 def _edge_errors(table: np.ndarray, frontiers: list[list[Frontier]], edges: Edges) -> tuple[float, list[str]]:
-    """In eV, with a warning for each edge that has a competing solution, whose distance then counts."""
+    """The continuation's error in eV, and a warning for each edge with a competing solution, whose distance counts."""
     total, warnings = 0.0, []
     for name, edge, offset in ("valence", edges.valence, -1), ("conduction", edges.conduction, 0):
         if edge:
@@ -94,9 +108,9 @@ def _edge_errors(table: np.ndarray, frontiers: list[list[Frontier]], edges: Edge
 
 def _listed(table: np.ndarray, mu: float, present: np.ndarray, points: np.ndarray) -> list[Level]:
     def record(spin: int, k: int, place: int) -> Level:
-        own = table[spin, k, place]
-        energies = {f"{name}_ev": None if np.isnan(own[name]) else HARTREE_EV * own[name] for name in ENERGIES}
-        names = {"spin": spin, "kpoint": tuple(points[k]), "band": own["band"], "weight": own["weight"]}
+        row = table[spin, k, place]
+        energies = {f"{name}_ev": None if np.isnan(row[name]) else HARTREE_EV * row[name] for name in ENERGIES}
+        names = {"spin": spin, "kpoint": tuple(points[k]), "band": row["band"], "weight": row["weight"]}
         return Level.model_validate(names | energies)
 
     return [record(*index) for index in np.argwhere(within_window(table["energy"] - mu, present)).tolist()]

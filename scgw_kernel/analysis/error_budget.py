@@ -4,14 +4,13 @@ import numpy as np
 
 from scgw_kernel.analysis.band_edges import Edges
 from scgw_kernel.analysis.mesh_edges import mesh_edges, mesh_frontiers
+from scgw_kernel.finite_size.dispersion import mesh_steps
+from scgw_kernel.gw.functional import Evaluation
 from scgw_kernel.problem import Problem, SelfEnergy
 from scgw_kernel.results import Dielectric, GapErrors, ThcError
-from scgw_kernel.selfenergy.finite_size.dielectric import madelung_scale
-from scgw_kernel.selfenergy.finite_size.dispersion import mesh_steps
-from scgw_kernel.selfenergy.functional import Evaluation
 from scgw_kernel.settings import Solver
 from scgw_kernel.solver.dyson import Dyson
-from scgw_kernel.solver.loop import State
+from scgw_kernel.solver.state import State
 from scgw_kernel.units import HARTREE_EV
 
 # The static estimate of what another correction misses leaves out the shift of the screening itself.
@@ -34,8 +33,8 @@ def thc_error(dyson: Dyson, state: State, edges: Edges, fine: Evaluation, coarse
     if edges.valence is None or edges.conduction is None:
         return ThcError(energy=energy, gap_ev=None)
     shifted = SelfEnergy(state.sigma.static + coarse.sigma.static - fine.sigma.static, dyson.zeros())
-    np.subtract(coarse.sigma.dynamic, fine.sigma.dynamic, out=shifted.dynamic)
-    np.add(shifted.dynamic, state.sigma.dynamic, out=shifted.dynamic)
+    np.subtract(coarse.sigma.dynamic.local, fine.sigma.dynamic.local, out=shifted.dynamic.local)
+    np.add(shifted.dynamic.local, state.sigma.dynamic.local, out=shifted.dynamic.local)
     after = mesh_edges(dyson, mesh_frontiers(dyson, shifted, green.mu))
     return ThcError(energy=energy, gap_ev=edge_shifts(edges, after))
 
@@ -63,13 +62,13 @@ def mesh_error(problem: Problem, dielectric: Dielectric | None, direct_gap: floa
     """In eV. See docs/finite-size.md."""
     if problem.lattice is None:
         return 0.0
-    scale = HARTREE_EV * madelung_scale(problem.supercell)
+    scale = HARTREE_EV * problem.coulomb.madelung_scale
     if dielectric is None:
         return scale  # a single k-point tells nothing of the screening, which may undo the whole Madelung term
     if (model := dielectric.long_range) is None:
         return None
     # By k·p, a band edge changes its character over q² of the order of the direct gap. ε is an average over all k, and
     # does not show that.
-    coarseness = float(np.linalg.norm(mesh_steps(problem.supercell), axis=1).max()) ** 2 / max(direct_gap, 1e-6)
+    coarseness = float(np.linalg.norm(mesh_steps(problem.coulomb.supercell), axis=1).max()) ** 2 / max(direct_gap, 1e-6)
     at_edges = scale * min(EDGE_FACTOR * coarseness, 3 / float(np.trace(model.tensor)))
     return max(model.gap_error_ev, at_edges) + EXCESS_FACTOR * abs(model.gap_excess_ev)

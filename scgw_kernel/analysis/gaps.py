@@ -15,7 +15,7 @@ from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.solver.solution import StoredSolution
 from scgw_kernel.units import HARTREE_EV
 
-ROUGH_INTERPOLATION_EV = 0.05
+POOR_INTERPOLATION_EV = 0.05
 # With fewer points along an axis, all ways to interpolate agree, right or wrong, unless the cell itself is long.
 FEWEST_POINTS = 3
 SHORTEST_PERIOD = 20.0  # bohr
@@ -29,7 +29,9 @@ def _frontiers(on_mesh: Greens, on_path: Greens, backend: Backend) -> list[list[
 
 def _can_compare_interpolations(problem: Problem) -> bool:
     counts = np.array(problem.mesh.shape)
-    return bool(((counts >= FEWEST_POINTS) | (np.linalg.norm(problem.supercell, axis=1) > SHORTEST_PERIOD)).all())
+    return bool(
+        ((counts >= FEWEST_POINTS) | (np.linalg.norm(problem.coulomb.supercell, axis=1) > SHORTEST_PERIOD)).all()
+    )
 
 
 def with_gaps(
@@ -54,8 +56,8 @@ def with_gaps(
         spread += abs(HARTREE_EV * edges.gap - gap)  # what was gained between the points of the path
         if edges.is_metal:
             warnings.append("The mesh shows a gap, but a band crosses μ on the interpolated path; use a finer mesh.")
-        elif spread > ROUGH_INTERPOLATION_EV or not _can_compare_interpolations(problem):
-            spread = spread if spread > ROUGH_INTERPOLATION_EV else None
+        elif spread > POOR_INTERPOLATION_EV or not _can_compare_interpolations(problem):
+            spread = spread if spread > POOR_INTERPOLATION_EV else None
             size = "its error is unknown" if spread is None else f"estimated error {spread:.2f} eV"
             warnings.append(
                 f"The mesh or the path is too coarse for a reliable gap between mesh points ({size}); "

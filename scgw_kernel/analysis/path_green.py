@@ -9,9 +9,14 @@ from scgw_kernel.analysis.band_edges import diagonal_in, static_levels
 from scgw_kernel.analysis.band_path import BandPath
 from scgw_kernel.analysis.interpolation import WignerSeitz
 from scgw_kernel.analysis.path_hamiltonian import Interpolator, LocalBasis
-from scgw_kernel.analysis.spectral_function import LocalGreen, SharpGreen, atomic_diagonal, atomic_norms, atomic_shares
+from scgw_kernel.analysis.spectral_function import (
+    LocalGreen,
+    QuasiparticleGreen,
+    atomic_diagonal,
+    atomic_norms,
+    atomic_shares,
+)
 from scgw_kernel.arrays import adjoint, hermitian_part
-from scgw_kernel.cost import Cost, Sizes, Stage
 from scgw_kernel.integrals import one_body
 from scgw_kernel.mean_field.band_model import band_model
 from scgw_kernel.runtime import spill
@@ -27,10 +32,10 @@ SHIFT = 0.0
 OTHER_SHIFT = 1e-3
 
 # [spin][point]
-Greens = list[list[LocalGreen | SharpGreen]]
+Greens = list[list[LocalGreen | QuasiparticleGreen]]
 
 
-def _sharp_matrices(solution: StoredSolution) -> np.ndarray | None:
+def _quasiparticle_matrices(solution: StoredSolution) -> np.ndarray | None:
     """The quasiparticles' H and Z as (S, 2, K, n, n), if the scheme has them."""
     problem, found = solution.problem, solution.progress.quasiparticles
     return (
@@ -42,13 +47,13 @@ def green_on_mesh(solution: StoredSolution, backend: Backend) -> Greens:
     """[spin][irreducible k]."""
     problem, dyson = solution.problem, Dyson(solution.problem, solution.grid, backend=backend)
 
-    sharp = _sharp_matrices(solution)
+    static = _quasiparticle_matrices(solution)
 
-    def at(k: int) -> list[LocalGreen] | list[SharpGreen]:
+    def at(k: int) -> list[LocalGreen] | list[QuasiparticleGreen]:
         point, n = problem.mesh.irreducible[k], problem.counts[k]
         to_atomic = problem.spin.spread(problem.in_lowdin_basis(point))[:, :n].reshape(-1, problem.spin.components, n)
-        if sharp is not None:
-            return [SharpGreen.of(h, z, to_atomic, solution.result.mu) for h, z in sharp[:, :, k, :n, :n]]
+        if static is not None:
+            return [QuasiparticleGreen.of(h, z, to_atomic, solution.result.mu) for h, z in static[:, :, k, :n, :n]]
         spins = dyson.propagator(solution.progress.sigma, k, solution.green.mu)
         return [LocalGreen.of(solution.grid.frequencies, green[:, :n, :n], to_atomic) for green in spins]
 
@@ -95,14 +100,16 @@ class PathGreen:
             else Interpolator(self._problem, self._weights, self._bases, shift, self._backend)
         )
         spins = range(self._problem.spins)
-        if (sharp := _sharp_matrices(self._solution)) is None:
+        if (static := _quasiparticle_matrices(self._solution)) is None:
             lowest, on_mesh = self._by_frequency()
             return [list(self._green_of_spin(interpolate, spin, lowest, on_mesh)) for spin in spins]
         greens: Greens = []
         for spin in spins:
-            matrices = self._hamiltonians(interpolate, spin, sharp[:, 0]), interpolate(sharp[:, 1], spin)
+            matrices = self._hamiltonians(interpolate, spin, static[:, 0]), interpolate(static[:, 1], spin)
             parts = zip(*matrices, self._to_atomic, strict=True)
-            greens.append([SharpGreen.of(h, z, to_atomic, self._solution.result.mu) for h, z, to_atomic in parts])
+            greens.append(
+                [QuasiparticleGreen.of(h, z, to_atomic, self._solution.result.mu) for h, z, to_atomic in parts]
+            )
         return greens
 
     def _by_frequency(self) -> tuple[np.ndarray, np.ndarray]:
@@ -117,7 +124,11 @@ class PathGreen:
         lowest = np.concatenate(dyson.over_k(lambda k: dyson.hamiltonian(sigma, k, slice(1))), axis=1)
         parts = [slice(share.start, share.stop) for share in world.shares(count)]
         on_mesh = spill.zeros((len(problem.hcore), problem.spins, len(world.share(count)), *lowest.shape[2:]), complex)
-        from_owners(self._backend, on_mesh, lambda place, rank: dyson.hamiltonian(sigma, dyson.own[place], parts[rank]))
+        from_owners(
+            self._backend,
+            on_mesh,
+            lambda place, rank: dyson.hamiltonian(sigma, sigma.dynamic.points[place], parts[rank]),
+        )
         return lowest, on_mesh
 
     def _green_of_spin(
@@ -157,20 +168,3 @@ class PathGreen:
             [np.linalg.eigvalsh(hermitian_part(h)) for h in self._hamiltonians(self._interpolator, spin, static)]
             for spin in range(len(static))
         ]
-
-
-def cost(s: Sizes, points: int, energies: int, is_sharp: bool) -> Cost:
-    """Of the whole spectra stage: the model on the path, the interpolation, and the continuation at every point."""
-    path = points if s.grid else 0
-    momenta, images = s.k + path, s.half + path * (0.5 + 0.9 * s.operations**0.5)
-    model = s.reduced_grid * s.n * (1e5 + images * (500 + 9 * s.spins * s.n)) + 4e5 * path * s.n**2
-    interpolation = s.channels * momenta * (8 if is_sharp else s.times) * s.n**2
-    interpolation = interpolation * (4000 + 30 * s.components * s.n + 15 * s.nk)
-    fits, spectra = 0 if is_sharp else s.spins * momenta * s.n, 4 * s.spins * momenta * s.n * energies
-    stage = Stage(
-        model + interpolation + fits * (9e7 + 1e4 * energies),
-        serial_flop=1e8 * fits,
-        memory=2 * s.function_bytes + spectra + min(6e8, 1e4 * s.reduced_grid * s.n),
-        temporaries=16 * (s.components * s.n) ** 2 * (1.5 * s.nk + 3.5 * path) + 24 * s.times * fits,
-    )
-    return Cost(spectra=stage, disk=spectra)

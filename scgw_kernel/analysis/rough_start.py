@@ -9,6 +9,7 @@ from scgw_kernel.arrays import adjoint, hermitian_part
 from scgw_kernel.axes.symmetry import Symmetriser
 from scgw_kernel.integrals import one_body
 from scgw_kernel.problem import Problem, SelfEnergy, Start
+from scgw_kernel.runtime.divided import Divided
 from scgw_kernel.solver.solution import StoredSolution
 from scgw_kernel.system.system import System
 
@@ -43,7 +44,7 @@ def carried_over(
         return hermitian_part(problem.spin.adopted(adjoint(to_new) @ np.array(atomic) @ to_new))
 
     sigma = earlier.progress.sigma
-    parts = sigma.static - earlier.start.potential, *np.moveaxis(sigma.dynamic, 2, 0)
+    parts = sigma.static - earlier.start.potential, *np.moveaxis(sigma.dynamic.local, 2, 0)
     converted = np.stack([convert(part) for part in parts], axis=2)
     converted = np.stack([average(converted[:, k]) for k, average in enumerate(symmetrisers)], axis=1)
-    return SelfEnergy(start.potential + converted[:, :, 0], np.ascontiguousarray(converted[:, :, 1:]))
+    return SelfEnergy(start.potential + converted[:, :, 0], Divided.of(np.ascontiguousarray(converted[:, :, 1:])))

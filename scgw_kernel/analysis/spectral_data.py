@@ -8,7 +8,7 @@ from scgw_kernel.analysis.band_path import BandPath
 from scgw_kernel.analysis.mesh_edges import filled_bands, mean_field_frontiers
 from scgw_kernel.analysis.path_green import Greens, PathGreen
 from scgw_kernel.analysis.projections import Projections
-from scgw_kernel.analysis.spectral_function import LocalGreen, SharpGreen
+from scgw_kernel.analysis.spectral_function import LocalGreen, QuasiparticleGreen
 from scgw_kernel.results import Result
 from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.backend import Backend
@@ -40,7 +40,7 @@ def _band_count(shown: Greens, ceiling: float, backend: Backend) -> int:
     return min(max(below, 1 + max(map(_filled_count, greens))), *(len(green.levels) for green in greens))
 
 
-def _filled_count(green: LocalGreen | SharpGreen) -> int:
+def _filled_count(green: LocalGreen | QuasiparticleGreen) -> int:
     return int(np.count_nonzero(green.levels < 0))
 
 

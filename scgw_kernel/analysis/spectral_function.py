@@ -154,14 +154,14 @@ class LocalGreen:
         strong = peaks[values[peaks] >= PEAK_SHARE * pole.weight / (np.pi * PEAK_BROADENING)]
         if opposite := self.frontier.below if side > 0 else self.frontier.above:
             strong = strong[side * (energies[strong] - (pole.energy + opposite.energy) / 2) > 0]
-        rough = energies[strong[(side * energies[strong]).argmin()] if len(strong) else values.argmax()]
+        on_grid = energies[strong[(side * energies[strong]).argmin()] if len(strong) else values.argmax()]
         return minimize_scalar(
-            lambda e: -total(np.array([e]))[0], bounds=(rough - step, rough + step), options={"xatol": 1e-9}
+            lambda e: -total(np.array([e]))[0], bounds=(on_grid - step, on_grid + step), options={"xatol": 1e-9}
         ).x
 
 
 @dataclass(frozen=True)
-class SharpGreen:
+class QuasiparticleGreen:
     """The G of a static Hamiltonian, which needs no continuation. Each level has a peak of unit weight."""
 
     levels: np.ndarray  # (n,): from μ
@@ -169,7 +169,7 @@ class SharpGreen:
     shares: np.ndarray  # (N, n): of each symmetrised atomic orbital in them
 
     @classmethod
-    def of(cls, hamiltonian: np.ndarray, weights: np.ndarray, to_atomic: np.ndarray, mu: float) -> "SharpGreen":
+    def of(cls, hamiltonian: np.ndarray, weights: np.ndarray, to_atomic: np.ndarray, mu: float) -> "QuasiparticleGreen":
         """From H and Z as matrices (n, n) between orthonormal orbitals, and those (N, c, n) in the atomic ones."""
         levels, orbitals = np.linalg.eigh(hermitian_part(hamiltonian))
         return cls(levels - mu, diagonal_in(orbitals, weights).real, atomic_shares(to_atomic, orbitals))

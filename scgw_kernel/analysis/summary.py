@@ -20,7 +20,8 @@ from scgw_kernel.results import (
 from scgw_kernel.runtime.versions import versions
 from scgw_kernel.settings import Settings
 from scgw_kernel.solver.dyson import Dyson, electron_count
-from scgw_kernel.solver.loop import State, energy
+from scgw_kernel.solver.energies import energy
+from scgw_kernel.solver.state import State
 from scgw_kernel.solver.time_grid import truncation
 from scgw_kernel.units import HARTREE_EV, HARTREE_KELVIN
 

@@ -85,11 +85,16 @@ class TimeGrid:
         """X(τ) at the sampling times, and X(β⁻)."""
         if real:
             matrix = np.hstack([self.to_time_matrix.real, -self.to_time_matrix.imag])
-            half = transform(matrix, np.concatenate([values.real, values.imag], axis=-3))
+            one_sign = transform(matrix, np.concatenate([values.real, values.imag], axis=-3))
         else:
-            half = transform(self.to_time_matrix, values)
-        whole = half + adjoint(half)
+            one_sign = transform(self.to_time_matrix, values)
+        whole = one_sign + adjoint(one_sign)
         return whole[..., :-1, :, :], whole[..., -1, :, :]
+
+    def boson_at_all_times(self, values: np.ndarray) -> np.ndarray:
+        """A bosonic scalar w(iΩ) (B,) at all T times."""
+        early = self.boson_to_time @ values
+        return np.concatenate([early, early[::-1]])
 
     def frequency_sum(self, values: np.ndarray) -> np.ndarray:
         """(1/β) Σ_n f(iω_n) exp(iω_n 0⁺) over all n, for scalars f[..., ω] with f(−iω) = f(iω)*."""

@@ -47,6 +47,10 @@ class KMesh:
     def index(self, addresses: np.ndarray) -> np.ndarray:
         return np.ravel_multi_index(tuple(np.moveaxis(addresses, -1, 0)), self.shape, mode="wrap")
 
+    def shifted(self, k: int, q: int) -> int:
+        """The point k + q."""
+        return int(self.index(self.addresses[k] + self.addresses[q]))
+
     @cached_property
     def images(self) -> np.ndarray:
         """(G, Nk): where each operation takes each point."""

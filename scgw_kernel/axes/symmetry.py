@@ -135,17 +135,17 @@ class Symmetriser:
         for level in np.unique(self.levels):
             members = np.flatnonzero(self.levels == level).tolist()
             total = stack.astype(np.result_type(stack.dtype, self.matrices.dtype))
-            half = total.copy() if len(self.blocks) > 1 else None
+            from_left = total.copy() if len(self.blocks) > 1 else None
             for member in members:
                 matrix, source = self.matrices[member], conjugate_if(self.antiunitary[member], stack)
                 source = exchange_if(self.exchanges[member], source)
-                if half is None:
+                if from_left is None:
                     total += matrix @ source @ adjoint(matrix)
                     continue
                 for block in self.blocks:
-                    half[..., block, :] = matrix[block, block] @ source[..., block, :]
+                    from_left[..., block, :] = matrix[block, block] @ source[..., block, :]
                 for block in self.blocks:
-                    total[..., block] += half[..., block] @ adjoint(matrix[block, block])
+                    total[..., block] += from_left[..., block] @ adjoint(matrix[block, block])
             total *= 1 / (1 + len(members))
             stack = total
         return stack

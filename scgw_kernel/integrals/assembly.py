@@ -69,7 +69,7 @@ def build_problem(system: System, orbitals: Orbitals, hcore: np.ndarray, fitting
         electrons=system.electrons,
         spins=system.spins,
         nuclear_energy=float(system.cell.energy_nuc()),
-        madelung=system.madelung,
+        madelung=system.coulomb.madelung() if system.crystal else 0.0,
         overlap=orbitals.overlap,
         coefficients=orbitals.coefficients,
         counts=system.components * orbitals.counts,

@@ -1,7 +1,7 @@
 """The fitting functions u_Q, such that V[i, j, Q] = ⟨φ_i^{k+q}| u_Q^q |φ_j^k⟩.
 
 In the Coulomb metric they are the potentials of orthonormal auxiliary functions; in the overlap metric they are
-combinations of the auxiliary functions themselves. Probes follow them: plane waves that read out the head of ε⁻¹.
+combinations of the auxiliary functions themselves. The `Probes` follow them.
 """
 
 from collections.abc import Iterator
@@ -12,33 +12,15 @@ import scipy.linalg
 from pyscf.pbc import gto as periodic_gto
 from scipy.sparse import block_diag, csr_array
 
-from scgw_kernel.arrays import conjugate_if
-from scgw_kernel.axes.lattice import lattice_points
-from scgw_kernel.axes.space_group import Crystal
-from scgw_kernel.axes.symmetry import Symmetriser, real_gauge
-from scgw_kernel.cost import Cost, Sizes, Stage
-from scgw_kernel.integrals.coulomb import coulomb_metrics
+from scgw_kernel.axes.symmetry import Symmetriser
+from scgw_kernel.integrals.coulomb_metric import coulomb_metrics
+from scgw_kernel.integrals.probes import NO_PROBES, Probes
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.journal import Block, Journal
 from scgw_kernel.system.bloch import OrthonormalBasis, Representation, little_group_average
 from scgw_kernel.system.system import System
 
 SMALLEST_AUXILIARY_OVERLAP = 1e-9
-
-
-@dataclass(frozen=True)
-class Probes:
-    waves: np.ndarray  # (p, 3) fractional: the shortest images of q that its little group relates
-    coefficients: np.ndarray  # (p, p)
-
-    def values(self, crystal: Crystal, points: np.ndarray) -> np.ndarray:
-        """(point, p), made of √(4π/Ω) exp(iq·r)/|q|, or of √(4π/Ω) at q = 0."""
-        waves = self.waves @ crystal.reciprocal
-        squares = np.where(waves.any(axis=1), (waves**2).sum(axis=1), 1)
-        return np.exp(1j * points @ waves.T) * np.sqrt(4 * np.pi / crystal.volume / squares) @ self.coefficients
-
-
-NO_PROBES = Probes(np.zeros((0, 3)), np.zeros((0, 0)))
 
 
 @dataclass(frozen=True)
@@ -61,7 +43,7 @@ class Fitting:
         self._system, mesh = system, system.mesh
         self._representation, indices = Representation(system, system.auxiliary), range(len(mesh.irreducible))
         self._blocks = journal.each("fitting", len(indices), lambda own: self._decompose(own, backend))
-        self._probes = [self._probes_at_parent(point) for point in mesh.irreducible]
+        self._probes = [Probes.at(system, point) for point in mesh.irreducible]
         self.smallest_eigenvalue = min(float(self._blocks("smallest", q)) for q in indices)
         self.sizes = [len(self._blocks("eigenvalues", q)) for q in indices]
         self.symmetric = Channel(0, self._blocks("symmetric"))
@@ -70,7 +52,9 @@ class Fitting:
         system, mesh, hamiltonian = self._system, self._system.mesh, self._system.settings.hamiltonian
         momenta = mesh.points[mesh.irreducible[own]]
         if system.crystal:
-            metrics = coulomb_metrics(system.crystal, system.auxiliary, momenta, len(mesh.irreducible), backend)
+            metrics = coulomb_metrics(
+                system.crystal, system.coulomb, system.auxiliary, momenta, len(mesh.irreducible), backend
+            )
         else:
             metrics = np.array([system.auxiliary.intor("int2c2e") for _ in own])
         inverses = self._inverse_overlaps(momenta) if own and hamiltonian.metric == "overlap" else None
@@ -101,24 +85,8 @@ class Fitting:
             overlaps = [system.auxiliary.intor("int1e_ovlp")]
         return np.array([scipy.linalg.pinvh(overlap, atol=SMALLEST_AUXILIARY_OVERLAP) for overlap in overlaps])
 
-    def _probes_at_parent(self, point: int) -> Probes:
-        mesh, crystal = self._system.mesh, self._system.crystal
-        if crystal is None or len(mesh) == 1:
-            return NO_PROBES
-        images = mesh.group.on_momenta[mesh.little_group(point)] @ shortest_image(crystal, mesh.points[point])
-        waves = np.unique(np.rint(images * mesh.shape).astype(int), axis=0) / np.array(mesh.shape)
-        if mesh.conjugation is None:
-            return Probes(waves, np.eye(len(waves)))
-        return Probes(waves, real_gauge(self._on_waves(waves, mesh.conjugation)).toarray())
-
-    def _on_waves(self, waves: np.ndarray, operation: int) -> np.ndarray:
-        images, phases = self._move_waves(waves, operation)
-        return np.isclose(waves[:, None], images).all(axis=2) * phases
-
     def _on_probes(self, q: int, operation: int) -> np.ndarray:
-        probes, is_antiunitary = self._probes[q], self._system.mesh.group.antiunitary[operation]
-        moved = self._on_waves(probes.waves, operation) @ conjugate_if(is_antiunitary, probes.coefficients)
-        return probes.coefficients.conj().T @ moved
+        return self._probes[q].action(self._system.mesh.group, operation)
 
     def channel(self, q: int) -> Channel:
         """At an irreducible q."""
@@ -148,12 +116,6 @@ class Fitting:
         """At an irreducible q."""
         return self._probes[q]
 
-    def _move_waves(self, waves: np.ndarray, operation: int) -> tuple[np.ndarray, np.ndarray]:
-        """An operation turns exp(ip·r) into a phase times exp(ip'·r)."""
-        group = self._system.mesh.group
-        images = waves @ group.on_momenta[operation].T
-        return images, np.exp(-2j * np.pi * images @ group.translations[operation])
-
     def _symmetric_functions(self, metric: np.ndarray, threshold: float) -> np.ndarray:
         """The real functions at q = 0 that every operation leaves unchanged. The Hartree term needs no others."""
         spatial = self._system.mesh.group.spatial
@@ -165,20 +127,8 @@ class Fitting:
         return invariant @ vectors[:, kept] / np.sqrt(values[kept])
 
 
-def shortest_image(crystal: Crystal, momentum: np.ndarray) -> np.ndarray:
-    nearby = momentum - np.rint(momentum)
-    images = nearby + lattice_points(crystal.reciprocal, 2 * float(np.linalg.norm(nearby @ crystal.reciprocal)) + 1e-9)
-    return images[np.linalg.norm(images @ crystal.reciprocal, axis=1).round(9).argmin()]
-
-
 def auxiliary_cell(system: System) -> periodic_gto.Cell:
     cell, auxiliary = system.cell, system.auxiliary
     return periodic_gto.Cell(a=cell.a, precision=1e-12).build(
         False, False, atom=auxiliary.atom, basis=auxiliary.basis, unit="bohr", verbose=0, spin=auxiliary.spin
     )
-
-
-def cost(s: Sizes) -> Cost:
-    """Of the Coulomb metric and its eigenvectors."""
-    flop = s.k * s.q * (50 * s.q**2 + (4e4 * s.q + 1e7 if s.grid else 0))
-    return Cost(Stage(flop, temporaries=160 * s.q**2))

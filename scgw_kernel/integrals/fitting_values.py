@@ -17,7 +17,7 @@ def _primitive_values(system: System, points: list[int], soft_limit: float) -> C
     assert system.crystal is not None
     momenta = system.mesh.points[points]
     if system.settings.hamiltonian.metric == "coulomb":
-        return Potentials(system.crystal, system.auxiliary, momenta, soft_limit)
+        return Potentials(system.crystal, system.coulomb, system.auxiliary, momenta, soft_limit)
     return BlochValues(auxiliary_cell(system), system.cartesian(momenta), soft_limit)
 
 
@@ -26,14 +26,14 @@ class FittingValues:
 
     def __init__(self, system: System, channels: list[Channel], soft_limit: float) -> None:
         assert system.crystal is not None
-        self._crystal, self._channels = system.crystal, channels
+        self._coulomb, self._channels = system.coulomb, channels
         self._primitive = _primitive_values(system, [channel.point for channel in channels], soft_limit)
 
     def __call__(self, patch: Patch) -> list[np.ndarray]:
         """For each channel, weight × u_Q at the points: (point, Q + p)."""
         return [
             patch.weights[:, None]
-            * np.hstack([primitive @ channel.coefficients, channel.probes.values(self._crystal, patch.points)])
+            * np.hstack([primitive @ channel.coefficients, channel.probes.values(self._coulomb, patch.points)])
             for channel, primitive in zip(self._channels, self._primitive(patch), strict=True)
         ]
 
@@ -49,6 +49,7 @@ class StarValues:
         crystal, mesh = system.crystal, system.mesh
         assert crystal is not None
         self._crystal, self._mesh, self._fitting, self._points = crystal, mesh, fitting, points
+        self._coulomb = system.coulomb
         self.stars = [np.flatnonzero(mesh.parent[points] == q) for q in range(len(mesh.irreducible))]
         self._rotations = [fitting.to_image(point).T for point in points]
         self._far: list[FarPotential] = []
@@ -56,7 +57,8 @@ class StarValues:
         if system.settings.hamiltonian.metric == "coulomb":
             limit = split_exponent(crystal, len(points), soft_limit)
             self._near = NearPotentials(crystal, system.auxiliary, mesh.points[points], limit, soft_limit)
-            self._far = [FarPotential(crystal, system.auxiliary, q, limit) for q in mesh.points[mesh.irreducible]]
+            momenta = mesh.points[mesh.irreducible]
+            self._far = [FarPotential(crystal, system.coulomb, system.auxiliary, q, limit) for q in momenta]
         else:
             self._near = _primitive_values(system, points.tolist(), soft_limit)
 
@@ -65,7 +67,7 @@ class StarValues:
         near, values = self._near(patch), []
         for q, star in enumerate(self.stars):
             moved = np.concatenate(list(self._pulled_back(patch.points, star)))
-            probes = self._fitting.probes(q).values(self._crystal, moved)
+            probes = self._fitting.probes(q).values(self._coulomb, moved)
             whole = np.empty((len(star), len(patch.points), near.shape[2] + probes.shape[1]), complex)
             for own, member in zip(whole, star, strict=True):
                 rotated = (self._rotations[member] @ near[member].T).T

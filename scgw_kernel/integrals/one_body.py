@@ -12,7 +12,6 @@ from pyscf import gto, scf
 
 from scgw_kernel.axes.lattice import lattice_points
 from scgw_kernel.axes.spin import from_channels
-from scgw_kernel.cost import Cost, Sizes, Stage
 from scgw_kernel.integrals import core_potentials, relativity
 from scgw_kernel.integrals.local_matrices import local_matrices
 from scgw_kernel.integrals.potentials import Potentials
@@ -83,8 +82,8 @@ class NuclearPotential:
         self._pseudos = [cell._pseudo.get(cell.atom_symbol(atom)) for atom in range(cell.natm)]
         exponents = np.array([0.5 / pseudo[1] ** 2 if pseudo else POINT_CHARGE for pseudo in self._pseudos])
         basis = {cell.atom_symbol(atom): [[0, [exponent, 1.0]]] for atom, exponent in enumerate(exponents)}
-        clouds = gto.Mole().build(False, False, atom=cell.atom, basis=basis, unit="bohr", spin=None, verbose=0)
-        self._potentials = Potentials(system.crystal, clouds, np.zeros((1, 3)), soft_limit)
+        charges = gto.Mole().build(False, False, atom=cell.atom, basis=basis, unit="bohr", spin=None, verbose=0)
+        self._potentials = Potentials(system.crystal, system.coulomb, charges, np.zeros((1, 3)), soft_limit)
         self._charges = -cell.atom_charges() / (2 * np.pi / exponents) ** 0.75
         self._centres = cell.atom_coords()
         # PySCF leaves out the G = 0 term of point charges, not of the Gaussian ones.
@@ -103,12 +102,3 @@ class NuclearPotential:
                 squared = ((patch.points[:, None] - images) ** 2).sum(axis=2) / pseudo[1] ** 2
                 potential += (np.exp(-squared / 2) * np.polynomial.polynomial.polyval(squared, pseudo[3])).sum(axis=1)
         return potential[None]
-
-
-def cost(s: Sizes) -> Cost:
-    # X2C needs the uncontracted functions, with their gradients.
-    functions, components = (s.relativistic_primitives, 4) if s.relativistic_primitives else (s.n, 1)
-    flop = 1.3 * s.reduced_grid * components * functions * (3e4 + s.half * (500 + 9 * s.components * functions))
-    flop += s.k * functions**2 * (4e5 + 100 * components * functions * s.components**3)
-    temporaries = max(s.grid_bytes, 16 * relativity.X2C_ARRAYS * (s.components * s.relativistic_primitives) ** 2)
-    return Cost(Stage(flop, temporaries=temporaries), resident=64 * s.nk * s.n**2, disk=64 * s.nk * s.n**2)

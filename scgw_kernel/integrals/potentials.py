@@ -11,7 +11,8 @@ from scipy.special import gamma, gammainc
 
 from scgw_kernel.axes.lattice import lattice_points
 from scgw_kernel.axes.space_group import Crystal
-from scgw_kernel.integrals.coulomb import coulomb_kernel, fourier, steep_moments
+from scgw_kernel.coulomb.bulk import Coulomb
+from scgw_kernel.integrals.coulomb_metric import fourier, steep_moments
 from scgw_kernel.integrals.quadrature import Patch
 from scgw_kernel.runtime import spill
 from scgw_kernel.system.gaussians import radials, solid_harmonics
@@ -28,10 +29,12 @@ def split_exponent(crystal: Crystal, momenta: int, soft_limit: float) -> float:
 class Potentials:
     """At a fixed list of fractional momenta."""
 
-    def __init__(self, crystal: Crystal, auxiliary: Any, momenta: np.ndarray, soft_limit: float) -> None:
+    def __init__(
+        self, crystal: Crystal, coulomb: Coulomb, auxiliary: Any, momenta: np.ndarray, soft_limit: float
+    ) -> None:
         limit = split_exponent(crystal, len(momenta), soft_limit)
         self._near = NearPotentials(crystal, auxiliary, momenta, limit, soft_limit)
-        self._far = [FarPotential(crystal, auxiliary, momentum, limit) for momentum in momenta]
+        self._far = [FarPotential(crystal, coulomb, auxiliary, momentum, limit) for momentum in momenta]
 
     def __call__(self, patch: Patch) -> np.ndarray:
         """(q, point, P), for points inside the cell."""
@@ -44,17 +47,15 @@ class Potentials:
 class FarPotential:
     """The part in plane waves, at one momentum."""
 
-    def __init__(self, crystal: Crystal, auxiliary: Any, momentum: np.ndarray, limit: float) -> None:
+    def __init__(self, crystal: Crystal, coulomb: Coulomb, auxiliary: Any, momentum: np.ndarray, limit: float) -> None:
         self._reciprocal, self._momentum, shells = crystal.reciprocal, momentum - np.rint(momentum), radials(auxiliary)
         cutoff, offset = np.sqrt(4 * POTENTIAL_DECAY * limit), self._momentum @ crystal.reciprocal
         orders = lattice_points(crystal.reciprocal, cutoff + np.linalg.norm(offset))
         self._orders = orders[np.linalg.norm(orders @ crystal.reciprocal + offset, axis=1) <= cutoff]
         waves = self._orders @ crystal.reciprocal + offset
-        amplitudes = coulomb_kernel(waves, crystal.volume)[:, None] * fourier(
-            shells, auxiliary.atom_coords(), waves, limit
-        )
+        amplitudes = coulomb.kernel(waves)[:, None] * fourier(shells, auxiliary.atom_coords(), waves, limit)
         if not offset.any():
-            amplitudes[~self._orders.any(axis=1)] = -np.pi / crystal.volume * steep_moments(shells, limit)[1]
+            amplitudes[~self._orders.any(axis=1)] = -coulomb.strength / 4 * steep_moments(shells, limit)[1]
         self._amplitudes = spill.kept(amplitudes)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:

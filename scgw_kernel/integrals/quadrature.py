@@ -41,7 +41,7 @@ class Fineness(NamedTuple):
 
 # Steep Gaussians end within spheres that touch.
 EXACT = Fineness(72.0, 0.5, 21.0, 0.18, 9)
-ROUGH = Fineness(40.0, 0.62, 13.0, 0.24, 9)
+QUICK = Fineness(40.0, 0.62, 13.0, 0.24, 9)
 # An atom with s functions alone still sits in its neighbours' field, which is not spherical.
 LOWEST_MOMENTUM = 4
 # The peak while the orbits of the points are found.
@@ -85,7 +85,7 @@ class Quadrature:
 
 
 def fineness_of(system: System) -> Fineness:
-    return ROUGH if system.is_rough else EXACT
+    return QUICK if system.takes_short_cuts else EXACT
 
 
 @functools.lru_cache(maxsize=2)

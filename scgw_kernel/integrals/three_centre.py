@@ -8,7 +8,6 @@ from pyscf.df import incore
 
 from scgw_kernel.arrays import batches
 from scgw_kernel.axes.kmesh import Pair
-from scgw_kernel.cost import Cost, Sizes, Stage
 from scgw_kernel.integrals.bloch_values import BlochValues
 from scgw_kernel.integrals.fitting import Channel, Fitting
 from scgw_kernel.integrals.fitting_values import FittingValues
@@ -123,11 +122,3 @@ def _periodic_hartree(system: System, orbitals: Orbitals, fitting: Fitting, back
     backend.run(add, quadrature.share(backend.world).chunks(POINTS_PER_CHUNK), "Hartree integrals")
     at_parents = orbitals.sum_stars(total.reshape(len(points), size, size, -1).transpose(0, 3, 1, 2))
     return orbitals.symmetrise_spin_free(backend.world.sum(at_parents))
-
-
-def cost(s: Sizes) -> Cost:
-    pairs = s.grid * (s.pairs * s.n**2 * (s.q * s.word / 2 + 200) + (3000 * s.k + 4e4) * s.q)
-    hartree = 500 * s.reduced_grid * s.nk * s.n**2 if s.grid else 1e3 * s.n**2 * s.q
-    block = s.n**2 * s.q * s.word
-    temporaries = 3 * block + 32 * s.n**2 * POINTS_PER_CHUNK * bool(s.grid)
-    return Cost(Stage(pairs + hartree, memory=s.pairs * block, temporaries=temporaries), disk=2 * s.pairs * block)

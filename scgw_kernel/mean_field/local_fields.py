@@ -7,7 +7,6 @@ import numpy as np
 from pyscf import dft
 
 from scgw_kernel.arrays import adjoint
-from scgw_kernel.cost import Cost, Sizes, Stage
 from scgw_kernel.integrals.bloch_values import BlochValues
 from scgw_kernel.integrals.fitting import Channel
 from scgw_kernel.integrals.fitting_values import FittingValues
@@ -127,8 +126,3 @@ class LocalFields:
         if index < self._most_kept:
             self._kept[index] = values
         return values
-
-
-def cost(s: Sizes) -> Cost:
-    """Of all passes up to a converged density functional."""
-    return Cost(Stage(s.reduced_grid * s.half * s.n * (3e4 + 500 * s.spins * s.n)))

@@ -7,7 +7,7 @@ import itertools
 import math
 import os
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,6 +15,7 @@ import numpy as np
 from scgw_kernel.arrays import Array, batches
 from scgw_kernel.errors import ScgwError
 
+Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 # MPI counts overflow at 2 GiB, and a sum takes a buffer of a message's size.
@@ -101,6 +102,11 @@ class Team:
         for first in filter(None, failures):
             raise first
         return list(outcomes)
+
+    def gather(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
+        """Each rank takes its share of the items, and gets all outcomes, which should be small."""
+        shares = self.collect(lambda: [function(item) for item in items[self.part(len(items))]])
+        return [outcome for share in shares for outcome in share]
 
     def together(self, compute: Callable[[], Outcome]) -> Outcome:
         """Like `collect`, but each rank keeps its outcome to itself."""

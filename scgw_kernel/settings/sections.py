@@ -38,7 +38,7 @@ class Solver(Section):
     thc_accuracy: Annotated[Number, Field(ge=1e-7, le=1e-1)] | None = Field(
         default=None,
         description="The relative residual of the orbital products at which THC stops adding points. "
-        "It also sets the size of the screening's space. From 1e-3 up, it allows a rougher quadrature, fewer times, "
+        "It also sets the size of the screening's space. From 1e-3 up, it allows a quicker quadrature, fewer times, "
         "and single precision in the early iterations. "
         "Default: 2e-3, or 5e-4 with core electrons, whose exchange energy is large.",
     )
@@ -177,7 +177,7 @@ class Settings(Section):
 
     @property
     def allows_rough(self) -> bool:
-        """Whether THC's own error hides those of the rough quadrature and of single precision."""
+        """Whether THC's own error hides those of the quick quadrature and of single precision."""
         return self.thc_accuracy >= 1e-3
 
     def understood(self) -> dict[str, Any]:

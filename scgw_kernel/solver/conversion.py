@@ -7,18 +7,22 @@ from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.axes.symmetry import Symmetriser
 from scgw_kernel.problem import Problem, SelfEnergy
 from scgw_kernel.runtime import spill
+from scgw_kernel.runtime.divided import Divided
 
 
 def on_grid(new: TimeGrid, old: TimeGrid, sigma: SelfEnergy) -> SelfEnergy:
     shape = sigma.dynamic.shape
-    dynamic = spill.zeros((*shape[:2], len(new.times), *shape[3:]), sigma.dynamic.dtype)
-    for k in range(shape[1]):
-        dynamic[:, k] = old.resample(sigma.dynamic[:, k], new)
+    dynamic = Divided.zeros((*shape[:2], len(new.times), *shape[3:]), sigma.dynamic.dtype, sigma.dynamic.team)
+    for k in dynamic.points:
+        dynamic.at(k)[...] = old.resample(sigma.dynamic.at(k), new)
     return SelfEnergy(sigma.static, dynamic)
 
 
 def in_basis_of(new: Problem, symmetrisers: list[Symmetriser], old: Problem, sigma: SelfEnergy) -> SelfEnergy:
-    """Σ in the orthonormal basis of other integrals over the same atomic orbitals, with or without spinors."""
+    """Σ in the orthonormal basis of other integrals over the same atomic orbitals, with or without spinors.
+
+    The rank must hold all of it.
+    """
 
     def convert(matrices: np.ndarray) -> np.ndarray:
         converted = spill.zeros(
@@ -30,4 +34,4 @@ def in_basis_of(new: Problem, symmetrisers: list[Symmetriser], old: Problem, sig
             converted[:, parent] = average(hermitian_part(new.spin.adopted(channels)))
         return converted
 
-    return SelfEnergy(*map(convert, sigma))
+    return SelfEnergy(convert(sigma.static), Divided.of(convert(sigma.dynamic.local)))

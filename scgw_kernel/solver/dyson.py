@@ -1,8 +1,7 @@
-"""The Dyson equation G(iω)⁻¹ = iω + μ − H₀ − Σ(iω), with the chemical potential that goes with it."""
+"""G from Σ at every k, by `equations.dyson`, with the chemical potential that goes with it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -10,9 +9,10 @@ import numpy as np
 from scgw_kernel.arrays import adjoint, hermitian_part, real_if
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.errors import DivergedError
+from scgw_kernel.gw import equations
 from scgw_kernel.problem import Green, Problem, SelfEnergy
-from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.backend import Backend
+from scgw_kernel.runtime.divided import Divided
 from scgw_kernel.runtime.team import Team
 from scgw_kernel.solver.chemical_potential import balance, nearest_root, occupations
 
@@ -58,23 +58,16 @@ class Dyson:
     fixed_mu: float | None = None
     backend: Backend = field(default_factory=Backend)
 
-    @cached_property
-    def own(self) -> range:
-        return self.backend.world.share(len(self.problem.hcore))
-
-    def at(self, function: np.ndarray, k: int) -> np.ndarray:
-        """A view of a function (S, own k, ...) at one of this rank's points."""
-        return function[:, self.own.index(k)]
-
     def over_k(self, function: Callable[[int], Outcome]) -> list[Outcome]:
         """Each rank takes its own points, and gets the outcomes of all."""
         size = TEMPORARIES * 8 * self.problem.spins * len(self.grid.times) * self.problem.hcore[0].size
         return self.backend.within(size).gather(function, range(len(self.problem.hcore)))
 
-    def zeros(self) -> np.ndarray:
-        """For a function of τ: (S, own k, T, n, n)."""
+    def zeros(self) -> Divided:
+        """For a function of τ: (S, K, T, n, n)."""
         hcore = self.problem.hcore
-        return spill.zeros((self.problem.spins, len(self.own), len(self.grid.times), *hcore.shape[1:]), hcore.dtype)
+        shape = (self.problem.spins, len(hcore), len(self.grid.times), *hcore.shape[1:])
+        return Divided.zeros(shape, hcore.dtype, self.backend.world)
 
     def mean_field(self, potential: np.ndarray) -> Green:
         """G of a static potential, in closed form."""
@@ -84,7 +77,7 @@ class Dyson:
         time, weights = self.zeros(), self.grid.free_propagator(levels - mu)[..., None, :]
 
         def fill(k: int) -> None:
-            self.at(time, k)[...] = vectors[:, k, None] * weights[:, k] @ adjoint(vectors[:, k, None])
+            time.at(k)[...] = vectors[:, k, None] * weights[:, k] @ adjoint(vectors[:, k, None])
 
         self.over_k(fill)
         return Green(mu, time, vectors * occupations(levels - mu, self.grid.beta)[..., None, :] @ adjoint(vectors))
@@ -118,7 +111,7 @@ class Dyson:
 
     def hamiltonian(self, sigma: SelfEnergy, k: int, frequencies: slice = slice(None)) -> np.ndarray:
         """H₀ + Σ(iω): (S, W, n, n)."""
-        hamiltonian = self.grid.to_frequency(self.at(sigma.dynamic, k), frequencies)
+        hamiltonian = self.grid.to_frequency(sigma.dynamic.at(k), frequencies)
         hamiltonian += (self.problem.hcore[k] + sigma.static[:, k])[:, None]
         return hamiltonian
 
@@ -129,7 +122,8 @@ class Dyson:
 
     def propagator(self, sigma: SelfEnergy, k: int, mu: float) -> np.ndarray:
         """G(iω): (S, W, n, n)."""
-        green, present = np.linalg.inv(self._inverse(sigma, k, mu)), self.problem.present[k]
+        green = equations.dyson(self.grid.frequencies, mu, self.hamiltonian(sigma, k))
+        present = self.problem.present[k]
         return green if present.all() else green * present
 
     def trace_log(self, sigma: SelfEnergy, mu: float) -> float:
@@ -140,32 +134,28 @@ class Dyson:
             count = problem.counts[k]
             levels = np.linalg.eigvalsh((problem.hcore[k] + sigma.static[:, k])[:, :count, :count]) - mu
             free = np.log(np.abs(1j * grid.frequencies[:, None] - levels[:, None])).sum(axis=-1)
-            whole = np.linalg.slogdet(self._inverse(sigma, k, mu)[..., :count, :count])[1]
+            inverse = equations.inverse_green(grid.frequencies, mu, self.hamiltonian(sigma, k))
+            whole = np.linalg.slogdet(inverse[..., :count, :count])[1]
             return np.logaddexp(0, -grid.beta * levels).sum(axis=-1) / grid.beta + grid.frequency_sum(whole - free)
 
         return problem.total(np.stack(self.over_k(at), axis=1))
 
-    def trace_of_product(self, first: np.ndarray, second: np.ndarray) -> float:
-        """Per cell, of two functions of τ."""
-        traces = self.over_k(lambda k: self.grid.trace_of_product(self.at(first, k), self.at(second, k)))
+    def trace_of_product(self, first: Divided, second: Divided) -> float:
+        """Tr A B per cell, with the sum over frequencies, for two functions of τ."""
+        traces = self.over_k(lambda k: self.grid.trace_of_product(first.at(k), second.at(k)))
         return self.problem.total(np.stack(traces, axis=1))
 
-    def _inverse(self, sigma: SelfEnergy, k: int, mu: float) -> np.ndarray:
-        inverse = self.hamiltonian(sigma, k)
-        inverse *= -1
-        np.einsum("swii->swi", inverse)[...] += (1j * self.grid.frequencies + mu)[:, None]
-        return inverse
-
-    def _green(self, sigma: SelfEnergy, mu: float, time: np.ndarray) -> Green:
+    def _green(self, sigma: SelfEnergy, mu: float, time: Divided) -> Green:
         def fill(k: int) -> np.ndarray:
-            self.at(time, k)[...], end = self.grid.to_time(self.propagator(sigma, k, mu), self.problem.spin.is_real)
+            time.at(k)[...], end = self.grid.to_time(self.propagator(sigma, k, mu), self.problem.spin.is_real)
             return -end
 
         return Green(mu, time, np.stack(self.over_k(fill), axis=1))
 
     def _balanced_mu(self, lowest: np.ndarray) -> tuple[float, float]:
-        """From the quasiparticle levels ξ = eig Z^½ (H − μ) Z^½ of H₀ + Σ at the lowest frequency, and their slopes in
-        μ.
+        """The μ at which thermal electrons and holes balance, and their number.
+
+        They fill the quasiparticle levels ξ = eig Z^½ (H − μ) Z^½, for H = H₀ + Σ at the `lowest` frequency.
         """
         problem, identity = self.problem, np.eye(lowest.shape[-1])
         static, damping = (real_if(problem.spin.is_real, hermitian_part(factor * lowest)) for factor in (1, 1j))

@@ -25,8 +25,8 @@ def solve_levels(frame: Frame) -> Outcome:
     for group in np.split(np.arange(len(static)), 1 + np.flatnonzero(np.diff(frame.levels) > DEGENERATE)):
         if frame.is_near[group[0]]:
             green = 1 / (1j * frequencies - static[group].mean() - sigma[:, group].mean(axis=1))
-            fine, rough = (Poles.fit(frequencies, green, tolerance) for tolerance in FIT_TOLERANCES)
-            poles = np.array([fine.positions[0], rough.positions[0]])
+            fine, loose = (Poles.fit(frequencies, green, tolerance) for tolerance in FIT_TOLERANCES)
+            poles = np.array([fine.positions[0], loose.positions[0]])
             if np.abs(poles - poles[0].real).max() < SHARP:
                 energies[group], weights[group] = poles[0].real, fine.residues[0]
             errors[group], rivals[group] = np.abs(poles.real - energies[group[0]]).max(), _rival(fine)

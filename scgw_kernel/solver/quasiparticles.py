@@ -75,8 +75,8 @@ def apply_rule(
 
     def at(k: int) -> tuple[np.ndarray, np.ndarray]:
         n, potential, table = problem.counts[k], np.zeros_like(source[:, k]), np.zeros(levels[:, k].shape, LEVEL)
-        for spin, dynamic in enumerate(dyson.at(sigma.dynamic, k)):
-            orbitals, own, shift = vectors[spin, k, :, :n], table[spin, :n], mu * np.eye(n)
+        for spin, dynamic in enumerate(sigma.dynamic.at(k)):
+            orbitals, rows, shift = vectors[spin, k, :, :n], table[spin, :n], mu * np.eye(n)
             static, local = (
                 adjoint(orbitals) @ (problem.hcore[k] + term) @ orbitals - shift
                 for term in (sigma.static[spin, k], hartree[k])
@@ -86,10 +86,14 @@ def apply_rule(
             hamiltonian = orbitals @ (found.hamiltonian + shift) @ adjoint(orbitals)
             potential[spin] = real_if(problem.spin.is_real, hamiltonian) - problem.hcore[k]
             energy, static, local = (matrix.diagonal().real for matrix in (found.hamiltonian, static, local))
-            own["band"], own["weight"], own["error"] = np.arange(n), found.weights, found.errors
-            own["energy"], own["mean_field"], own["rival"] = energy + mu, levels[spin, k, :n] + mu, found.rivals + mu
-            own["v_xc"], own["sigma_x"], own["sigma_c"] = levels[spin, k, :n] - local, static - local, energy - static
-            own.sort(order=("energy", "band"))
+            rows["band"], rows["weight"], rows["error"] = np.arange(n), found.weights, found.errors
+            rows["energy"], rows["mean_field"], rows["rival"] = energy + mu, levels[spin, k, :n] + mu, found.rivals + mu
+            rows["v_xc"], rows["sigma_x"], rows["sigma_c"] = (
+                levels[spin, k, :n] - local,
+                static - local,
+                energy - static,
+            )
+            rows.sort(order=("energy", "band"))
         return potential, table
 
     return Quasiparticles(source, *(np.stack(part, axis=1) for part in zip(*dyson.over_k(at), strict=True)))

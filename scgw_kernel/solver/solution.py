@@ -10,8 +10,8 @@ from scgw_kernel.problem import EXTERNAL_START, INHERITED_START, Green, Problem,
 from scgw_kernel.results import Dielectric, Iteration, MeanField, Result
 from scgw_kernel.settings import Settings
 from scgw_kernel.settings.dependencies import Product, Recipe, differences, recipe_of
-from scgw_kernel.solver.loop import Potentials, State
 from scgw_kernel.solver.quasiparticles import Quasiparticles
+from scgw_kernel.solver.state import Potentials, State
 
 
 class Conditions(NamedTuple):

@@ -9,11 +9,11 @@ import numpy as np
 
 from scgw_kernel.arrays import adjoint
 from scgw_kernel.errors import MeanFieldError
+from scgw_kernel.gw.functional import Functional
 from scgw_kernel.mean_field.exchange_correlation import EXACT_EXCHANGE
 from scgw_kernel.mean_field.local_fields import LocalFields
 from scgw_kernel.problem import Problem, Start
 from scgw_kernel.runtime.team import Team
-from scgw_kernel.selfenergy.functional import Functional
 from scgw_kernel.settings import Settings, Solver
 from scgw_kernel.settings.dependencies import Product, recipe_of
 from scgw_kernel.solver.dyson import fill_levels, mean_field_density
@@ -33,6 +33,7 @@ def mean_field_start(
     functional: Functional,
     local_fields: LocalFields | None,
     guess: np.ndarray,
+    team: Team,
     tolerance: float = DENSITY_TOLERANCE,
 ) -> tuple[Start, float | None]:
     """The start that `solver.start` names, and its energy, from a guess of γ (S, K, n, n).
@@ -55,7 +56,7 @@ def mean_field_start(
         return mean + local, energy + 0.5 * problem.expectation(mean, density)
 
     field = hartree_fock if solver.start == "hf" else kohn_sham
-    search = _Search(problem, field, solver, tolerance, functional.backend.world)
+    search = _Search(problem, field, solver, tolerance, team)
     potential, energy = search.ground_state(field(guess)[0], settings.hamiltonian.moments or ())
     if solver.start_mu is not None:
         potential, energy = search.thermal(potential, solver.start_mu)

@@ -4,12 +4,12 @@ import numpy as np
 
 from scgw_kernel.axes.imaginary import TimeGrid, product_for
 from scgw_kernel.errors import TimeGridError
+from scgw_kernel.finite_size.long_range import least_cutoff
+from scgw_kernel.gw.precision import FULL, Precision
 from scgw_kernel.problem import Problem, Start
-from scgw_kernel.selfenergy.finite_size.long_range import least_cutoff
-from scgw_kernel.selfenergy.precision import FULL, Precision
 from scgw_kernel.settings import Solver
 from scgw_kernel.solver.dyson import Dyson, fill_levels
-from scgw_kernel.solver.loop import State
+from scgw_kernel.solver.state import State
 
 TRUNCATION_LIMIT = 1e-7
 # A Σ̃ whose first IR coefficients are smaller than this does not matter, and may be all rounding: so it is if one spin
@@ -31,7 +31,7 @@ def time_grid(problem: Problem, start: Start, solver: Solver, least_product: int
 def truncation(dyson: Dyson, state: State) -> float:
     """The last IR coefficients relative to the first, in G or in Σ."""
     functions = state.green.time, state.sigma.dynamic
-    ends = np.max(dyson.over_k(lambda k: [dyson.grid.end_coefficients(dyson.at(own, k)) for own in functions]), axis=0)
+    ends = np.max(dyson.over_k(lambda k: [dyson.grid.end_coefficients(each.at(k)) for each in functions]), axis=0)
     return max(float(last / max(first, VANISHING)) for first, last in ends)
 
 

@@ -45,7 +45,7 @@ def describe_job(
                 band_path(settings)
             notes = _streaming_advice(chosen) + scratch_advice(settings.runtime, folder, bool(chosen.spilled))
         threads, core_rate = thread_count(settings.runtime), zgemm_rate(size=RATE_SIZE)
-    mesh, cost = system.rough_mesh, chosen.cost
+    mesh, cost = system.point_group_mesh, chosen.cost
     integrals, iteration, spectra = chosen.seconds(core_rate, threads)
     symmetry = (
         f"space group {system.symmetry.symbol}, {len(mesh.irreducible)} of {len(mesh)} k-points"

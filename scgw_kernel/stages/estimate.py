@@ -1,24 +1,19 @@
-"""What a job will cost, before anything is computed: the sum of what its parts state."""
+"""What a job will cost, before anything is computed: the sum of the formulas in `cost/`."""
 
 import shutil
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
-from scgw_kernel.analysis import path_green
-from scgw_kernel.cost import Cost, Stage
+from scgw_kernel.cost import integrals, iteration, spectra
+from scgw_kernel.cost.model import Cost, Stage
+from scgw_kernel.cost.sizes import sizes_of
 from scgw_kernel.errors import DiskError, OutOfMemoryError
-from scgw_kernel.integrals import fitting, one_body, three_centre
-from scgw_kernel.integrals.sizes import sizes_of
-from scgw_kernel.integrals.thc import fit
-from scgw_kernel.mean_field import local_fields
+from scgw_kernel.finite_size.long_range import least_cutoff
 from scgw_kernel.mean_field.exchange_correlation import FUNCTIONALS
 from scgw_kernel.runtime.resources import memory_budget, scratch_folder
-from scgw_kernel.selfenergy import density_fitted, hypercontracted, screening, screening_space
-from scgw_kernel.selfenergy.finite_size.long_range import least_cutoff
 from scgw_kernel.settings import Solver, Spectra
 from scgw_kernel.settings.dependencies import Product, keys_for
-from scgw_kernel.solver import loop
 from scgw_kernel.system.system import System
 
 # Imports, the cell and the plots.
@@ -59,29 +54,31 @@ class Estimate:
 
     def total_seconds(self, core_rate: float, threads: int) -> float:
         """THC's estimate of its error costs about half an iteration."""
-        integrals, iteration, spectra = self.seconds(core_rate, threads)
-        return integrals + (self.iterations + 0.5 * (self.method == "thc")) * iteration + spectra
+        before, each, after = self.seconds(core_rate, threads)
+        return before + (self.iterations + 0.5 * (self.method == "thc")) * each + after
 
     @property
     def flop_to_solution(self) -> float:
-        integrals, iteration = (stage.flop + stage.serial_flop for stage in self.cost.stages[:2])
-        return integrals + self.iterations * iteration
+        before, each = (stage.flop + stage.serial_flop for stage in self.cost.stages[:2])
+        return before + self.iterations * each
 
 
 def _estimate(system: System, method: Literal["df", "thc"]) -> Estimate:
     settings, solver, budget = system.settings, system.settings.solver, memory_budget(system.settings.runtime)
-    s = sizes_of(replace(system, method=method), least_cutoff(solver.finite_size, len(system.rough_mesh)))
-    is_sharp = solver.scheme != "scgw"
-    cost = INTERPRETER + one_body.cost(s) + fitting.cost(s) + loop.cost(s, 0 if is_sharp else solver.diis_size)
-    cost += path_green.cost(s, settings.spectra.points, settings.spectra.energies, is_sharp)
+    s = sizes_of(replace(system, method=method), least_cutoff(solver.finite_size, len(system.point_group_mesh)))
+    has_quasiparticles = solver.scheme != "scgw"
+    cost = INTERPRETER + integrals.one_body(s) + integrals.fitting_functions(s)
+    cost += iteration.dyson_and_mixing(s, 0 if has_quasiparticles else solver.diis_size)
+    cost += spectra.spectra(s, settings.spectra.points, settings.spectra.energies, has_quasiparticles)
     if method == "thc" or solver.start in FUNCTIONALS:
-        cost += local_fields.cost(s)
+        cost += integrals.density_functional(s)
     if method == "df":
-        cost += three_centre.cost(s) + screening.cost(s, s.q) + density_fitted.cost(s, budget)
+        cost += integrals.three_centre(s) + iteration.screening(s, s.q) + iteration.exact_products(s, budget)
     else:
-        cost += fit.cost(s) + screening_space.cost(s) + screening.cost(s, s.screening_functions)
-        cost += hypercontracted.cost(replace(s, is_rough=s.is_rough and not is_sharp), solver.energy_tolerance)
-    iterations = 1 if solver.scheme == "g0w0" else loop.typical_iterations(solver.energy_tolerance)
+        cost += integrals.thc_fit(s) + integrals.screening_space(s) + iteration.screening(s, s.screening_functions)
+        has_drafts = s.has_drafts and not has_quasiparticles
+        cost += iteration.thc_products(replace(s, has_drafts=has_drafts), solver.energy_tolerance)
+    iterations = 1 if solver.scheme == "g0w0" else iteration.typical_iterations(solver.energy_tolerance)
     return Estimate(method, cost, min(solver.max_iterations, iterations), budget)
 
 

@@ -13,6 +13,7 @@ import h5py
 import numpy as np
 
 from scgw_kernel import __version__
+from scgw_kernel.contraction.thc.screening_space import COMPRESSION_ARRAYS, MODEL_BETA, leading_space, model_bubbles
 from scgw_kernel.integrals import one_body
 from scgw_kernel.integrals.assembly import build_problem, build_transfer, projection_warnings
 from scgw_kernel.integrals.fitting import Fitting
@@ -27,7 +28,6 @@ from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.journal import Block, Journal
 from scgw_kernel.runtime.resources import openmp_threads
 from scgw_kernel.runtime.versions import versions
-from scgw_kernel.selfenergy.screening_space import COMPRESSION_ARRAYS, MODEL_BETA, leading_space, model_bubbles
 from scgw_kernel.settings import Settings
 from scgw_kernel.settings.dependencies import Product, recipe_of
 from scgw_kernel.solver.dyson import fill_levels

@@ -14,15 +14,16 @@ from scgw_kernel.errors import FileFormatError, MismatchError
 from scgw_kernel.problem import INHERITED_START, SelfEnergy, Start
 from scgw_kernel.results import CHECKPOINT_FOLDER, SOLUTION_FILE, MeanField
 from scgw_kernel.runtime.backend import Backend
+from scgw_kernel.runtime.divided import Divided
 from scgw_kernel.runtime.team import Team
 from scgw_kernel.settings import Settings
 from scgw_kernel.settings.dependencies import ROLES, Effect, with_effect
 from scgw_kernel.solver.conversion import in_basis_of, on_grid
 from scgw_kernel.solver.dyson import Dyson
-from scgw_kernel.solver.loop import State
 from scgw_kernel.solver.mixing import Trial
-from scgw_kernel.solver.schemes import sharp_green
+from scgw_kernel.solver.quasiparticle_gw import quasiparticle_green
 from scgw_kernel.solver.solution import Conditions, Progress, StoredSolution
+from scgw_kernel.solver.state import State
 from scgw_kernel.solver.time_grid import time_grid
 from scgw_kernel.stages.compatibility import barriers, differing_keys, require_same
 from scgw_kernel.stages.start_reuse import present_start
@@ -121,7 +122,7 @@ def _resumed(
     if settings.solver.scheme == "g0w0" and known and np.abs(known.source - start.potential).max() > SAME_POTENTIAL:
         return None
     log.info("Resuming after iteration %d", len(progress.history))
-    green = sharp_green(dyson, known.source) if known else dyson.solve(progress.sigma)
+    green = quasiparticle_green(dyson, known.source) if known else dyson.solve(progress.sigma)
     last = progress.potentials, progress.head, progress.dielectric
     state = State(progress.sigma, green, progress.history, *last, quasiparticles=known)
     return Beginning(dyson, state, earlier.trials, start, progress.start)
@@ -200,8 +201,7 @@ def _latest(source: Path, settings: Settings, integrals: IntegralsFile, team: Te
         static, dynamic = in_basis_of(
             integrals.problem, integrals.symmetrisers, earlier.problem, earlier.progress.sigma
         )
-    share = np.ascontiguousarray(dynamic[:, team.part(dynamic.shape[1])])
-    return _Earlier(earlier.progress._replace(sigma=SelfEnergy(static, share)))
+    return _Earlier(earlier.progress._replace(sigma=SelfEnergy(static, Divided.of(dynamic.local, team))))
 
 
 def _from_other_orbitals(settings: Settings, integrals: IntegralsFile, earlier: StoredSolution) -> SelfEnergy:

@@ -12,7 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from scgw_kernel.contraction.screening import SOLVE_ARRAYS
 from scgw_kernel.errors import PlatformError
+from scgw_kernel.gw.precision import DRAFT, FULL
+from scgw_kernel.linear_algebra import invert_positive
 from scgw_kernel.results import INTEGRALS_FILE
 from scgw_kernel.runtime import devices, lifetime
 from scgw_kernel.runtime.backend import Backend
@@ -21,11 +24,9 @@ from scgw_kernel.runtime.mpi import World
 from scgw_kernel.runtime.rate import best_seconds, device_rates, message_rate, zgemm_rate
 from scgw_kernel.runtime.resources import host_backend, single_threaded_blas
 from scgw_kernel.runtime.versions import versions
-from scgw_kernel.selfenergy.functional import Functional
-from scgw_kernel.selfenergy.precision import DRAFT, FULL
-from scgw_kernel.selfenergy.screening import SOLVE_ARRAYS, invert_positive
 from scgw_kernel.settings import Runtime, Settings, parse
 from scgw_kernel.solver.dyson import Dyson
+from scgw_kernel.solver.functionals import functional_of
 from scgw_kernel.solver.time_grid import time_grid
 from scgw_kernel.stages.pipeline import Job
 from scgw_kernel.storage.files import disk_errors_named
@@ -156,7 +157,7 @@ def _try_inverse(gpu: Backend) -> tuple[str, float]:
     matrices = gpu.upload(np.array([np.eye(size) + projector] * count))
 
     def invert() -> np.ndarray:
-        return gpu.download(invert_positive(matrices, gpu.xp)[0][-1])
+        return gpu.download(invert_positive(matrices)[0][-1])
 
     error = float(np.abs(invert() - np.eye(size) + projector / 2).max())
     return f"{count} inverse(s) of size {size} in {1e3 * best_seconds(invert):.1f} ms", error
@@ -169,9 +170,9 @@ def _evaluate(folder: Path, backend: Backend) -> Values:
         with contextlib.closing(IntegralsFile(folder / method / INTEGRALS_FILE)) as integrals:
             problem, start, solver = integrals.problem, integrals.start(), integrals.settings.solver
             dyson = Dyson(problem, time_grid(problem, start, solver, 0), backend=backend.on_host())
-            functional = Functional(integrals, solver.finite_size, backend)
-            sigma, phi, *_ = functional(dyson.mean_field(start.potential), dyson.grid, precision=precision)
-        dynamic = np.concatenate(world.collect(lambda: dyson.grid.to_frequency(sigma.dynamic)), axis=1)  # noqa: B023
+            functional = functional_of(integrals, solver.finite_size, backend).with_precision(precision)
+            sigma, phi, *_ = functional(dyson.mean_field(start.potential), dyson.grid)
+        dynamic = np.concatenate(world.collect(lambda: dyson.grid.to_frequency(sigma.dynamic.local)), axis=1)  # noqa: B023
         values[name] = np.concatenate([sigma.static.ravel(), dynamic.ravel(), [phi]])
     return values
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from scgw_kernel.analysis import conclusion, summary
 from scgw_kernel.errors import DivergedError, StoppedError, TimeGridError
+from scgw_kernel.gw.functional import Functional
 from scgw_kernel.problem import INHERITED_START, Start
 from scgw_kernel.results import (
     CHECKPOINT_FOLDER,
@@ -22,13 +23,13 @@ from scgw_kernel.runtime import signals
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.mpi import World
 from scgw_kernel.runtime.resources import memory_budget
-from scgw_kernel.selfenergy.functional import Functional
 from scgw_kernel.settings import Settings
 from scgw_kernel.solver.dyson import Dyson
-from scgw_kernel.solver.loop import State
+from scgw_kernel.solver.functionals import functional_of
 from scgw_kernel.solver.mixing import Diis
-from scgw_kernel.solver.schemes import Dressed, Sharp
+from scgw_kernel.solver.schemes import Scheme, scheme_for
 from scgw_kernel.solver.solution import Conditions, Progress, StoredSolution
+from scgw_kernel.solver.state import State
 from scgw_kernel.solver.time_grid import WIDENING, require_wide_enough
 from scgw_kernel.stages.compatibility import check_integrals
 from scgw_kernel.stages.resume import begin
@@ -46,8 +47,10 @@ class _Run:
     settings: Settings
     folder: Path
     integrals: IntegralsFile
+    backend: Backend  # where the self-energy is computed
     functional: Functional
     dyson: Dyson
+    scheme: Scheme
     start: Start
     start_figures: MeanField
 
@@ -58,16 +61,6 @@ class _Run:
     def progress(self, state: State) -> Progress:
         conditions = Conditions.of(self.settings, self.dyson.problem)
         return Progress.of(conditions, self.dyson.grid.product, self.start_figures, state)
-
-    @property
-    def is_rough(self) -> bool:
-        """Only THC compresses the screening, and files from before it did have a Z too large for single precision."""
-        return self.dyson.problem.summary.screening_functions is not None and self.integrals.settings.allows_rough
-
-    @property
-    def scheme(self) -> Dressed | Sharp:
-        parts = self.settings.solver, self.functional, self.dyson
-        return Dressed(*parts, self.is_rough) if self.settings.solver.scheme == "scgw" else Sharp(*parts)
 
     def step(self, state: State, mixer: Diis) -> State:
         following = self.scheme.step(state, mixer)
@@ -105,8 +98,9 @@ def _solve(
         check_integrals(integrals, settings, backend.on_host())
         dyson, state, trials, start, start_figures = begin(settings, integrals, folder, start_from, backend.on_host())
         kept_integrals = memory_budget(settings.runtime) / 4 / world.node.size
-        functional = Functional(integrals, solver.finite_size, backend, kept_integrals)
-        run = _Run(settings, folder, integrals, functional, dyson, start, start_figures)
+        functional = functional_of(integrals, solver.finite_size, backend, kept_integrals)
+        scheme = scheme_for(solver, functional, dyson, _allows_drafts(integrals))
+        run = _Run(settings, folder, integrals, backend, functional, dyson, scheme, start, start_figures)
         mixer = Diis(solver.diis_size, world)
         for trial in trials:
             mixer.add(trial)
@@ -143,6 +137,11 @@ def _solve(
     return result
 
 
+def _allows_drafts(integrals: IntegralsFile) -> bool:
+    """Only THC compresses the screening, and files from before it did have a Z too large for single precision."""
+    return integrals.problem.summary.screening_functions is not None and integrals.settings.allows_rough
+
+
 def _log_iteration(number: int, record: Iteration, seconds: float) -> None:
     change = "" if record.energy_change is None else f"{record.energy_change:+.1e}"
     energy = "" if record.energy is None else f"energy {record.energy:.9f} Ha  change {change:>8}  "
@@ -153,9 +152,7 @@ def _log_iteration(number: int, record: Iteration, seconds: float) -> None:
 
 def _check_deadline(run: _Run, state: State, deadline: float, seconds: float) -> None:
     """There must be time for another iteration and for what follows the last, which for THC is one more evaluation."""
-    needed = seconds * (3 if run.dyson.problem.summary.method == "thc" else 2)
-    if run.is_rough or run.settings.solver.scheme == "qsgw":
-        needed += 2 * seconds  # this one may have been a draft, and QSGW tests its continuation
+    needed = seconds * ((3 if run.integrals.method == "thc" else 2) + run.scheme.spare_steps)
     if not run.is_finished(state) and time.monotonic() + needed > deadline:
         raise StoppedError(
             f"stopped after iteration {len(state.history)}, ahead of runtime.max_seconds; run again to resume"
@@ -164,19 +161,14 @@ def _check_deadline(run: _Run, state: State, deadline: float, seconds: float) ->
 
 def _write(run: _Run, state: State, is_complete: bool) -> Result:
     settings, dyson, functional, scheme = run.settings, run.dyson, run.functional, run.scheme
-    coarse, screened = None, None
-    if is_complete and dyson.problem.summary.method == "thc":
-        coarse = functools.partial(
-            Functional, run.integrals, settings.solver.finite_size, functional.backend, coarse=True
-        )
-    if isinstance(scheme, Dressed):
-        state = dataclasses.replace(state, green=dyson.solve(state.sigma, exact_count=True))
+    state = scheme.finished(state)
+    lower_rank, screened = None, None
+    if is_complete and run.integrals.method == "thc":
+        finite_size = settings.solver.finite_size
+        lower_rank = functools.partial(functional_of, run.integrals, finite_size, run.backend, lower_rank=True)
     if is_complete and settings.solver.store_screening:
-        screened = functional(state.green, dyson.grid, keep_screened=True).screened
-    if isinstance(scheme, Dressed):
-        found = conclusion.of_dressed(scheme, state, coarse)
-    else:
-        found = conclusion.of_sharp(scheme, state, coarse, is_complete)
+        screened = functional.screened_interaction(state.green, dyson.grid).on_mesh.by_owner()
+    found = conclusion.conclude(scheme, state, lower_rank, is_complete)
     result = summary.summarise(
         settings, run.integrals.report(), dyson, run.start_figures, found, scheme.is_converged(state)
     )

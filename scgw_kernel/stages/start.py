@@ -9,6 +9,7 @@ import numpy as np
 
 from scgw_kernel.analysis.mesh_edges import mean_field_gap
 from scgw_kernel.errors import MismatchError
+from scgw_kernel.gw.functional import Functional
 from scgw_kernel.integrals.fitting import Channel
 from scgw_kernel.integrals.orbitals import Orbitals
 from scgw_kernel.mean_field.atomic_density import atomic_density
@@ -20,10 +21,10 @@ from scgw_kernel.results import MeanField
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.journal import Block, Journal
 from scgw_kernel.runtime.resources import memory_budget
-from scgw_kernel.selfenergy.functional import Functional
 from scgw_kernel.settings import Settings
 from scgw_kernel.settings.dependencies import Product, recipe_of
 from scgw_kernel.solver.dyson import mean_field_density
+from scgw_kernel.solver.functionals import functional_of
 from scgw_kernel.solver.start import mean_field_start
 from scgw_kernel.storage.integrals import IntegralsFile
 from scgw_kernel.system.system import System
@@ -57,17 +58,17 @@ def find_start(
             assert fields is not None
             # The bare nuclei's density is far from any solution, so a density functional stands in for that start.
             stand_in = solver.model_copy(update={"start": "lda"}) if solver.start == "hcore" else solver
-            rough = settings.model_copy(update={"solver": stand_in})
-            first = mean_field_start(rough, functional, fields, guess, ANCHOR_TOLERANCE)[0]
+            for_anchor = settings.model_copy(update={"solver": stand_in})
+            first = mean_field_start(for_anchor, functional, fields, guess, backend.world, ANCHOR_TOLERANCE)[0]
             settled = mean_field_density(problem, first.potential, solver.beta, backend.world, solver.start_mu)
             return fields.anchor(Channel(0, problem.symmetric_functions), settled)._asdict() | {"settled": settled}
 
         if is_thc:
             blocks = journal.once("-".join(map(str, ["anchor", *recipe_of(settings, Product.START).values()])), settle)
             anchor = Anchor(*map(blocks, Anchor._fields))
-            functional.hartree = integrals.hartree(backend.world, anchor=anchor)
+            functional = replace(functional, hartree=integrals.hartree(backend.world, anchor=anchor))
             guess = guess if solver.start == "hcore" else blocks("settled")
-        start, energy = given or mean_field_start(settings, functional, fields, guess)
+        start, energy = given or mean_field_start(settings, functional, fields, guess, backend.world)
     return start, _figures(settings, problem, start, energy), anchor
 
 
@@ -79,7 +80,7 @@ def start_again(settings: Settings, integrals: IntegralsFile, backend: Backend) 
     orbitals = Orbitals.of_problem(problem, integrals.symmetrisers)
     fields = LocalFields(system, orbitals, name != "lda", backend) if name in FUNCTIONALS else None
     functional = _functional(settings, integrals, backend)
-    start, energy = mean_field_start(settings, functional, fields, atomic_density(system, orbitals))
+    start, energy = mean_field_start(settings, functional, fields, atomic_density(system, orbitals), backend.world)
     return start, _figures(settings, problem, start, energy)
 
 
@@ -92,7 +93,7 @@ def require_same_external(external: Path, settings: Settings, integrals: Integra
 
 def _functional(settings: Settings, integrals: IntegralsFile, backend: Backend) -> Functional:
     kept_integrals = memory_budget(settings.runtime) / 4 / backend.world.node.size
-    return Functional(integrals, "exchange", backend, kept_integrals)
+    return functional_of(integrals, "exchange", backend, kept_integrals)
 
 
 def _figures(settings: Settings, problem: Problem, start: Start, energy: float | None) -> MeanField:

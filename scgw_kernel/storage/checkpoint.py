@@ -15,11 +15,12 @@ from scgw_kernel.errors import FileFormatError, NewerFormatError
 from scgw_kernel.problem import SelfEnergy
 from scgw_kernel.results import Dielectric, Iteration, MeanField
 from scgw_kernel.runtime.team import ALONE, Team
-from scgw_kernel.solver.loop import MIXING_FREQUENCIES, Potentials
 from scgw_kernel.solver.mixing import Trial
 from scgw_kernel.solver.quasiparticles import Quasiparticles
+from scgw_kernel.solver.scgw import MIXING_FREQUENCIES
 from scgw_kernel.solver.solution import Conditions, Progress
-from scgw_kernel.storage.divided import Share, read_share, write_together
+from scgw_kernel.solver.state import Potentials
+from scgw_kernel.storage.divided import Share, read_divided, read_share, write_together
 from scgw_kernel.storage.files import put, read_large, reading, text
 
 log = logging.getLogger(__name__)
@@ -51,7 +52,7 @@ def read_progress(file: h5py.File, team: Team) -> Progress:
         Conditions.from_stored(values["conditions"], start),
         values["product"],
         start,
-        SelfEnergy(file["sigma/static"][()], read_share(file["sigma/tau"], team)),
+        SelfEnergy(file["sigma/static"][()], read_divided(file["sigma/tau"], team)),
         tuple(Iteration(**record) for record in values["history"]),
         values["potentials"] and Potentials(**values["potentials"]),
         file["head"][()] if "head" in file else None,
@@ -92,7 +93,7 @@ class Checkpoint:
             write_progress(file, progress)
             file.attrs["damping"], file["trial/static"] = damping, trial.proposal[0]
 
-        shares = {"sigma/tau": progress.sigma.dynamic, "trial/residual": trial.residual}
+        shares = {"sigma/tau": progress.sigma.dynamic.local, "trial/residual": trial.residual}
         if len(trial.proposal) > 1:
             shares["trial/tau"] = trial.proposal[1]
         write_together(path, "checkpoint", self._team, fill, {name: Share(own) for name, own in shares.items()})

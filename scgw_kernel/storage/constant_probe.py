@@ -7,7 +7,6 @@ import numpy as np
 from scgw_kernel.arrays import adjoint
 from scgw_kernel.axes.symmetry import SiteMap, Symmetriser
 from scgw_kernel.problem import Problem, Transfer
-from scgw_kernel.selfenergy.finite_size.zero_transfer import constant_probe
 
 
 def in_transfer(transfer: Transfer) -> Transfer:
@@ -18,7 +17,7 @@ def in_transfer(transfer: Transfer) -> Transfer:
 
 
 def in_block(problem: Problem, block: np.ndarray, point: int) -> np.ndarray:
-    return np.dstack([block, constant_probe(problem) * np.diag(problem.present[problem.mesh.parent[point]])])
+    return np.dstack([block, problem.coulomb.constant_probe * np.diag(problem.present[problem.mesh.parent[point]])])
 
 
 def in_kernel(problem: Problem, sites: SiteMap, values: np.ndarray, kernel: np.ndarray) -> np.ndarray:
@@ -29,4 +28,4 @@ def in_kernel(problem: Problem, sites: SiteMap, values: np.ndarray, kernel: np.n
     metric, norms = members.T @ metric @ members, problem.weights @ (np.abs(values) ** 2).sum(axis=2) @ members
     scale = np.diag(metric).clip(1e-100) ** -0.5
     weights = scale * np.linalg.lstsq(scale[:, None] * metric * scale, scale * norms, rcond=1e-12)[0]
-    return np.column_stack([kernel, constant_probe(problem) * weights[orbits]])
+    return np.column_stack([kernel, problem.coulomb.constant_probe * weights[orbits]])

@@ -14,6 +14,7 @@ import h5py
 import numpy as np
 
 from scgw_kernel.runtime import spill
+from scgw_kernel.runtime.divided import Divided
 from scgw_kernel.runtime.team import Team
 from scgw_kernel.storage.checksums import append_sums, page_count, page_sum
 from scgw_kernel.storage.files import disk_errors_named, partial_path, stamp, writing
@@ -97,8 +98,12 @@ def _write_slabs(file: BinaryIO, offset: int, share: Share, first: int, length: 
         file.flush()
 
 
+def read_divided(dataset: h5py.Dataset, team: Team) -> Divided:
+    return Divided(read_share(dataset, team), dataset.shape[1], team)
+
+
 def read_share(dataset: h5py.Dataset, team: Team) -> np.ndarray:
-    """Along the second axis; into memory, or to disk if the budget is spent."""
+    """This rank's share along the second axis: in memory, or on disk if the budget is spent."""
     own = team.part(dataset.shape[1])
     array = spill.zeros((len(dataset), own.stop - own.start, *dataset.shape[2:]), dataset.dtype)
     if array.size:

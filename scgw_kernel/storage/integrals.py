@@ -1,22 +1,26 @@
 """The integrals file."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import h5py
 import numpy as np
 
 from scgw_kernel.axes.kmesh import Pair
 from scgw_kernel.axes.symmetry import SiteMap, Symmetriser
+from scgw_kernel.contraction.hartree import Hartree, PointHartree, TensorHartree
 from scgw_kernel.problem import Anchor, Hypercontraction, Start, Transfer
 from scgw_kernel.results import IntegralsReport
 from scgw_kernel.runtime.team import Team
-from scgw_kernel.selfenergy.hartree import Hartree, PointHartree, TensorHartree
 from scgw_kernel.settings.dependencies import Product, recipe_of
 from scgw_kernel.storage import constant_probe
 from scgw_kernel.storage.files import damage_named, open_checked, put, read_large, text
 from scgw_kernel.storage.problem import read_problem, read_settings, read_start
+
+if TYPE_CHECKING:
+    from scgw_kernel.system.system import System
 
 # The datasets of each q, and those that THC adds.
 TRANSFER_ARRAYS = "symmetry/matrices", "symmetry/antiunitary", "symmetry/levels", "size", "probes", "momentum", "pairs"
@@ -94,16 +98,26 @@ class IntegralsFile:
     def close(self) -> None:
         self._file.close()
 
+    @property
+    def method(self) -> Literal["df", "thc"]:
+        return self.problem.summary.method
+
+    def system(self) -> "System":
+        from scgw_kernel.system.system import System  # this loads PySCF, which a solve otherwise does not
+
+        # Integrals before format 4, which lack `atom_of`, have no operation that exchanges the spins.
+        return replace(System.build(self.settings, self.method), may_exchange_spins=self.problem.atom_of is not None)
+
     def _read(self, name: str, index: tuple[()] | int = ()) -> np.ndarray:
         with damage_named(self.path):
             return self._file[name][index]
 
-    def hartree(self, team: Team, coarse: bool = False, anchor: Anchor | None = None) -> Hartree:
+    def hartree(self, team: Team, lower_rank: bool = False, anchor: Anchor | None = None) -> Hartree:
         """An `anchor` takes the place of the stored one."""
         with damage_named(self.path):
             if "hartree" in self._file:
                 return TensorHartree(self.problem, read_large(self._file["hartree"]))
-            kernel = self._read("thc/Z_hartree_coarse" if coarse else "thc/Z_hartree")
+            kernel = self._read("thc/Z_hartree_coarse" if lower_rank else "thc/Z_hartree")
             anchor = anchor or Anchor(*(self._read(f"thc/anchor/{name}") for name in Anchor._fields))
             return PointHartree(self.problem, read_large(self._file["thc/X"])[:, : len(kernel)], kernel, anchor, team)
 
@@ -113,13 +127,13 @@ class IntegralsFile:
             return constant_probe.in_block(self.problem, block, self.transfers[0].pairs[index].right)
         return block
 
-    def hypercontraction(self, coarse: bool = False) -> Hypercontraction:
-        name, transfers = "Z_coarse" if coarse else "Z", self.transfers
+    def hypercontraction(self, lower_rank: bool = False) -> Hypercontraction:
+        name, transfers = "Z_coarse" if lower_rank else "Z", self.transfers
         with damage_named(self.path):
             count = len(self._file[f"q/0/{name}"])
             sites = SiteMap(self._file["thc/targets"][:, :count], self._file["thc/shifts"][:, :count])
             values = read_large(self._file["thc/X"])[:, :count]
-            if coarse and "size_coarse" in self._file["q/0"]:
+            if lower_rank and "size_coarse" in self._file["q/0"]:
                 transfers = [own.leading(int(self._read(f"q/{q}/size_coarse"))) for q, own in enumerate(transfers)]
 
         def kernel(q: int) -> np.ndarray:

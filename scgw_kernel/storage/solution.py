@@ -11,7 +11,7 @@ from scgw_kernel.results import Result
 from scgw_kernel.runtime.team import ALONE, Team
 from scgw_kernel.solver.solution import StoredSolution
 from scgw_kernel.storage.checkpoint import read_progress, write_progress
-from scgw_kernel.storage.divided import Share, read_share, write_together
+from scgw_kernel.storage.divided import Share, read_divided, write_together
 from scgw_kernel.storage.files import put, reading, text
 from scgw_kernel.storage.problem import (
     read_problem,
@@ -34,7 +34,7 @@ def write_solution(path: Path, solution: StoredSolution, screened: np.ndarray | 
         file["hartree"] = solution.hartree
         file["result"] = solution.result.model_dump_json()
 
-    shares = {"sigma/tau": Share(solution.progress.sigma.dynamic), "green/tau": Share(solution.green.time)}
+    shares = {"sigma/tau": Share(solution.progress.sigma.dynamic.local), "green/tau": Share(solution.green.time.local)}
     write_together(
         path, "solution", team, fill, shares | ({} if screened is None else {"screened": Share(screened, 0)})
     )
@@ -50,7 +50,7 @@ def read_solution(path: Path, team: Team = ALONE) -> StoredSolution:
             settings=read_settings(file),
             problem=read_problem(file),
             grid=TimeGrid(**grid),
-            green=Green(float(green["mu"][()]), read_share(green["tau"], team), green["density"][()]),
+            green=Green(float(green["mu"][()]), read_divided(green["tau"], team), green["density"][()]),
             progress=read_progress(file, team),
             start=read_start(file),
             hartree=file["hartree"][()],

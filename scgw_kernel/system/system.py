@@ -7,12 +7,12 @@ from typing import Any, Literal
 import numpy as np
 from pyscf import gto
 from pyscf.pbc import gto as periodic_gto
-from pyscf.pbc import tools
 
 from scgw_kernel.axes.kmesh import KMesh
 from scgw_kernel.axes.space_group import Crystal, Symmetry
 from scgw_kernel.axes.spin import Spin
 from scgw_kernel.axes.symmetry import Group
+from scgw_kernel.coulomb.bulk import Coulomb
 from scgw_kernel.errors import InputError
 from scgw_kernel.settings import Settings
 from scgw_kernel.system import heavy_atoms
@@ -88,7 +88,7 @@ class System:
         return Spin.of(self.mesh, self.crystal.lattice if self.crystal else None, self.spins, self.components)
 
     @cached_property
-    def rough_mesh(self) -> KMesh:
+    def point_group_mesh(self) -> KMesh:
         """The same stars as `mesh`, from the rotations alone."""
         structure = self.settings.structure
         group = self.symmetry.point_group(structure.mesh) if self.symmetry and structure.symmetry else Group.trivial()
@@ -143,7 +143,8 @@ class System:
         return self.symmetry.primitive_cells if self.symmetry else 1
 
     @property
-    def is_rough(self) -> bool:
+    def takes_short_cuts(self) -> bool:
+        """Whether THC's own error hides those of the quick quadrature and of single precision."""
         return self.method == "thc" and self.settings.allows_rough
 
     @property
@@ -164,9 +165,10 @@ class System:
         return momenta @ self.crystal.reciprocal if self.crystal else np.zeros_like(momenta)
 
     @cached_property
-    def madelung(self) -> float:
-        """χ of the supercell that the mesh stands for, in Ha."""
-        return float(tools.madelung(self.cell, self.cartesian(self.mesh.points))) if self.crystal else 0.0
+    def coulomb(self) -> Coulomb:
+        """Only a crystal has one. All integrals of a molecule are PySCF's."""
+        assert self.crystal is not None
+        return Coulomb(self.crystal.lattice, self.mesh.shape)
 
     @property
     def failed_checks(self) -> list[str]:

@@ -66,9 +66,9 @@ def test_phi_of_hartree_fock_is_the_rpa_correlation_energy(run, plain, hartree_f
 def test_self_energy_equals_the_plain_formula(run, plain):
     solution = run.solution
     with run.functional() as (functional, _):
-        fast = functional(solution.green, solution.grid).sigma.dynamic
+        fast = functional(solution.green, solution.grid).sigma.dynamic.local
     expected = plain.self_energy(
-        in_atomic_orbitals(solution.problem, solution.green.time, operator=False), solution.grid
+        in_atomic_orbitals(solution.problem, solution.green.time.local, operator=False), solution.grid
     )
     assert np.abs(expected).max() > 0.01
     assert in_atomic_orbitals(solution.problem, fast, operator=True) == pytest.approx(expected, abs=2e-8)

@@ -9,9 +9,9 @@ from scgw_kernel.axes import ir_tables
 from scgw_kernel.axes.half_mesh import HalfMesh
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.axes.thin_grid import ThinGrid
-from scgw_kernel.integrals.fitting import shortest_image
+from scgw_kernel.finite_size.head import HeadFit, logarithmic_slope
+from scgw_kernel.integrals.probes import shortest_image
 from scgw_kernel.problem import Transfer
-from scgw_kernel.selfenergy.finite_size.head import HeadFit, logarithmic_slope
 from scgw_kernel.settings import Settings, parse
 from scgw_kernel.solver.chemical_potential import balance, occupations
 from scgw_kernel.solver.mixing import Diis, Trial

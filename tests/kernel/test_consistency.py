@@ -7,6 +7,7 @@ import pytest
 
 from scgw_kernel.analysis.specific_heat import specific_heat
 from scgw_kernel.problem import SelfEnergy
+from scgw_kernel.runtime.divided import Divided
 from scgw_kernel.solver.dyson import Dyson
 from tests.support import systems
 from tests.support.runs import Run
@@ -27,13 +28,14 @@ def test_sigma_is_the_derivative_of_phi(solved, tmp_path, values, method, finite
     dyson = Dyson(problem, grid, fixed_mu=solution.green.mu)
     # Scaling Σ moves G along a direction that has the crystal's symmetry.
     lower, upper = (
-        dyson.solve(SelfEnergy(sigma.static * (1 + x), sigma.dynamic * (1 + 20 * x))) for x in (-1e-4, 1e-4)
+        dyson.solve(SelfEnergy(sigma.static * (1 + x), Divided.of(sigma.dynamic.local * (1 + 20 * x))))
+        for x in (-1e-4, 1e-4)
     )
     with run.functional() as (functional, _):
         change = functional(upper, grid).phi - functional(lower, grid).phi
         middle = functional(solution.green, grid).sigma
     static = problem.expectation(middle.static, upper.density - lower.density)
-    dynamic = problem.total(grid.trace_of_product(middle.dynamic, upper.time - lower.time))
+    dynamic = problem.total(grid.trace_of_product(middle.dynamic.local, upper.time.local - lower.time.local))
     assert abs(dynamic) > 1e-6
     assert change == pytest.approx(static + dynamic, abs=1e-5 * abs(dynamic))
 
@@ -122,7 +124,7 @@ def test_stored_g_has_the_right_count_before_convergence(solved, tmp_path):
     assert not run.result.converged and run.result.thermodynamics is None
     assert problem.total(np.trace(solution.green.density, axis1=2, axis2=3)) == pytest.approx(10, abs=1e-9)
     rebuilt = Dyson(problem, solution.grid, fixed_mu=run.result.mu).solve(solution.progress.sigma)
-    assert rebuilt.time == pytest.approx(solution.green.time, abs=1e-12)
+    assert rebuilt.time.local == pytest.approx(solution.green.time.local, abs=1e-12)
 
 
 def test_streaming_threads_and_small_batches_change_nothing(solved, tmp_path):

@@ -44,7 +44,7 @@ def test_a_huge_job_is_refused_within_a_gigabyte(tmp_path, name):
 def test_the_formulas_count_what_is_built(values, kmesh):
     system = System.build(parse(Settings, changed(values, structure={"kmesh": kmesh})))
     pairs = [pair for q in system.mesh.irreducible for pair in system.mesh.pairs(q)]
-    assert system.rough_mesh.count_pairs() == (len(pairs), sum(1 + pair.two_way for pair in pairs))
+    assert system.point_group_mesh.count_pairs() == (len(pairs), sum(1 + pair.two_way for pair in pairs))
     assert (system.orbital_count, system.electrons) == (system.cell.nao, system.cell.atom_charges().sum())
     built = sum(len(patch.weights) for patch in crystal_quadrature(system, reduced=False).patches)
     assert count_points(system)[0] == pytest.approx(built, rel=0.2)

@@ -17,8 +17,8 @@ import pytest
 
 from scgw_kernel import errors
 from scgw_kernel.api import load_result, load_solution
+from scgw_kernel.gw.functional import Functional
 from scgw_kernel.results import BLOCKS_FOLDER
-from scgw_kernel.selfenergy.functional import Functional
 from scgw_kernel.storage.files import owning
 from tests.support import systems
 from tests.support.mpiexec import shared_memory_of

@@ -14,12 +14,13 @@ from pyscf.pbc import gto, tools
 from scgw_kernel import api
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.axes.lattice import lattice_points
-from scgw_kernel.integrals.fitting import shortest_image
+from scgw_kernel.coulomb.lattice_sums import missed_logarithm
+from scgw_kernel.finite_size.dispersion import OFFSET, Dispersion
+from scgw_kernel.finite_size.long_range import LongRange, plasmon_filter
+from scgw_kernel.finite_size.pole_fits import within_grid
+from scgw_kernel.finite_size.zero_transfer import unscreened_kappa
+from scgw_kernel.integrals.probes import shortest_image
 from scgw_kernel.problem import Transfer
-from scgw_kernel.selfenergy.finite_size.dispersion import OFFSET, Dispersion
-from scgw_kernel.selfenergy.finite_size.lattice_sums import missed_logarithm
-from scgw_kernel.selfenergy.finite_size.long_range import LongRange, plasmon_filter, within_grid
-from scgw_kernel.selfenergy.finite_size.zero_transfer import unscreened_kappa
 from scgw_kernel.settings import Settings, parse
 from scgw_kernel.solver.dyson import Dyson
 from scgw_kernel.system.system import System
@@ -79,9 +80,7 @@ def dispersion_of(lengths, kmesh):
     system = System.build(parse(Settings, changed(systems.HELIUM, structure=structure)))
     mesh = system.mesh
     momenta = np.array([system.cartesian(shortest_image(system.crystal, mesh.points[q])) for q in mesh.irreducible])
-    problem = SimpleNamespace(
-        mesh=mesh, lattice=system.crystal.lattice, supercell=system.crystal.lattice * np.array(kmesh)[:, None]
-    )
+    problem = SimpleNamespace(mesh=mesh, lattice=system.crystal.lattice, coulomb=system.coulomb)
     return problem, [Transfer(0, 0, momentum, None, []) for momentum in momenta], momenta
 
 
@@ -149,26 +148,26 @@ def test_kappa_equals_the_bubble_from_the_integrals(solved):
         for index, pair in enumerate(integrals.transfers[0].pairs):
             v, g = (
                 np.concatenate([integrals.block(0, index)[:, :, :-1], constant], axis=2),
-                problem.mesh.unfold(green.time, pair.right)[0],
+                problem.mesh.unfold(green.time.local, pair.right)[0],
             )
             bubble -= (
                 2 * pair.weight / 8 * np.einsum("ijP,tik,klQ,tlj->tPQ", v.conj(), g[::-1], v, g, optimize=True).real
             )
-        correlation = functional.interaction.correlation(green.time, grid, False, None)
-        heads, bare = correlation.bare_head, unscreened_kappa(problem, green.time, grid)
+        responses = functional.screened_interaction(green, grid).on_mesh.responses
+        heads, bare = responses.bare_head, unscreened_kappa(problem, green, grid)
         squares = np.array([transfer.momentum @ transfer.momentum for transfer in integrals.transfers[1:4]])
     bubble = np.tensordot(grid.boson_to_frequency, bubble[: grid.half], 1)
     body = np.eye(bubble.shape[1] - 1) - bubble[:, :-1, :-1]
     local_fields = (bubble[:, -1:, :-1] @ np.linalg.solve(body, bubble[:, :-1, -1:]))[:, 0, 0]
     assert bare == pytest.approx(-bubble[:, -1, -1], abs=1e-12) and local_fields[0] > 1e-3 * bare[0] > 0
-    assert correlation.head[0] - heads[0] == pytest.approx(local_fields, abs=1e-9)
+    assert responses.head[0] - heads[0] == pytest.approx(local_fields, abs=1e-9)
     assert np.polyfit(squares, -squares * heads[1:4, 0], 2)[-1] == pytest.approx(bare[0], rel=0.03)
 
 
 def test_a_mean_field_has_no_kappa(solved):
     solution = solved(systems.HELIUM_NEON).solution
     green = Dyson(solution.problem, solution.grid).mean_field(solution.start.potential)
-    kappa_squared = unscreened_kappa(solution.problem, green.time, solution.grid)
+    kappa_squared = unscreened_kappa(solution.problem, green, solution.grid)
     assert np.abs(kappa_squared).max() < 1e-10
 
 

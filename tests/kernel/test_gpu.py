@@ -10,11 +10,13 @@ import numpy as np
 import pytest
 
 from scgw_kernel.errors import DivergedError, PlatformError
+from scgw_kernel.gw.functional import Functional
 from scgw_kernel.runtime import devices, lifetime
+from scgw_kernel.runtime.divided import Divided
 from scgw_kernel.runtime.mpi import World
 from scgw_kernel.runtime.resources import make_backend
-from scgw_kernel.selfenergy.functional import Functional
 from scgw_kernel.settings import Runtime
+from scgw_kernel.solver.functionals import functional_of
 from scgw_kernel.stages import launch
 from scgw_kernel.stages.selftest import selftest
 from scgw_kernel.storage.integrals import IntegralsFile
@@ -87,7 +89,7 @@ def test_a_green_function_that_is_not_causal_is_divergence(solved, tmp_path, sta
 
     def acausal(self, green, grid, **options):
         signs = np.where(np.arange(len(grid.times)) < grid.half, 30, -30)[:, None, None]
-        return evaluate(self, green._replace(time=signs * green.time), grid, **options)
+        return evaluate(self, green._replace(time=Divided.of(signs * green.time.local)), grid, **options)
 
     monkeypatch.setattr(Functional, "__call__", acausal)
     with pytest.raises(DivergedError, match="no longer causal"):
@@ -111,13 +113,13 @@ def test_thc_stays_on_the_device(solved, stand_in, monkeypatch):
     )
     green, grid = run.solution.green, run.solution.grid
     with contextlib.closing(IntegralsFile(run.integrals_path)) as integrals:
-        functional = Functional(integrals, "screened", make_backend(Runtime(device="gpu", streams=1), World()))
+        functional = functional_of(integrals, "screened", make_backend(Runtime(device="gpu", streams=1), World()))
         functional(green, grid)
         counts.clear()
         sigma = functional(green, grid).sigma
     assert counts["streams"] == counts["handles"] == 0
     assert 0 < counts["launches"] < 200 * len(integrals.transfers)
-    assert 0 < counts["bytes"] < 2 * (green.time.nbytes + sigma.dynamic.nbytes)
+    assert 0 < counts["bytes"] < 2 * (green.time.local.nbytes + sigma.dynamic.local.nbytes)
 
 
 def test_a_job_beyond_the_device_streams_through_it(solved, tmp_path, stand_in):

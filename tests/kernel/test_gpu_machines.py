@@ -13,14 +13,14 @@ import numpy as np
 import pytest
 
 from scgw_kernel import api
+from scgw_kernel.contraction.thc.point_fields import PointValues
 from scgw_kernel.errors import PlatformError, TimeGridError
+from scgw_kernel.gw.precision import DRAFT
+from scgw_kernel.linear_algebra import invert_positive
 from scgw_kernel.runtime.mpi import World
 from scgw_kernel.runtime.resources import make_backend
-from scgw_kernel.selfenergy.functional import Functional
-from scgw_kernel.selfenergy.point_fields import PointValues
-from scgw_kernel.selfenergy.precision import DRAFT
-from scgw_kernel.selfenergy.screening import invert_positive
 from scgw_kernel.settings import Runtime
+from scgw_kernel.solver.functionals import functional_of
 from scgw_kernel.stages import selftest
 from scgw_kernel.storage.integrals import IntegralsFile
 from tests.support import strict_cupy, systems
@@ -47,7 +47,7 @@ def test_a_large_matrix_is_inverted_in_blocks_that_suit_cublas(monkeypatch, size
     monkeypatch.setitem(strict_cupy.memory, "total", 10**9)
     factors = np.random.default_rng(size).normal(size=(1, size, 2 * size)).view(complex)
     matrices = np.eye(size) + factors @ factors.conj().swapaxes(1, 2)
-    inverse, logarithm = map(strict_cupy.asnumpy, invert_positive(strict_cupy.asarray(matrices), strict_cupy))
+    inverse, logarithm = map(strict_cupy.asnumpy, invert_positive(strict_cupy.asarray(matrices)))
     assert np.abs(inverse - np.linalg.inv(matrices)).max() < 1e-11
     assert logarithm == pytest.approx(np.linalg.slogdet(matrices)[1], abs=1e-8)
     assert strict_cupy.counts["largest inverse"] <= 256
@@ -142,16 +142,16 @@ def test_a_draft_rounds_the_kernels_of_one_momentum_at_a_time(solved, monkeypatc
     green, grid = run.solution.green, run.solution.grid
     with contextlib.closing(IntegralsFile(run.integrals_path)) as integrals:
         backend = make_backend(Runtime(device="gpu", streams=2), World())
-        phi = Functional(integrals, "none", backend)(green, grid, precision=DRAFT)[1]
+        phi = functional_of(integrals, "none", backend).with_precision(DRAFT)(green, grid).phi
         whole = len(integrals.transfers), run.result.system.thc_points
         assert whole[1:] in [shape[:1] for shape in shapes] and whole not in [shape[:2] for shape in shapes]
-        assert phi == pytest.approx(Functional(integrals, "none", backend.on_host())(green, grid)[1], abs=1e-4)
+        assert phi == pytest.approx(functional_of(integrals, "none", backend.on_host())(green, grid).phi, abs=1e-4)
 
 
 def test_a_lane_raises_for_a_matrix_that_is_not_positive():
     backend = make_backend(Runtime(device="gpu"), World())
     with pytest.raises(np.linalg.LinAlgError):
-        backend.run(lambda matrices: invert_positive(backend.upload(matrices), backend.xp), [-np.eye(3)[None]])
+        backend.run(lambda matrices: invert_positive(backend.upload(matrices)), [-np.eye(3)[None]])
 
 
 @pytest.mark.parametrize("solver", [{}, {"cutoff_scale": 0.001}], ids=["success", "failure"])

@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 from scgw_kernel.api import load_result, load_solution, load_spectra
 from scgw_kernel.axes.kmesh import KMesh
 from scgw_kernel.axes.symmetry import Group, SiteMap
+from scgw_kernel.contraction.thc.point_fields import Layout, spanned
+from scgw_kernel.contraction.thc.tiles import Tiling
 from scgw_kernel.errors import NotConvergedError, PlatformError
 from scgw_kernel.runtime import schedule
 from scgw_kernel.runtime.backend import Backend
-from scgw_kernel.selfenergy.point_fields import Layout, spanned
-from scgw_kernel.selfenergy.tiles import Tiling
 from tests.support import systems
 from tests.support.runs import scgw, write_input
 from tests.support.systems import changed
@@ -29,7 +29,7 @@ mpi.World.detect = lambda: mpi.World(MPI.COMM_WORLD, MPI.COMM_WORLD.Split(MPI.CO
 """
 FAILING_RANK = """
 from mpi4py import MPI
-from scgw_kernel.selfenergy import screening
+from scgw_kernel.contraction import screening
 def fail(*_): raise MemoryError("injected")
 if MPI.COMM_WORLD.rank == {rank}: screening.Screening.__call__ = fail
 """

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from scgw_kernel.arrays import adjoint
-from scgw_kernel.selfenergy.screening import invert_positive
+from scgw_kernel.linear_algebra import invert_positive
 from tests.support import strict_cupy
 
 
@@ -20,9 +20,9 @@ def dielectric(size, is_complex):
 def test_inverse_and_determinant(size, is_complex, on_device):
     matrices = dielectric(size, is_complex)
     if on_device:
-        inverse, logarithm = map(strict_cupy.asnumpy, invert_positive(strict_cupy.asarray(matrices), strict_cupy))
+        inverse, logarithm = map(strict_cupy.asnumpy, invert_positive(strict_cupy.asarray(matrices)))
     else:
-        inverse, logarithm = invert_positive(matrices, np)
+        inverse, logarithm = invert_positive(matrices)
     assert np.abs(inverse - np.linalg.inv(matrices)).max() < 1e-11
     assert logarithm == pytest.approx(np.linalg.slogdet(matrices)[1], abs=1e-9)
 
@@ -31,4 +31,4 @@ def test_a_matrix_that_is_not_positive_is_refused():
     matrices = dielectric(100, False)
     matrices[1, 90, 90] = -1
     with pytest.raises(np.linalg.LinAlgError):
-        invert_positive(matrices, np)
+        invert_positive(matrices)

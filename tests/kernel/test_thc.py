@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from scgw_kernel.arrays import adjoint
-from scgw_kernel.selfenergy.precision import DRAFT, Precision
+from scgw_kernel.gw.precision import DRAFT, Precision
 from scgw_kernel.settings import Settings, parse
 from scgw_kernel.stages import estimate
 from scgw_kernel.system.system import System
@@ -64,8 +64,8 @@ def test_lower_precision_against_the_full_one(solved, values, precision, error):
     run = solved(with_thc(values))
     green, grid = run.solution.green, run.solution.grid
     with run.functional() as (functional, _):
-        full, lower = functional(green, grid), functional(green, grid, precision=precision)
-    assert 1e-12 < np.abs(grid.to_frequency(lower.sigma.dynamic - full.sigma.dynamic)).max() < error
+        full, lower = functional(green, grid), functional.with_precision(precision)(green, grid)
+    assert 1e-12 < np.abs(grid.to_frequency(lower.sigma.dynamic.local - full.sigma.dynamic.local)).max() < error
     assert lower.phi == pytest.approx(full.phi, abs=error)
 
 

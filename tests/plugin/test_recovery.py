@@ -24,7 +24,7 @@ sys.path.append({root!r})
 from tests.support import strict_cupy
 sys.modules["cupy"] = strict_cupy
 from scgw_kernel.cli import main
-from scgw_kernel.selfenergy.functional import Functional
+from scgw_kernel.gw.functional import Functional
 
 plan = pathlib.Path({plan!r})
 fault, *rest = plan.read_text().split() or ["none"]

@@ -25,7 +25,7 @@ Base, Solve = WorkflowFactory("scgw.base"), CalculationFactory("scgw.solve")
 INTERRUPTING_KERNEL = """#!{python}
 import os, pathlib, signal, time
 from scgw_kernel.cli import main
-from scgw_kernel.selfenergy.functional import Functional
+from scgw_kernel.gw.functional import Functional
 
 evaluate, calls, marker = Functional.__call__, [], pathlib.Path({marker!r})
 

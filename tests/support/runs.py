@@ -10,8 +10,8 @@ import tomli_w
 from scgw_kernel.api import load_result
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.mpi import World
-from scgw_kernel.selfenergy.functional import Functional
 from scgw_kernel.settings import Settings, parse
+from scgw_kernel.solver.functionals import functional_of
 from scgw_kernel.stages.pipeline import Job
 from scgw_kernel.storage.integrals import IntegralsFile
 from scgw_kernel.storage.solution import read_solution
@@ -61,7 +61,7 @@ class Run:
     @contextlib.contextmanager
     def functional(self):
         with contextlib.closing(IntegralsFile(self.integrals_path)) as integrals:
-            yield Functional(integrals, self.settings.solver.finite_size, Backend()), integrals
+            yield functional_of(integrals, self.settings.solver.finite_size, Backend()), integrals
 
 
 def long_except(names, *quick):

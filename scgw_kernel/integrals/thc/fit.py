@@ -16,13 +16,12 @@ from scgw_kernel.arrays import adjoint, batches, conjugate_if
 from scgw_kernel.axes.half_mesh import HalfMesh
 from scgw_kernel.axes.kmesh import KMesh
 from scgw_kernel.axes.symmetry import SiteMap
-from scgw_kernel.cost import Cost, Sizes, Stage
 from scgw_kernel.integrals.bloch_values import BlochValues
 from scgw_kernel.integrals.fitting import Fitting
 from scgw_kernel.integrals.orbitals import Orbitals
 from scgw_kernel.integrals.quadrature import Patch, crystal_quadrature
 from scgw_kernel.integrals.thc.equations import FEWEST_POINTS, Products, metrics, right_sides
-from scgw_kernel.integrals.thc.points import MOST_CANDIDATES, choose_orbits
+from scgw_kernel.integrals.thc.points import choose_orbits
 from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.journal import Block, Blocks, Journal
@@ -32,8 +31,8 @@ from scgw_kernel.system.system import System
 
 # The coarse fit, which measures the error, keeps at most this share of the points.
 COARSE_SHARE = 0.85
-# The ridge on the scaled metric, and the number of solves. The rough one keeps Z small enough for single precision.
-EXACT_RIDGE, ROUGH_RIDGE = (1e-13, 4), (1e-9, 1)
+# The ridge on the scaled metric, and the number of solves. The stiff one keeps Z small enough for single precision.
+EXACT_RIDGE, STIFF_RIDGE = (1e-13, 4), (1e-9, 1)
 # The arrays of the size of the metric or of Z that one solve has alive.
 SOLVE_ARRAYS = 3
 MOST_KPOINTS_FOR_CHOICE = 64
@@ -127,7 +126,9 @@ def hypercontract(
         for name, count in ("fine", len(points)), ("coarse", coarse):
             # Rounding leaves Z slightly unsymmetric along the metric's near-null vectors, and the solver, which
             # computes one row of each orbit, would magnify that to mHa in a core's exchange energy.
-            raw = _solve(metric[:count, :count], right_side[:count], *(ROUGH_RIDGE if system.is_rough else EXACT_RIDGE))
+            raw = _solve(
+                metric[:count, :count], right_side[:count], *(STIFF_RIDGE if system.takes_short_cuts else EXACT_RIDGE)
+            )
             raw = _average_little_group(mesh, sites, fitting, q, raw)
             block[name] = np.hstack([raw[:, :size] @ channel.coefficients, raw[:, size:]])
             if q == 0:
@@ -169,21 +170,3 @@ def _solve(metric: np.ndarray, right_side: np.ndarray, ridge: float, refinements
     for _ in range(refinements):
         solution = scipy.linalg.lu_solve(factors, scale * right_side + ridge * solution)
     return scale * solution
-
-
-def cost(s: Sizes) -> Cost:
-    m, candidates = s.thc_points, min(MOST_CANDIDATES, 1.2e4 * s.atoms / s.operations)
-    # The candidates, and the orbits that are tried out.
-    for_choice = (candidates + 280 * s.operations**0.5) * min(s.half, MOST_KPOINTS_FOR_CHOICE)
-    sums = s.reduced_grid * (s.half * (m * (10 * s.q + 12 * s.n + 1000) + 6000 * s.q) + 7e4 * s.q)
-    solves = s.k * m * (m * (6 * m + 20 * s.q) + s.q * (20 * s.q + 1e4)) + s.half * m**2 * (5 * s.n + 900)
-    integrating = 16 * (s.k * (m + 400) * s.q + s.half * m * s.n) + min(6e8, 8e3 * s.half * (s.q + 3 * s.n + 500))
-    solving = 16 * s.k * (m + s.q) * s.q + 16 * SOLVE_ARRAYS * m * (m + s.q)
-    stage = Stage(
-        sums + solves + 35 * m * for_choice * (s.n + 30),
-        serial_flop=25 * m * for_choice * (s.n + 30),
-        memory=max(integrating, solving),
-        temporaries=max(16 * SOLVE_ARRAYS * m * (m + s.q), 16 * m * (candidates + MOST_KPOINTS_FOR_CHOICE * s.n)),
-    )
-    # The blocks take most of the disk, until the stage ends.
-    return Cost(stage, disk=16 * s.k * (m * (6.5 * s.q + m / 2) + 2 * s.q**2))

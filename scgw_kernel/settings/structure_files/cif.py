@@ -25,7 +25,7 @@ CELL_TAGS = [*(f"_cell_length_{axis}" for axis in "abc"), *(f"_cell_angle_{x}" f
 # Fractional coordinates this close are one site, however many digits they have.
 SAME_SITE = 1e-3
 # The search for a group that the file names allows for rounded coordinates, in Å.
-ROUGH_TOLERANCE = 0.02
+LOOSE_TOLERANCE = 0.02
 NO_SYMMETRY = Setting("P 1", np.eye(3)[None], np.zeros((1, 3)))
 
 
@@ -209,9 +209,9 @@ def _require_group(atoms: Atoms, spelled: Setting, named: Setting) -> None:
     import spglib
 
     rotations, cell = np.rint(spelled.rotations).astype("intc"), atoms.cell.array
-    own = ask_spglib(spglib.get_spacegroup_type_from_symmetry, rotations, spelled.translations, cell, ROUGH_TOLERANCE)
-    crystal = spglib_cell(cell, atoms.get_scaled_positions(), atoms.numbers, ROUGH_TOLERANCE)
-    found = ask_spglib(spglib.get_symmetry_dataset, crystal, ROUGH_TOLERANCE)
+    own = ask_spglib(spglib.get_spacegroup_type_from_symmetry, rotations, spelled.translations, cell, LOOSE_TOLERANCE)
+    crystal = spglib_cell(cell, atoms.get_scaled_positions(), atoms.numbers, LOOSE_TOLERANCE)
+    found = ask_spglib(spglib.get_symmetry_dataset, crystal, LOOSE_TOLERANCE)
     if named.number != 1 and named.number not in (own and own.number, found and found.number):
         other = found.international if found else "another"
         raise ValueError(f"it names the space group {named.name}, but {spelled.name} gives {other}")

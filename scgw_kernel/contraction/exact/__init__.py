@@ -1,0 +1,1 @@
+"""The contraction with the density-fitted vertices as they are."""

@@ -1,0 +1,1 @@
+"""The contraction by tensor hypercontraction, at a cost linear in the number of k-points."""

@@ -1,1 +1,0 @@
-"""The functional Σ[G]."""

@@ -1,0 +1,96 @@
+"""G₀W₀ and QSGW: G is that of a static potential, and a `Rule` turns its Σ[G] into the next such potential."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from scgw_kernel.arrays import from_upper_triangle, upper_triangle
+from scgw_kernel.axes.real_part import SMOOTHING
+from scgw_kernel.gw.functional import Functional
+from scgw_kernel.gw.precision import FULL, Precision
+from scgw_kernel.problem import Green, SelfEnergy
+from scgw_kernel.results import Iteration
+from scgw_kernel.settings import Solver
+from scgw_kernel.solver.convergence import evaluate, green_change, require_bounded, residual_limit
+from scgw_kernel.solver.dyson import Dyson
+from scgw_kernel.solver.mixing import Diis, Trial, damped
+from scgw_kernel.solver.quasiparticles import Quasiparticles, Rule, apply_rule
+from scgw_kernel.solver.state import State
+
+
+def quasiparticle_green(dyson: Dyson, potential: np.ndarray) -> Green:
+    """G of H₀ + `potential` (S, K, n, n), marked as one that conserves charge."""
+    return dyson.mean_field(potential)._replace(is_quasiparticle=True)
+
+
+@dataclass(frozen=True)
+class QuasiparticleGw:
+    solver: Solver
+    functional: Functional
+    dyson: Dyson
+    rule: Rule
+    is_one_shot: bool
+
+    def step(self, state: State, mixer: Diis) -> State:
+        began, dyson = time.perf_counter(), self.dyson
+        source = self._next_potential(state, mixer)
+        green = quasiparticle_green(dyson, source)
+        evaluation = evaluate(self.functional, green, dyson)
+        found = self.quasiparticles(source, green, evaluation.sigma)
+
+        change = np.ascontiguousarray(found.potential - source)
+        residual = float(np.abs(change).max())
+        require_bounded(state.history, residual)
+        weighted = (np.sqrt(dyson.problem.weights)[:, None, None] * change)[:, green.time.points]
+        proposal = upper_triangle(damped(source, found.potential, self.solver.damping))
+        mixer.add(Trial((proposal,), np.ascontiguousarray(weighted).view(float).astype(np.float32)))
+
+        record = Iteration(
+            energy=None,
+            energy_change=None,
+            mu=green.mu,
+            mu_change=green.mu - state.green.mu,
+            sigma_residual=residual,
+            green_change=green_change(dyson, state.green, green),
+            seconds=time.perf_counter() - began,
+        )
+        history = (*state.history, dyson.backend.world.broadcast(record))
+        return State(
+            evaluation.sigma,
+            green,
+            history,
+            head=evaluation.head,
+            dielectric=evaluation.dielectric,
+            quasiparticles=found,
+        )
+
+    def precision(self, state: State) -> Precision:
+        """The continuation would magnify the noise of a draft."""
+        return FULL
+
+    def is_converged(self, state: State) -> bool:
+        limit = np.inf if self.is_one_shot else residual_limit(self.solver.energy_tolerance)
+        return bool(state.history) and state.history[-1].sigma_residual < limit
+
+    def finished(self, state: State) -> State:
+        return state
+
+    @property
+    def spare_steps(self) -> int:
+        """QSGW ends with a test of its continuation."""
+        return 0 if self.is_one_shot else 2
+
+    def quasiparticles(
+        self, source: np.ndarray, green: Green, sigma: SelfEnergy, smoothing: float = SMOOTHING
+    ) -> Quasiparticles:
+        """The rule's outcome for the G of the potential `source`, and its Σ."""
+        hartree = self.functional.hartree(green.density)
+        return apply_rule(self.rule, self.dyson, source, green.mu, sigma, hartree, smoothing)
+
+    def _next_potential(self, state: State, mixer: Diis) -> np.ndarray:
+        if mixer.last:
+            return from_upper_triangle(*mixer.extrapolate())
+        if state.quasiparticles:
+            return state.quasiparticles.potential
+        return self.dyson.static_potential(state.sigma)  # that of the start, or of an earlier run

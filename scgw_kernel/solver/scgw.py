@@ -1,0 +1,137 @@
+"""scGW: G solves Dyson's equation with the whole Σ[G], and DIIS mixes the Σ of successive iterations."""
+
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from scgw_kernel.arrays import from_upper_triangle, upper_triangle
+from scgw_kernel.gw.functional import Functional
+from scgw_kernel.gw.precision import DRAFT, FULL, Precision
+from scgw_kernel.problem import Green, SelfEnergy
+from scgw_kernel.results import Iteration
+from scgw_kernel.runtime.divided import Divided
+from scgw_kernel.settings import Solver
+from scgw_kernel.solver.convergence import evaluate, green_change, require_bounded, residual_limit
+from scgw_kernel.solver.dyson import Dyson, electron_count
+from scgw_kernel.solver.energies import energy, grand_potential
+from scgw_kernel.solver.mixing import Diis, Trial, damped
+from scgw_kernel.solver.state import Potentials, State
+
+# Drafts end when the residual is within this factor of its limit, which is about one iteration away,
+DRAFT_FACTOR = 8
+# and at this residual at the latest, in Ha, which is still well above their error.
+DRAFT_RESIDUAL = 3e-4
+# The accuracy of the times after that, in units of the energy tolerance, and at the worst.
+TIMES_FACTOR, LOOSEST_TIMES = 10, 1e-5
+# DIIS judges a residual by these. It is smooth in the frequency, so the others would only take memory.
+MIXING_FREQUENCIES = slice(None, None, 3)
+
+
+@dataclass(frozen=True)
+class SelfConsistentGw:
+    solver: Solver
+    functional: Functional
+    dyson: Dyson
+    allows_drafts: bool  # whether early iterations may take a lower precision
+
+    def step(self, state: State, mixer: Diis) -> State:
+        began, dyson = time.perf_counter(), self.dyson
+        proposal = evaluate(self.functional.with_precision(self.precision(state)), state.green, dyson)
+        grand = grand_potential(dyson, state, proposal.phi)
+        potentials = Potentials(proposal.phi, grand, state.green.mu, proposal.energy)
+        trial, residual = _trial(dyson, state.sigma, proposal.sigma, self.solver.damping)
+        head, dielectric = proposal.head, proposal.dielectric
+        # Σ[G] is large, and is kept only if this iteration is the last.
+        evaluated = (state.green, proposal) if residual < residual_limit(self.solver.energy_tolerance) else None
+        del proposal
+
+        mixer.add(trial)
+        sigma = _unpacked(dyson, *mixer.extrapolate())
+        green = dyson.solve(sigma)
+
+        record = _record(dyson, state, sigma, green, potentials, residual, began)
+        history = (*state.history, dyson.backend.world.broadcast(record))
+        following = State(sigma, green, history, potentials, head, dielectric)
+        return replace(following, evaluated=evaluated) if self.is_converged(following) else following
+
+    def precision(self, state: State) -> Precision:
+        if not self.allows_drafts:
+            return FULL
+        return enough_precision(state.history, self.solver.energy_tolerance, self.solver.max_iterations)
+
+    def is_converged(self, state: State) -> bool:
+        if not state.history or (last := state.history[-1]).energy_change is None:
+            return False
+        residual = max(last.sigma_residual, last.green_change, abs(last.mu_change))
+        tolerance = self.solver.energy_tolerance
+        return abs(last.energy_change) < tolerance and residual < residual_limit(tolerance)
+
+    def finished(self, state: State) -> State:
+        """G gets the exact number of electrons."""
+        return replace(state, green=self.dyson.solve(state.sigma, exact_count=True))
+
+    @property
+    def spare_steps(self) -> int:
+        """A draft is much quicker than the iteration that may follow it."""
+        return 2 if self.allows_drafts else 0
+
+
+def enough_precision(history: tuple[Iteration, ...], tolerance: float, max_iterations: int) -> Precision:
+    """For the next iteration: a draft, as long as later ones will wash out its error."""
+    near = max(DRAFT_FACTOR * residual_limit(tolerance), DRAFT_RESIDUAL)
+    if len(history) + 1 < max_iterations and (not history or history[-1].sigma_residual > near):
+        return DRAFT
+    return Precision(times=min(TIMES_FACTOR * tolerance, LOOSEST_TIMES))
+
+
+def _trial(dyson: Dyson, old: SelfEnergy, new: SelfEnergy, damping: float) -> tuple[Trial, float]:
+    """The damped step in upper triangles, and the largest Dyson residual G⁻¹ − G₀⁻¹ + Σ[G]: the change of Σ."""
+    static = upper_triangle(damped(old.static, new.static, damping))
+    spins, count, times, size, _ = new.dynamic.shape
+    frequencies, world = len(dyson.grid.frequencies[MIXING_FREQUENCIES]), dyson.backend.world
+    dynamic = Divided.zeros((spins, count, times, static.shape[-1]), new.dynamic.dtype, world)
+    sampled = Divided.zeros((spins, count, frequencies, size, size), np.complex64, world)
+
+    def fill(k: int) -> float:
+        before, after = old.dynamic.at(k), new.dynamic.at(k)
+        dynamic.at(k)[...] = upper_triangle(damped(before, after, damping))
+        residual = dyson.grid.to_frequency(after - before)
+        residual += (new.static[:, k] - old.static[:, k])[:, None]
+        sampled.at(k)[...] = np.sqrt(dyson.problem.weights[k]) * residual[:, MIXING_FREQUENCIES]
+        return np.abs(residual).max()
+
+    largest = float(np.max(dyson.over_k(fill)))
+    return Trial((static, dynamic.local), sampled.local.view(np.float32)), largest
+
+
+def _unpacked(dyson: Dyson, static: np.ndarray, dynamic: np.ndarray) -> SelfEnergy:
+    """Σ from the upper triangles that the mixer holds."""
+    sigma = SelfEnergy(from_upper_triangle(static), dyson.zeros())
+    triangles = replace(sigma.dynamic, local=dynamic)
+
+    def fill(k: int) -> None:
+        sigma.dynamic.at(k)[...] = from_upper_triangle(triangles.at(k))
+
+    dyson.over_k(fill)
+    return sigma
+
+
+def _record(
+    dyson: Dyson, old: State, sigma: SelfEnergy, green: Green, potentials: Potentials, residual: float, began: float
+) -> Iteration:
+    problem = dyson.problem
+    require_bounded(old.history, residual)
+    before = old.history[-1].energy if old.history else None
+    total = energy(dyson, sigma, green, potentials).total
+    if dyson.fixed_mu is None:
+        total -= green.mu * (electron_count(problem, green.density) - problem.electrons)
+    return Iteration(
+        energy=total,
+        mu=green.mu,
+        energy_change=None if before is None else total - before,
+        mu_change=green.mu - old.green.mu,
+        sigma_residual=residual,
+        green_change=green_change(dyson, old.green, green),
+        seconds=time.perf_counter() - began,
+    )
