@@ -1,4 +1,7 @@
-"""The inversion by halves against LAPACK."""
+"""The inversion by blocks against LAPACK."""
+
+import sys
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -20,7 +23,8 @@ def dielectric(size, is_complex):
 def test_inverse_and_determinant(size, is_complex, on_device):
     matrices = dielectric(size, is_complex)
     if on_device:
-        inverse, logarithm = map(strict_cupy.asnumpy, invert_positive(strict_cupy.asarray(matrices)))
+        with mock.patch.dict(sys.modules, cupy=strict_cupy):
+            inverse, logarithm = map(strict_cupy.asnumpy, invert_positive(strict_cupy.asarray(matrices)))
     else:
         inverse, logarithm = invert_positive(matrices)
     assert np.abs(inverse - np.linalg.inv(matrices)).max() < 1e-11
