@@ -132,7 +132,9 @@ SLAB = {"lattice": np.diag([3.0, 3.0, 20.0]).tolist(), "atoms": [["He", 0, 0, 0]
 def test_impossible_input_is_refused_with_the_key(tmp_path, sections, words):
     done = CliRunner().invoke(main, ["check", str(write_input(changed(systems.HELIUM, **sections), tmp_path))])
     assert isinstance(done.exception, SystemExit) and done.exit_code in (2, 7)
-    assert words in done.stderr and not done.stdout
+    assert words in done.stderr
+    # A job beyond this machine may suit another, so its input is still printed.
+    assert bool(done.stdout) == (done.exit_code == 7)
 
 
 def test_a_job_that_does_not_fit_on_disk_is_refused(tmp_path, monkeypatch):

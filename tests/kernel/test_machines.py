@@ -64,6 +64,7 @@ def process_state():
 def test_nothing_of_a_run_that_spills_outlives_it(solved, tmp_path, request, caplog, solver, error):
     # This also does the imports, which set their own filters and variables.
     earlier = solved(SMALL).spectra()
+    spill.reset()  # `Run` calls the stages outside `one_run`, so what an earlier test spilled is still in force
     request.getfixturevalue("all_arrays_spill")
     limits, path = resource.getrlimit(resource.RLIMIT_NOFILE), write_input(SMALL, tmp_path)
     resource.setrlimit(resource.RLIMIT_NOFILE, (limits[1] - 1, limits[1]))

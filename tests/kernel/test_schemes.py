@@ -11,7 +11,6 @@ from pyscf.gw import ugw_ac
 from scgw_kernel.api import load_result, load_spectra
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.axes.real_part import RealPart
-from scgw_kernel.errors import MismatchError
 from scgw_kernel.solver import g0w0
 from scgw_kernel.solver.quasiparticles import Frame
 from scgw_kernel.system.system import System
@@ -169,8 +168,9 @@ def test_a_folder_can_go_from_scheme_to_scheme(solved, tmp_path):
         result = Run(expected.values, tmp_path, one_shot.integrals_path).solve().result
         assert result.scheme == expected.result.scheme
         assert result.mesh_gap_ev == pytest.approx(expected.result.mesh_gap_ev, abs=1e-3)
-    with pytest.raises(MismatchError, match="holds the lda start"):
-        one_shot.again(tmp_path, solver={"start": "hf"}).solve()
+    other = one_shot.again(tmp_path, solver={"start": "hf"}).solve().result
+    assert other.start.method == "hf" and other.start.mesh_gap_ev > one_shot.result.start.mesh_gap_ev + 5
+    assert abs(other.mesh_gap_ev - one_shot.result.mesh_gap_ev) > 0.1
 
 
 @pytest.mark.parametrize("scheme", ["g0w0", "qsgw"])

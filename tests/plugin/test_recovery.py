@@ -22,7 +22,7 @@ FAULTY_KERNEL = """#!{python}
 import os, pathlib, signal, sys
 sys.path.append({root!r})
 from tests.support import strict_cupy
-sys.modules["cupy"] = strict_cupy
+strict_cupy.install()
 from scgw_kernel.cli import main
 from scgw_kernel.selfenergy.functional import Functional
 
