@@ -6,6 +6,8 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 FORMAT_VERSION = 5
+# From this format on, the same settings give the present Hamiltonian and start.
+FIRST_WITH_PRESENT_HAMILTONIAN = 5
 
 INTEGRALS_FILE = "integrals.h5"
 INTEGRALS_REPORT = "integrals.json"

@@ -5,7 +5,7 @@ import numpy as np
 from scgw_kernel.analysis.mesh_edges import mean_field_gap
 from scgw_kernel.problem import Problem
 from scgw_kernel.settings import Settings
-from scgw_kernel.solver.open_shells import open_bands
+from scgw_kernel.solver.open_shells import FRACTION, open_bands
 
 # In e for each cell.
 CHARGE_TOLERANCE = 1e-3
@@ -13,6 +13,9 @@ CHARGE_TOLERANCE = 1e-3
 LEAST_MOMENT = 0.05
 # Starting moments below this share of the largest are taken as mere seeds, like that of oxygen in an oxide.
 LEADING_SHARE = 0.5
+# A density functional leaves a whole shell a gap of tenths of an eV. An averaged one is at least 1/14 off whole.
+START_FRACTION = 0.05
+NEW_FOLDER = "These integrals and their start are from an earlier release; use a new output folder"
 
 
 def check_electrons(settings: Settings, problem: Problem, electrons: float) -> list[str]:
@@ -26,8 +29,8 @@ def check_electrons(settings: Settings, problem: Problem, electrons: float) -> l
     return [f"solver.mu leaves {found}. For an ion or for doping, set structure.charge and drop solver.mu."]
 
 
-def check_moments(settings: Settings, moments: list[float] | None) -> list[str]:
-    """`moments` are those of the atoms, in Bohr magnetons."""
+def check_moments(settings: Settings, moments: list[float] | None, is_old: bool = False) -> list[str]:
+    """`moments` are those of the atoms, in Bohr magnetons. `is_old` says that an earlier release made the integrals."""
     if moments is None or not any(settings.hamiltonian.moments or ()):
         return []
     asked, found = np.array(settings.hamiltonian.moments), np.array(moments)
@@ -42,13 +45,20 @@ def check_moments(settings: Settings, moments: list[float] | None) -> list[str]:
     if not is_contradicted:
         return []
     final, given = (", ".join(f"{round(moment, 2) + 0.0:g}" for moment in own.tolist()) for own in (found, asked))
+    remedy = NEW_FOLDER if is_old else f"If the one that was asked for exists, try {_colder_or_hartree_fock(settings)}"
     return [
         f"The final moments [{final}] contradict hamiltonian.moments = [{given}]: this is another magnetic state. "
-        "If the one that was asked for exists, try solver.start = 'hf', or a larger solver.beta."
+        f"{remedy}."
     ]
 
 
-def check_filling(settings: Settings, problem: Problem, potential: np.ndarray, start: np.ndarray | None) -> list[str]:
+def _colder_or_hartree_fock(settings: Settings) -> str:
+    return "solver.start = 'hf', or " * (settings.solver.start != "hf") + "a larger solver.beta"
+
+
+def check_filling(
+    settings: Settings, problem: Problem, potential: np.ndarray, start: np.ndarray | None, is_old: bool = False
+) -> list[str]:
     """Whether a gap is missing where there should be one.
 
     `potential` (S, K, n, n) has the final levels. `start` is the potential of G₀W₀'s start, and None in other schemes.
@@ -56,10 +66,10 @@ def check_filling(settings: Settings, problem: Problem, potential: np.ndarray, s
     beta, mu, is_molecule = settings.solver.beta, settings.solver.mu, problem.lattice is None
     if problem.electrons % 1:
         return []  # doped on purpose
-    for own in (potential,) if start is None else (potential, start):
-        bands = open_bands(problem, own, beta, mu)
+    for own, fraction in [(potential, FRACTION)] + ([] if start is None else [(start, START_FRACTION)]):
+        bands = open_bands(problem, own, beta, mu, fraction)
         if bands and (is_molecule or (bands.is_open_shell and mean_field_gap(problem, own, beta, mu) == 0)):
-            return [_open_shell_advice(settings, problem)]
+            return [_open_shell_advice(settings, problem, is_old)]
     if start is None or is_molecule or mean_field_gap(problem, start, beta, mu) > 0:
         return []
     remedy = "Start from 'pbe0' or 'hf', or use scheme = 'qsgw'."
@@ -73,17 +83,33 @@ def check_filling(settings: Settings, problem: Problem, potential: np.ndarray, s
     ]
 
 
-def _open_shell_advice(settings: Settings, problem: Problem) -> str:
+def warm_start_notes(settings: Settings, problem: Problem, start: np.ndarray) -> list[str]:
+    """For a molecule's start of G₀W₀ that passes `check_filling` narrowly."""
+    beta, mu = settings.solver.beta, settings.solver.mu
+    is_warm = problem.lattice is None and open_bands(problem, start, beta, mu)
+    if not is_warm or open_bands(problem, start, beta, mu, START_FRACTION):
+        return []
+    return [
+        "The start's gap is so small that the temperature moves 1% or more of an electron across it, and with that "
+        "the levels. Raise solver.beta, or start from 'pbe0'."
+    ]
+
+
+def _open_shell_advice(settings: Settings, problem: Problem, is_old: bool) -> str:
     hamiltonian, is_molecule = settings.hamiltonian, problem.lattice is None
     if not hamiltonian.unrestricted:
         drop = ", without spin_orbit" if hamiltonian.spin_orbit else ""
         remedy = f"Set hamiltonian.unrestricted = true and hamiltonian.moments{drop}"
-    elif not any(hamiltonian.moments or ()):
+    elif not any(hamiltonian.moments or ()) and not (is_old and is_molecule and problem.electrons % 2):
         remedy = "Set hamiltonian.moments, which lets the spins differ"
     elif len(problem.mesh.group.spatial) > 1:
         remedy = "Set structure.symmetry = false, which lets it choose its orbitals"
+    elif is_old:
+        remedy = NEW_FOLDER
+    elif settings.solver.start in ("lda", "pbe"):
+        remedy = "Try solver.start = 'pbe0' or 'hf', or a larger solver.beta"
     else:
-        remedy = "Try solver.start = 'hf' in a new folder, and a larger solver.beta"
+        remedy = f"Try {_colder_or_hartree_fock(settings)}"
     if is_molecule:
         return f"The highest level is partly filled: an open shell is averaged over, and the gap is false. {remedy}."
     return (

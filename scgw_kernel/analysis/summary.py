@@ -8,8 +8,9 @@ from scgw_kernel.analysis.conclusion import Conclusion
 from scgw_kernel.analysis.error_budget import gap_errors
 from scgw_kernel.analysis.mesh_edges import mesh_edges
 from scgw_kernel.analysis.moments import atomic_moments, magnetisation
-from scgw_kernel.problem import EXTERNAL_START
+from scgw_kernel.problem import EXTERNAL_START, Problem
 from scgw_kernel.results import (
+    FIRST_WITH_PRESENT_HAMILTONIAN,
     Dielectric,
     IntegralsReport,
     MeanField,
@@ -39,11 +40,15 @@ def summarise(
     errors = errors and errors.model_copy(update={"continuation": found.continuation_ev})
 
     moments = atomic_moments(problem, green.density, dyson.backend.world)
+    total, is_old = magnetisation(problem, green.density), report.format_version < FIRST_WITH_PRESENT_HAMILTONIAN
     failed = [
         *sanity.check_electrons(settings, problem, electrons),
-        *sanity.check_moments(settings, moments),
-        *_check_filling(settings, dyson, state),
+        *sanity.check_moments(settings, moments, is_old),
+        *_check_filling(settings, dyson, state, is_old),
     ]
+    notes = _warnings(settings, start, dielectric, edges) + _spin_notes(settings, problem, start, total)
+    if state.quasiparticles and solver.scheme == "g0w0":
+        notes += sanity.warm_start_notes(settings, problem, state.quasiparticles.source)
 
     def level(edge: Edge | None) -> float | None:
         return edge and HARTREE_EV * (edge.particle.energy + found.mu)
@@ -54,7 +59,7 @@ def summarise(
         converged=converged,
         iterations=len(state.history),
         electrons=electrons,
-        magnetisation=magnetisation(problem, green.density),
+        magnetisation=total,
         moments=moments,
         beta=grid.beta,
         mu=found.mu,
@@ -77,17 +82,28 @@ def summarise(
         time_grid=TimeGridSummary(cutoff=grid.cutoff, size=len(grid.times), truncation=truncation(dyson, state)),
         system=problem.summary,
         history=list(state.history),
-        warnings=[*report.warnings, *_warnings(settings, start, dielectric, edges), *found.warnings, *failed],
+        warnings=[*report.warnings, *notes, *found.warnings, *failed],
         failed_checks=[*report.failed_checks, *failed],
         versions=versions(),
     )
 
 
-def _check_filling(settings: Settings, dyson: Dyson, state: State) -> list[str]:
+def _check_filling(settings: Settings, dyson: Dyson, state: State, is_old: bool) -> list[str]:
     if state.quasiparticles is None:
-        return sanity.check_filling(settings, dyson.problem, dyson.static_potential(state.sigma), None)
+        return sanity.check_filling(settings, dyson.problem, dyson.static_potential(state.sigma), None, is_old)
     start = state.quasiparticles.source if settings.solver.scheme == "g0w0" else None
-    return sanity.check_filling(settings, dyson.problem, state.quasiparticles.potential, start)
+    return sanity.check_filling(settings, dyson.problem, state.quasiparticles.potential, start, is_old)
+
+
+def _spin_notes(settings: Settings, problem: Problem, start: MeanField, total: float | None) -> list[str]:
+    """The spin that an odd count took by itself."""
+    is_chosen = any(settings.hamiltonian.moments or ()) or start.method == EXTERNAL_START
+    if is_chosen or problem.electrons % 2 != 1 or not (unpaired := round(abs(total or 0))):
+        return []
+    return [
+        f"With no hamiltonian.moments, the mean field chose the spin: N↑ − N↓ = {unpaired}, a multiplicity of "
+        f"{unpaired + 1}. It may misorder states that lie within 1 eV; set the moments to choose another."
+    ]
 
 
 def _thermodynamics(settings: Settings, state: State, total_energy: float, electrons: float) -> Thermodynamics:
@@ -109,8 +125,11 @@ def _warnings(settings: Settings, start: MeanField, dielectric: Dielectric | Non
     notes = []
     if settings.solver.scheme == "scgw" and settings.solver.max_iterations == 1:
         notes.append("One iteration of scGW is not the usual G₀W₀; for that, set solver.scheme = 'g0w0'.")
-    if start.method == EXTERNAL_START and settings.solver.start != "hf":
-        notes.append(f"The start is the mean field that the integrals were given, and not '{settings.solver.start}'.")
+    if start.method == EXTERNAL_START and "start" in settings.solver.model_fields_set:
+        notes.append(
+            f"The start is the mean field that the integrals were given, and not '{settings.solver.start}'. "
+            "For solver.start to count, make the integrals in a new folder, without that mean field."
+        )
     is_metal = edges.is_metal and settings.structure.lattice is not None
     if is_metal and start.mesh_gap_ev == 0 and settings.solver.scheme != "g0w0" and settings.solver.start != "hf":
         notes.append(

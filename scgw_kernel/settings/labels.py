@@ -46,6 +46,12 @@ def tag_of(label: str) -> str:
     return (_parts(label)["tag"] or "").lower()
 
 
+def charge_in(label: str) -> int:
+    """That of a label which is written as an ion: 2 for 'Mg2+', −1 for 'Cl_-', and 0 for 'Mn2'."""
+    match = re.search(r"(?:(\d?)([+-])|_([+-])(\d))$", tag_of(label))
+    return int((match[2] or match[3]) + (match[1] or match[4] or "1")) if match and not is_ghost(label) else 0
+
+
 def kind_of(label: str) -> str:
     """The label without its tag: 'Mn' for 'Mn2', and 'ghost-Mn' for 'X-Mn2'."""
     return GHOST * is_ghost(label) + element_of(label)

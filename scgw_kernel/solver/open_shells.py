@@ -34,11 +34,13 @@ class OpenBands(NamedTuple):
         return self.width < NARROW_BAND and self.separation > 0
 
 
-def open_bands(problem: Problem, potential: np.ndarray, beta: float, mu: float | None = None) -> OpenBands | None:
+def open_bands(
+    problem: Problem, potential: np.ndarray, beta: float, mu: float | None = None, fraction: float = FRACTION
+) -> OpenBands | None:
     """Of H₀ + potential (S, K, n, n), filled up to `mu` or with the problem's electrons. None if there are none."""
     beta, levels = max(beta, COLD_BETA), problem.diagonalise(problem.hcore + potential)[0]
     mu = fill_levels(problem, levels, beta)[0] if mu is None else mu
-    bands, reach = levels[..., : problem.counts.min()] - mu, math.log(1 / FRACTION - 1) / beta
+    bands, reach = levels[..., : problem.counts.min()] - mu, math.log(1 / fraction - 1) / beta
     bottoms, tops = bands.min(axis=1), bands.max(axis=1)
     is_open = (bottoms < reach) & (tops > -reach)
     if not is_open.any():

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -24,6 +25,10 @@ from scgw_kernel.solver.open_shells import open_bands, spin_counts, tie_breaker,
 HCORE_SPLITTING = 0.5
 # Of the density with whole occupations, which only leads to the thermal one.
 WHOLE_TOLERANCE = 1e-4
+# In Ha: two searches that end this close have found the same state.
+SAME_ENERGY = 1e-5
+# In Ha: about what Hartree-Fock gains, for want of correlation, by breaking a pair. CH would else be a quartet.
+HIGH_SPIN_BIAS = 0.03
 # The THC fit weighs an empty orbital by 1/(1 + (ε − μ)/EMPHASIS_WIDTH).
 EMPHASIS_WIDTH = 0.5  # Ha
 
@@ -79,11 +84,14 @@ class _Search:
         if not may_polarise or problem.electrons % 1 or len(problem.mesh.group.spatial) > 1:
             return self.thermal(first)
         if problem.lattice is None:
-            return self.from_whole_occupations(first, sum(moments)) or self.thermal(first)
+            found = self.from_whole_occupations(first, sum(moments)) if any(moments) else self.of_best_spin(first)
+            return found or self.thermal(first)
         potential, energy = self.thermal(first)
         bands = self.team.broadcast(open_bands(problem, potential, self.solver.beta))
         if not (bands and bands.is_open_shell):
             return potential, energy
+        if not any(moments):
+            return self.of_best_spin(potential) or (potential, energy)
         up, down = mean_field_density(problem, potential, self.solver.beta, self.team)
         magnetisation = self.team.broadcast(round(problem.total(np.trace(up - down, axis1=1, axis2=2)[None]), 6))
         return self.from_whole_occupations(potential, magnetisation) or (potential, energy)
@@ -106,6 +114,21 @@ class _Search:
                 whole = self_consistent_field(problem, self.field, fill, nudged, self.solver, tolerance)[0]
                 found.append(self.thermal(whole))
         return found[self.team.broadcast(int(np.argmin([energy for _, energy in found])))] if found else None
+
+    def of_best_spin(self, first: np.ndarray) -> tuple[np.ndarray, float] | None:
+        """The same for an odd count with no moments to go by: N↑ − N↓ rises in steps of 2 while the energy falls."""
+        best, margin = None, HIGH_SPIN_BIAS if self.solver.start == "hf" else SAME_ENERGY
+        for unpaired in itertools.count(1, 2):
+            found = self.from_whole_occupations(first, unpaired)
+            # A low spin that does not converge may only be an excited state, so the first failure is passed over.
+            if found is None:
+                if unpaired > 1:
+                    break
+            elif best is None or self.team.broadcast(found[1] < best[1] - margin):
+                best = found
+            else:
+                break
+        return best
 
 
 def orbital_emphasis(problem: Problem, hartree: np.ndarray) -> np.ndarray:

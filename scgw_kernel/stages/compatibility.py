@@ -6,13 +6,13 @@ import numpy as np
 
 from scgw_kernel.errors import MismatchError
 from scgw_kernel.problem import Problem
+from scgw_kernel.results import FIRST_WITH_PRESENT_HAMILTONIAN
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.settings import Settings
 from scgw_kernel.settings.dependencies import Effect, Product, differences, recipe_of, with_effect
+from scgw_kernel.settings.hamiltonian import choice_for
 from scgw_kernel.storage.integrals import IntegralsFile
 
-# From this format on, the same settings give the Hamiltonian that they give today.
-FIRST_WITH_PRESENT_HAMILTONIAN = 5
 # In Ha. A lost 1s level is off by more than this even in hydrogen, and the quadrature is ten times better.
 LOWEST_LEVEL_TOLERANCE = 0.02
 
@@ -39,16 +39,19 @@ def require_same(path: Path, keys: list[str], remedy: str) -> None:
 
 
 def check_integrals(integrals: IntegralsFile, present: Settings, backend: Backend) -> None:
-    """All ranks call this together."""
+    """All ranks call this together. What is doubtful, but not surely wrong, joins the file's report."""
     method = integrals.problem.summary.method
     keys = differences(*(recipe_of(own, Product.INTEGRALS, method) for own in (integrals.settings, present)))
     require_same(integrals.path, keys, "restore that setting, or use a new output folder")
     if integrals.format_version < FIRST_WITH_PRESENT_HAMILTONIAN:
-        _check_earlier_release(integrals.path, integrals.problem, present, backend)
+        integrals.add_failed_checks(_check_earlier_release(integrals.path, integrals.problem, present, backend))
 
 
-def _check_earlier_release(path: Path, problem: Problem, settings: Settings, backend: Backend) -> None:
-    """Earlier releases misread some basis sets, and their X2C could lose a dense crystal's lowest level at Γ."""
+def _check_earlier_release(path: Path, problem: Problem, settings: Settings, backend: Backend) -> list[str]:
+    """Earlier releases misread some basis sets, and their X2C could lose a dense crystal's lowest level at Γ.
+
+    Both are refused. The failed checks are returned: those of the basis sets, and that of another auxiliary basis.
+    """
     from scgw_kernel.integrals.one_body import core_hamiltonian  # this loads PySCF, which a solve otherwise does not
     from scgw_kernel.system.system import System
 
@@ -69,3 +72,12 @@ def _check_earlier_release(path: Path, problem: Problem, settings: Settings, bac
         raise MismatchError(
             f"{path} is from an earlier release, and has {fault}. Results from it are wrong; use a new output folder"
         )
+    # A molecule's default set had other exponents, even where their number is the same.
+    has_default = any(choice_for(settings.hamiltonian.auxbasis, label) is None for label in settings.structure.labels)
+    if system.auxiliary_count == problem.summary.auxiliary_functions and not (has_default and problem.lattice is None):
+        return system.failed_checks
+    return [
+        *system.failed_checks,
+        "The integrals are from an earlier release, which took another auxiliary basis for this input, so levels may "
+        "be some tenths of an eV off those of a fresh run. Use a new output folder.",
+    ]

@@ -103,8 +103,8 @@ def compute_integrals(
             system=problem.summary,
             start=mean_field,
             seconds=time.monotonic() - began,
-            warnings=notes + system.advice() + projection_warnings(problem.summary),
-            failed_checks=system.failed_checks,
+            warnings=notes + system.advice() + projection_warnings(problem.summary) + doubts,
+            failed_checks=system.failed_checks + doubts,
             versions=versions(),
         )
         with files.atomically(path), files.writing(partial, "r+") as file:
@@ -118,7 +118,9 @@ def compute_integrals(
     try:
         world.on_root(assemble)
         with files.flushing(partial) if world.is_root else contextlib.nullcontext():
-            start, mean_field, anchor = find_start(system, orbitals, partial, guess, mean_field_file, backend, journal)
+            start, mean_field, anchor, doubts = find_start(
+                system, orbitals, partial, guess, mean_field_file, backend, journal
+            )
         world.barrier()  # until all have closed the file
         world.on_root(finish)
     finally:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scgw_kernel.analysis.moments import atomic_moments
-from scgw_kernel.analysis.sanity import check_moments
+from scgw_kernel.analysis.sanity import check_filling, check_moments
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.errors import FileFormatError, MismatchError
 from scgw_kernel.problem import INHERITED_START, SelfEnergy, Start
@@ -81,6 +81,8 @@ def begin(
     """The output folder's own progress comes first, then `start_from`, then the mean field."""
     earlier, beginning = _latest(folder, settings, integrals, backend.world, is_start=False), None
     is_own = earlier is not None
+    if is_own and start_from is not None:
+        _name_as_unused(start_from, folder)
     if earlier is None and start_from is not None:
         earlier = _latest(start_from, settings, integrals, backend.world, is_start=True)
     if earlier is not None:
@@ -95,6 +97,14 @@ def begin(
         if beginning is None and _may_inherit(settings, changes, is_own):
             beginning = _converted(settings, integrals, earlier.progress, not changes, backend)
     return beginning or _from_mean_field(settings, integrals, folder, backend)
+
+
+def _name_as_unused(start_from: Path, folder: Path) -> None:
+    """It is no error, since a job script is given again as it is, and the earlier run may be deleted by then."""
+    if start_from.exists():
+        log.info("%s holds a run of its own, so %s is not used; a new output folder would use it", folder, start_from)
+    else:
+        log.warning("Warning: %s, to start from, does not exist; going on with the run in %s", start_from, folder)
 
 
 def _may_inherit(settings: Settings, changes: list[str], is_own: bool) -> bool:
@@ -130,7 +140,7 @@ def _resumed(
 def _converted(
     settings: Settings, integrals: IntegralsFile, progress: Progress, is_same_run: bool, backend: Backend
 ) -> Beginning | None:
-    """From an earlier Σ, on the present time grid. None if that Σ has lost the moments that are asked for."""
+    """From an earlier Σ, on the present time grid. None if that Σ has lost its moments, or averages an open shell."""
     start, sigma, beta = integrals.start(), progress.sigma, progress.conditions.recipe["solver.beta"]
     # A run that has widened its grid keeps it.
     dyson = _dyson(settings, integrals, start, backend, progress.product if is_same_run else 0)
@@ -141,6 +151,12 @@ def _converted(
     if backend.world.broadcast(check_moments(settings, moments)):
         log.info("The earlier Σ contradicts hamiltonian.moments; starting from the mean field")
         return None
+    if dyson.problem.spins == 2 and not is_same_run:
+        # Iterating would keep the degeneracy, which only the start lifts.
+        is_averaged = check_filling(settings, dyson.problem, dyson.static_potential(sigma), None)
+        if backend.world.broadcast(is_averaged):
+            log.info("The earlier Σ averages over an open shell; starting from the mean field")
+            return None
     log.info("Starting from the earlier Σ, converted to the present settings")
     return Beginning(dyson, State(sigma, green), [], start, MeanField(method=INHERITED_START))
 

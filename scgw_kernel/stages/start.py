@@ -43,8 +43,8 @@ def find_start(
     external: Path | None,
     backend: Backend,
     journal: Journal,
-) -> tuple[Start, MeanField, Anchor | None]:
-    """The start of new integrals, its figures, and THC's new anchor."""
+) -> tuple[Start, MeanField, Anchor | None, list[str]]:
+    """The start of new integrals, its figures, THC's new anchor, and the failed checks of an external start."""
     settings, solver, anchor = system.settings, system.settings.solver, None
     is_thc, needs_fields = system.method == "thc", not external and solver.start in FUNCTIONALS
     gradients = needs_fields and solver.start != "lda"
@@ -67,8 +67,8 @@ def find_start(
             anchor = Anchor(*map(blocks, Anchor._fields))
             functional.hartree = integrals.hartree(backend.world, anchor=anchor)
             guess = guess if solver.start == "hcore" else blocks("settled")
-        start, energy = given or mean_field_start(settings, functional, fields, guess)
-    return start, _figures(settings, problem, start, energy), anchor
+        start, energy = given[:2] if given else mean_field_start(settings, functional, fields, guess)
+    return start, _figures(settings, problem, start, energy), anchor, given.failed_checks if given else []
 
 
 def start_again(settings: Settings, integrals: IntegralsFile, backend: Backend) -> tuple[Start, MeanField]:

@@ -76,6 +76,7 @@ class IntegralsFile:
             indices = range(len(self.problem.mesh.irreducible))
             self.symmetrisers = [_read_symmetriser(self._file[f"k/{k}/symmetry"]) for k in indices]
             self.transfers = [self._transfer(self._file[f"q/{q}"]) for q in indices]
+        self._later_checks: list[str] = []
         self._lacks_constant = len(self.problem.mesh) > 1 and self.transfers[0].probes == 0
         if self._lacks_constant:
             self.transfers[0] = constant_probe.in_transfer(self.transfers[0])
@@ -137,6 +138,14 @@ class IntegralsFile:
         # Before format 5, a start had the settings of its file, and a free μ.
         return start._replace(recipe=start.recipe or recipe_of(self.settings, Product.START) | {"solver.mu": None})
 
+    def add_failed_checks(self, failures: list[str]) -> None:
+        """Those that the release which wrote the file did not make. They join `report`, and the file stays as it is."""
+        self._later_checks = failures
+
     def report(self) -> IntegralsReport:
         with damage_named(self.path):
-            return IntegralsReport.model_validate_json(text(self._file["report"]))
+            report = IntegralsReport.model_validate_json(text(self._file["report"]))
+        added = [failure for failure in self._later_checks if failure not in report.failed_checks]
+        return report.model_copy(
+            update={"warnings": report.warnings + added, "failed_checks": report.failed_checks + added}
+        )

@@ -31,10 +31,8 @@ def from_file(settings: Hamiltonian, key: str, name: str, element: str, valence:
         entries = read_entries(settings.basis_files[file], element)
     except FormatError as error:
         fault = "is not a basis set" if "basis" in key else "holds no potential"
-        raise InputError(
-            f"hamiltonian.{key}: the file {title} {fault} that can be read: {error}. "
-            f"Save it again, whole, in the {'CP2K' if key == 'pseudo' else FORMATS} format"
-        ) from None
+        remedy = error.remedy or f"Save it again, whole, in the {'CP2K' if key == 'pseudo' else FORMATS} format"
+        raise InputError(f"hamiltonian.{key}: the file {title} {fault} that can be read: {error}. {remedy}") from None
     by_role = [[entry for entry in entries if entry.role == role] for role in ROLES[key]]
     if not (own := [entry for part in by_role for entry in part] if wanted else next(filter(None, by_role), [])):
         return None

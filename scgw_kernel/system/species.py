@@ -10,7 +10,7 @@ from scgw_kernel.settings import Hamiltonian, Settings
 from scgw_kernel.settings.basis_formats.entries import Shell
 from scgw_kernel.settings.hamiltonian import POST_3D_ELEMENTS, TABLE_KEYS, check_new_job, choice_for
 from scgw_kernel.settings.labels import is_ghost, kind_of
-from scgw_kernel.system import basis_sets, coupling, pairing
+from scgw_kernel.system import basis_sets, coupling, fit_quality, pairing
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +95,8 @@ def _load(hamiltonian: Hamiltonian, label: str, is_molecule: bool) -> Species:
     failed_checks = pairing.doubts(hamiltonian, pair, replace(kind, orbitals=pair.basis.content).atom)
     if choice_for(hamiltonian.drop_diffuse, label):
         failed_checks = failed_checks or pairing.doubts_after_dropping(pair, kind.atom)
+    if name := choice_for(hamiltonian.auxbasis, label):
+        failed_checks += fit_quality.doubts(name, kind.element, kind.atom, kind.auxiliary_atom, kind.pseudo, kind.ecp)
     if hamiltonian.spin_orbit and not coupling.is_coupled(hamiltonian, pair.pseudo, pair.ecp):
         slight, serious = coupling.absence(pair.element, pair.potential_name)
         notes += slight

@@ -15,6 +15,7 @@ from scgw_kernel.axes.spin import Spin
 from scgw_kernel.axes.symmetry import Group
 from scgw_kernel.errors import InputError
 from scgw_kernel.settings import Settings
+from scgw_kernel.settings.labels import charge_in
 from scgw_kernel.system import heavy_atoms
 from scgw_kernel.system.species import Species, species_of
 from scgw_kernel.units import BOHR_ANGSTROM
@@ -180,6 +181,12 @@ class System:
         if charge := self.settings.structure.charge:
             background = ", against a uniform background, which its energy and levels depend on" * bool(self.symmetry)
             notes.append(f"The system has a charge of {charge:+g} e{background}.")
+        ions = [label for label in self.settings.structure.labels if charge_in(label)]
+        if ions and (labelled := sum(map(charge_in, ions))) != charge:
+            notes.append(
+                f"Labels such as '{ions[0]}' are names, and set no charge. They add up to {labelled:+d} e, and the run "
+                f"has structure.charge = {charge:g}; set that key for an ion."
+            )
         if self.primitive_cells > 1:
             notes.append(
                 f"The cell holds {self.primitive_cells} primitive cells. "

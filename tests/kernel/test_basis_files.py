@@ -114,6 +114,38 @@ def test_the_blocks_of_an_nwchem_file_are_kept_apart():
     assert "auxiliary set for H, which is not used" in alone.notes[0] and not both.notes
 
 
+@pytest.mark.parametrize("elements", [["H"], ["H", "I"]])
+@pytest.mark.parametrize(
+    "form, name", [("molpro", "Molpro"), ("crystal", "CRYSTAL"), ("gamess_us", "GAMESS"), ("orca", "ORCA")]
+)
+def test_a_format_that_is_not_read_is_named(form, name, elements):
+    with pytest.raises(InputError, match=f"{name}'s .*format, which is not read. Get it in the NWChem"):
+        from_text("H", exported("def2-SVP", elements, form))
+
+
+@pytest.mark.parametrize(
+    "text, words",
+    [
+        ("basis\nH S\n1.0 1.0\nend\ntask scf\n", "whole input of NWChem.*Copy its BASIS"),
+        ("basis\nH1 S\n1.0 1.0\nend\n", "labelled atom H1.*Write H there"),
+        ("ecp\nI1 nelec 28\nI1 ul\n2 1.0 0.0\nend\n", "labelled atom I1"),
+        ("basis\n* library sto-3g\nend\n", "Give the set by its name$"),
+    ],
+)
+def test_nwchem_text_that_is_whole_but_not_read_gets_its_own_remedy(text, words):
+    with pytest.raises(InputError, match=words):
+        from_text("H", text)
+
+
+@pytest.mark.parametrize(
+    "element, auxbasis, fails",
+    [("H", "sto-3g", True), ("O", "6-31g", True), ("O", "cc-pvdz-ri", False), ("Al", "def2-universal-jfit", False)],
+)
+def test_an_auxiliary_basis_that_is_far_too_small_fails_a_check(element, auxbasis, fails):
+    failures = System.build(settings_for(element, basis="cc-pvdz", auxbasis=auxbasis)).failed_checks
+    assert [f"too small for {element}" in failure for failure in failures] == [True] * fails
+
+
 def test_an_nwchem_block_of_spin_orbit_terms_is_named_as_unused():
     text = exported("LANL2DZ", ["Cl"], "nwchem") + "SO\nCl P\n2 1.0 0.1\nEND\n"
     assert "SO block, which is not read" in from_text("Cl", text).notes[0]

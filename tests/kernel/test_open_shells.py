@@ -95,9 +95,36 @@ def test_a_density_functional_gets_whole_occupations_too(tmp_path, name):
     assert not run.result.failed_checks
 
 
-def test_a_radical_needs_no_moments(tmp_path):
-    result = Run(changed(open_shell("F", basis="6-31g"), hamiltonian={"moments": None}), tmp_path).solve().result
-    assert result.magnetisation == pytest.approx(1) and result.mesh_gap_ev > 10 and not result.warnings
+@pytest.mark.parametrize("name, gap", [("F", 10), ("N", 17), ("CH", 8)])
+def test_a_radical_needs_no_moments_and_is_told_its_spin(tmp_path, name, gap):
+    """In Hartree-Fock, the quartet of CH lies just below its true ground state."""
+    result = Run(changed(open_shell(name, basis="6-31g"), hamiltonian={"moments": None}), tmp_path).solve().result
+    assert result.magnetisation == pytest.approx(UNPAIRED.get(name, 1)) and result.mesh_gap_ev > gap
+    (note,) = result.warnings
+    assert f"multiplicity of {UNPAIRED.get(name, 1) + 1}" in note and not result.failed_checks
+
+
+def test_a_start_with_whole_occupations_and_a_small_gap_fails_no_check(tmp_path):
+    result = Run(open_shell("C", "pbe", "6-31g"), tmp_path).solve().result
+    assert 0.3 < result.start.mesh_gap_ev < 0.36 and not result.failed_checks
+    assert "Raise solver.beta" in result.warnings[0]
+
+
+@pytest.mark.parametrize(
+    "labels, charge, words",
+    [
+        (["Mg2+"], 0, "add up to +2 e"),
+        (["Li_+", "F1"], 0, "add up to +1 e"),
+        (["O_-2"], -1, "add up to -2 e"),
+        (["Mg2+"], 2, None),
+        (["Mg2+", "O2-", "ghost-O2-"], 0, None),
+        (["Mg2", "O1-2"], 0, None),
+    ],
+)
+def test_an_ion_that_is_only_a_label_gets_a_note(labels, charge, words):
+    values = systems.molecule([[label, 2 * place, 0, 0] for place, label in enumerate(labels)], "6-31g")
+    notes = System.build(parse(Settings, changed(values, structure={"charge": charge}))).advice()
+    assert [words in note for note in notes if "Labels" in note] == [True] * bool(words)
 
 
 @pytest.mark.parametrize("name, scheme", [("O2", "g0w0"), ("Li", "scgw")])

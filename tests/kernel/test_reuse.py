@@ -1,12 +1,13 @@
 """Nothing is reused once what it was made from has changed: the outcome is a fresh run's, or a refusal."""
 
+import json
 import shutil
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
-from pyscf import gto, scf
+from pyscf import dft, gto, scf
 
 from scgw_kernel import errors
 from scgw_kernel.api import load_spectra
@@ -131,6 +132,21 @@ def test_moments_that_melted_come_back_on_cooling(solved, tmp_path):
     assert cooled.moments == pytest.approx(solved(cold).result.moments, abs=1e-4)
 
 
+def test_a_radical_that_was_averaged_by_heat_gets_its_spin_on_cooling(solved, tmp_path):
+    cold = systems.molecule([["H", 0, 0, 0]], "6-31g", 200, unrestricted=True)
+    assert Run(changed(cold, solver={"beta": 5}), tmp_path).solve().result.magnetisation == pytest.approx(0, abs=1e-3)
+    cooled = Run(cold, tmp_path).solve().result
+    assert cooled.mesh_gap_ev == pytest.approx(solved(cold).result.mesh_gap_ev, abs=1e-4) and not cooled.failed_checks
+
+
+def test_a_finished_folder_says_that_it_does_not_use_another_to_start_from(solved, tmp_path, caplog):
+    run = Run(MOLECULE, shutil.copytree(solved(MOLECULE).folder, tmp_path / "out"))
+    for source, words in (tmp_path / "gone", "does not exist"), (tmp_path, "is not used"):
+        with caplog.at_level("INFO", "scgw_kernel"):
+            run.solve(source)
+        assert words in caplog.text
+
+
 def test_g0w0_ignores_a_solution_in_another_basis(solved, tmp_path):
     other = solved(changed(DRESSED, hamiltonian={"basis": "sto-3g"}))
     result = Run(MOLECULE, tmp_path).solve(other.folder).result
@@ -182,16 +198,63 @@ def test_a_mean_field_of_the_same_hamiltonian_gives_our_own_result(tmp_path, the
     run.job.integrals(path := checkpoint(tmp_path / "scf.chk", **theirs))
     run.job.integrals(path)
     own = Run(ours, tmp_path / "own").solve()
-    assert run.solve().result.start.method == "external"
+    assert run.solve().result.start.method == "external" and not run.result.failed_checks
     assert run.result.vbm_ev == pytest.approx(own.result.vbm_ev, abs=0.03)  # ours is density-fitted
     with pytest.raises(errors.MismatchError, match="another start"):
         own.job.integrals(path)
 
 
+def in_a_field(molecule):
+    mean_field, hcore = scf.RHF(molecule), scf.hf.get_hcore(molecule) + 0.01 * molecule.intor("int1e_r")[2]
+    mean_field.get_hcore = lambda *_: hcore
+    return mean_field
+
+
+@pytest.mark.parametrize(
+    "kind, fails",
+    [
+        (lambda molecule: scf.RHF(molecule).set(max_cycle=1), True),
+        (in_a_field, True),
+        (lambda molecule: scf.RHF(molecule).sfx2c1e(), True),
+        (lambda molecule: scf.RHF(molecule).density_fit(), False),
+        (lambda molecule: dft.RKS(molecule, xc="bhandhlyp"), False),
+    ],
+    ids=["unconverged", "field", "X2C", "fitted", "hybrid"],
+)
+def test_hartree_fock_that_is_not_of_this_input_fails_a_check(tmp_path, kind, fails):
+    values = changed(systems.molecule([["F", 0, 0, 0], ["H", 0, 0, 0.92]], "sto-3g", 300), solver={"scheme": "g0w0"})
+    run = Run(values, tmp_path / "out")
+    run.job.integrals(checkpoint(tmp_path / "scf.chk", kind, atom="F 0 0 0; H 0 0 0.92", basis="sto-3g"))
+    result = run.solve().result
+    assert ["not the Hartree-Fock solution" in failure for failure in result.failed_checks] == [True] * fails
+    assert result.warnings == result.failed_checks
+    assert "and not 'hf'" in run.again(run.folder, solver={"start": "hf"}).solve().result.warnings[-1]
+
+
 def as_of_format_4(path, change):
     with h5py.File(path, "r+") as file:
         file.attrs["format_version"] = 4
+        report = json.loads(file.pop("report")[()])
+        file["report"] = json.dumps(report | {"format_version": 4, "failed_checks": [], "warnings": []})
         change(file)
+
+
+@pytest.mark.parametrize("auxbasis, words", [(None, "new output folder"), ("sto-3g", "too small"), ("def2-svp-ri", "")])
+def test_a_molecule_of_an_earlier_release_is_held_to_the_present_auxiliary_basis(tmp_path, auxbasis, words):
+    run = Run(changed(systems.HYDROGEN, hamiltonian={"auxbasis": auxbasis}, solver={"scheme": "g0w0"}), tmp_path)
+    as_of_format_4(run.integrals().integrals_path, lambda file: None)
+    result = run.solve().result
+    assert [words in failure for failure in result.failed_checks] == [True] * bool(words)
+    assert result.warnings == result.failed_checks
+
+
+def test_an_averaged_start_of_an_earlier_release_is_cured_by_a_new_folder_and_says_so(tmp_path):
+    def average_the_spins(file):
+        file["start/potential"][...] = file["start/potential"][()].mean(axis=0)
+
+    run = Run(molecule_of("H", "6-31g", auxbasis="def2-svp-ri", unrestricted=True, moments=[1]), tmp_path).integrals()
+    as_of_format_4(run.integrals_path, average_the_spins)
+    assert ["use a new output folder" in failure for failure in run.solve().result.failed_checks] == [True, True]
 
 
 def test_integrals_that_an_earlier_release_got_wrong_are_refused(tmp_path):

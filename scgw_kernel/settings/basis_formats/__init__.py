@@ -18,6 +18,12 @@ READERS: tuple[tuple[str, Callable[[str, str], list[Entry]]], ...] = (
     (r"^ *(a +\d+|! +[a-z]+ +\(.*\) *-> *\[.*\]) *$", exchange.read_dalton),
     (r"^ *(\d+( +\d+)*|\S+_ecp) *(#.*)?$", cp2k.read),
 )
+# The same for formats that are not read, and would be taken for a damaged file of another.
+UNREAD = {
+    "Molpro's": r"^ *basis *= *\{|^ *(ecp|[spdfghi]) *, *[a-z]{1,2} *,",
+    "GAMESS's or ORCA's": r"^ *(\$data\b|newgto\b|newecp\b|\S+-ecp +gen\b)",
+    "CRYSTAL's": r"^ *99 +0\s*\Z",
+}
 OPEN_END = "ends on a number with no line break, so it may be cut short; end it with one if it is whole"
 
 
@@ -25,6 +31,9 @@ OPEN_END = "ends on a number with no line break, so it may be cut short; end it 
 def read_entries(text: str, element: str) -> tuple[Entry, ...]:
     """All that a file holds for an element. Raises `FormatError`."""
     text = text.expandtabs().replace("\r\n", "\n")
+    for name, mark in UNREAD.items():
+        if re.search(mark, text, re.IGNORECASE | re.MULTILINE):
+            raise FormatError(f"it is in {name} format, which is not read", f"Get it in the {FORMATS} format")
     reader = next((read for mark, read in READERS if re.search(mark, text, re.IGNORECASE | re.MULTILINE)), nwchem.read)
     entries = reader(text, element)
     if _ends_on_a_number(text):

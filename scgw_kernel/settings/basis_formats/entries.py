@@ -24,6 +24,11 @@ Role = Literal["orbitals", "fitting", "ecp", "pseudo"]
 class FormatError(ValueError):
     """The message says what is wrong with a text, and reads on from 'it cannot be read: '."""
 
+    def __init__(self, fault: str, remedy: str | None = None) -> None:
+        """`remedy` is for a fault that saving the file again would not mend."""
+        super().__init__(fault)
+        self.remedy = remedy
+
 
 @dataclass(frozen=True)
 class Entry:

@@ -25,6 +25,7 @@ from scgw_kernel.settings.basis_formats.entries import (
 # NWChem has no j shell.
 LETTERS = "spdfghiklm"
 KEYWORDS = ("spherical", "cartesian", "print", "noprint", "segment", "nosegment", "rel", "bse")
+DIRECTIVES = ("start", "restart", "geometry", "task")
 UNUSED_COUPLING = "has an SO block, which is not read; give the spin-orbit factors as a fourth column of the ECP"
 
 Rows = list[list[str]]
@@ -55,6 +56,11 @@ def _sections(text: str) -> list[tuple[list[str], Rows]]:
     sections: list[tuple[list[str], Rows]] = []
     is_open = False
     for row in rows_of(text.lower(), "#"):
+        if row[0] in DIRECTIVES:
+            raise FormatError(
+                f"it is a whole input of NWChem, with a line '{' '.join(row)[:40]}'",
+                "Copy its BASIS and ECP blocks to a file of their own",
+            )
         if row[0] in ("basis", "ecp", "so"):
             if is_open and sections[-1][0]:
                 raise FormatError(f"its {sections[-1][0][0].upper()} block has no END, so it is cut short")
@@ -82,11 +88,20 @@ def _names(heading: list[str], element: str) -> tuple[str, ...]:
     return (name.removeprefix(f"{element.lower()}_"),) if name else ()
 
 
+def _require_no_label(word: str) -> None:
+    if (match := re.fullmatch(r"([a-z]{1,2})[0-9_]\S*", word)) and (element := element_in(match[1])):
+        raise FormatError(
+            f"it has an entry for the labelled atom {word.capitalize()}, and only those of elements are read",
+            f'Write {element} there. If atoms differ, give each its own file, in a table: {{{word.capitalize()} = "FILE"}}',
+        )
+
+
 def _basis(heading: list[str], rows: Rows, element: str) -> list[Entry]:
     shells: list[Shell] = []
     for first, *lines in blocks_of(rows, lambda row: row[0][0].isalpha() or row[0] == "*"):
         if first[1:2] == ["library"]:
-            raise FormatError("it points to NWChem's library, and does not hold the set; give the set by its name")
+            raise FormatError("it points to NWChem's library, and does not hold the set", "Give the set by its name")
+        _require_no_label(first[0])
         if len(first) != 2 or not element_in(first[0]) or not re.fullmatch(f"spd?|[{LETTERS}]", first[1]):
             raise FormatError(f"'{' '.join(first)[:40]}' stands where an element and a shell belong")
         primitives = [list(map(number, line)) for line in lines]
@@ -108,6 +123,7 @@ def _basis(heading: list[str], rows: Rows, element: str) -> list[Entry]:
 
 def _potential(rows: Rows) -> Any:
     """[core electrons, [[l, terms by n], ...]], where a term is [α, factor] or [α, factor, spin-orbit factor]."""
+    _require_no_label(rows[0][0])
     if len(rows[0]) != 3 or rows[0][1] != "nelec" or not rows[0][2].isdecimal():
         raise FormatError(f"'{' '.join(rows[0])[:40]}' stands where an element's 'nelec' belongs")
     channels: dict[int, list[list[list[float]]]] = {}
