@@ -159,7 +159,7 @@ def _check_hartree_fock(path: Path, given: _Checkpoint, energy: float, fock: np.
     return [
         f"The mean field in {path.name} is not the Hartree-Fock solution of this input: its Fock matrix is "
         f"{HARTREE_EV * miss:.2f} eV off near the gap, and its energy {excess:+.4f} Ha. It is unconverged, or was made "
-        "in a field, in a solvent, with other relativity or with a poor fit. Make it again, and use a new output folder."
+        "in a field, in a solvent, with other relativity or with a poor fit. Make it again, in a new output folder."
     ]
 
 

@@ -92,7 +92,7 @@ def _require_no_label(word: str) -> None:
     if (match := re.fullmatch(r"([a-z]{1,2})[0-9_]\S*", word)) and (element := element_in(match[1])):
         raise FormatError(
             f"it has an entry for the labelled atom {word.capitalize()}, and only those of elements are read",
-            f'Write {element} there. If atoms differ, give each its own file, in a table: {{{word.capitalize()} = "FILE"}}',
+            f'Write {element} there. If atoms differ, give each its own file: {{{word.capitalize()} = "FILE"}}',
         )
 
 
