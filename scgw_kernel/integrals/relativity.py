@@ -135,7 +135,7 @@ def atomic_relativity(system: System, momenta: np.ndarray) -> np.ndarray:
     nucleus: one over all space would give a neighbour's smooth tail the wiggles of a core.
     """
     assert system.crystal is not None
-    lattice, changes = system.crystal.lattice, {}
+    lattice, changes, metrics = system.crystal.lattice, {}, {}
     exponent = CORE_WEIGHT / nearest_atoms(lattice, system.crystal.sites @ lattice)[0] ** 2
 
     def weighted(functions: Any) -> Any:
@@ -147,11 +147,13 @@ def atomic_relativity(system: System, momenta: np.ndarray) -> np.ndarray:
             atom.intor(f"int1e_{x}") for x in ("kin", "nuc", "ovlp", "spnucsp")
         )
         channels = np.array([square, *np.negative(curl)])[: system.components**2]
-        change = _change(system, kinetic, nuclear, channels, metric)
+        changes[kind] = _change(system, kinetic, nuclear, channels, metric)
         metric = gto.intor_cross("int1e_ovlp", weighted(atom), atom)
-        metric = system.spin.spread(metric + CORE_RIDGE * np.diag(metric.diagonal()))
-        changes[kind] = np.linalg.solve(metric, adjoint(np.linalg.solve(metric, change)))
+        metrics[kind] = metric + CORE_RIDGE * np.diag(metric.diagonal())
     operator = scipy.linalg.block_diag(*(changes[kind] for kind in system.species))
+    # The metric is nearly singular. With its inverse on both sides of the operator, rounding would reach 10 mHa.
+    factors = scipy.linalg.lu_factor(scipy.linalg.block_diag(*(metrics[kind] for kind in system.species)))
     duals = weighted(uncontracted(system.cell)[0])
     overlaps = periodic_gto.intor_cross("int1e_ovlp", duals, system.cell, kpts=system.cartesian(momenta))
-    return np.array([adjoint(own) @ operator @ own for own in map(system.spin.spread, overlaps)])
+    fits = (system.spin.spread(scipy.linalg.lu_solve(factors, overlap)) for overlap in overlaps)
+    return np.array([adjoint(fit) @ operator @ fit for fit in fits])
