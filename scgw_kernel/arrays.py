@@ -12,7 +12,13 @@ Array: TypeAlias = Any
 
 def array_module(array: Array) -> Any:
     """NumPy or CuPy, whichever the array belongs to."""
-    return np if isinstance(array, np.ndarray) else sys.modules["cupy"]
+    return np if isinstance(array, np.ndarray | np.generic) else sys.modules["cupy"]
+
+
+def on_host(array: Array) -> np.ndarray:
+    """The array itself, or a copy if it is on a device."""
+    xp = array_module(array)
+    return array if xp is np else xp.asnumpy(array)
 
 
 def trace(matrices: Array) -> Array:
@@ -52,6 +58,12 @@ def transform(matrix: Array, stack: Array) -> Array:
 def as_real_rows(stack: Array) -> Array:
     """A view of a contiguous stack of real or complex matrices with one real row for each."""
     return stack.reshape(len(stack), math.prod(stack.shape[1:])).view(float)
+
+
+def as_real_vectors(matrices: Array) -> Array:
+    """Each real or complex matrix of a stack (..., n, n) as one real vector, so that u·v = Re tr U†V."""
+    flat = matrices.reshape(*matrices.shape[:-2], matrices.shape[-2] * matrices.shape[-1])
+    return array_module(flat).ascontiguousarray(flat).view(float)
 
 
 def batches(count: int, size: int) -> list[slice]:

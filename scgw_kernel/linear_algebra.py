@@ -1,4 +1,4 @@
-"""Two steps on stacks of matrices that are much quicker than their plain forms, for NumPy and CuPy arrays alike."""
+"""Steps on stacks of matrices that are much quicker than their plain forms, for NumPy and CuPy arrays alike."""
 
 import numpy as np
 
@@ -6,6 +6,8 @@ from scgw_kernel.arrays import Array, adjoint, array_module, split
 
 # Larger matrices are inverted by blocks, in matrix products, which takes less than half the time of LAPACK's solve.
 SMALLEST_BLOCK = 40
+# The same without a Cholesky factorisation in each block.
+SMALLEST_GENERAL_BLOCK = 20
 # cuBLAS's batched inverse is meant for small matrices: above this size, CuPy's own `solve` avoids it.
 SMALLEST_DEVICE_BLOCK = 256
 
@@ -34,3 +36,33 @@ def invert_positive(matrices: Array) -> tuple[Array, Array]:
     inverse[:, top, top], inverse[:, top, bottom] = first - corner @ adjoint(coupling), corner
     inverse[:, bottom, top], inverse[:, bottom, bottom] = adjoint(corner), second
     return inverse, first_logarithm + second_logarithm
+
+
+def invert_dissipative(matrices: Array, is_symmetric: bool = False) -> Array:
+    """The inverses of a stack (..., n, n) whose anti-Hermitian part is definite, as that of G⁻¹(iω) is.
+
+    Every diagonal block and Schur complement of such a matrix is of the same kind, so no pivots need to be searched
+    for between blocks. Matrices that equal their transpose take a third less work.
+    """
+    inverse = array_module(matrices).empty(matrices.shape, dtype=matrices.dtype)
+    _invert_into(inverse, matrices, is_symmetric)
+    return inverse
+
+
+def _invert_into(inverse: Array, matrices: Array, is_symmetric: bool) -> None:
+    """[[A, B], [C, D]]⁻¹ = [[A⁻¹ + U S⁻¹ L, U S⁻¹], [S⁻¹ L, S⁻¹]], for U = −A⁻¹B, L = −C A⁻¹ and S = D + C U."""
+    xp = array_module(matrices)
+    if matrices.shape[-1] <= (SMALLEST_GENERAL_BLOCK if xp is np else SMALLEST_DEVICE_BLOCK):
+        inverse[...] = xp.linalg.inv(matrices)
+        return
+    top, bottom = split(matrices.shape[-1], 2)
+    first, second = inverse[..., top, top], inverse[..., bottom, bottom]
+    _invert_into(first, matrices[..., top, top], is_symmetric)
+    negated = -first
+    upper = negated @ matrices[..., top, bottom]
+    lower = upper.swapaxes(-1, -2) if is_symmetric else matrices[..., bottom, top] @ negated
+    _invert_into(second, matrices[..., bottom, bottom] + matrices[..., bottom, top] @ upper, is_symmetric)
+    corner = upper @ second
+    inverse[..., top, bottom] = corner
+    inverse[..., bottom, top] = corner.swapaxes(-1, -2) if is_symmetric else second @ lower
+    first += corner @ lower

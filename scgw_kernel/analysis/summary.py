@@ -109,7 +109,7 @@ def _spin_notes(settings: Settings, problem: Problem, start: MeanField, total: f
 
 def _thermodynamics(settings: Settings, state: State, total_energy: float, electrons: float) -> Thermodynamics:
     beta, last = settings.solver.beta, state.history[-1]
-    assert state.potentials is not None and last.energy is not None
+    assert state.potentials is not None and state.potentials.grand is not None and last.energy is not None
     free = state.potentials.grand + state.potentials.mu * electrons
     return Thermodynamics(
         temperature_k=HARTREE_KELVIN / beta,

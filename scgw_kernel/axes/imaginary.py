@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scgw_kernel.arrays import adjoint, transform
+from scgw_kernel.arrays import adjoint, as_real_vectors, transform
 from scgw_kernel.axes.ir_tables import load_tables, standard_product
 
 NARROW_SPECTRUM = 10.0  # Ha
@@ -100,14 +100,16 @@ class TimeGrid:
         """(1/β) Σ_n f(iω_n) exp(iω_n 0⁺) over all n, for scalars f[..., ω] with f(−iω) = f(iω)*."""
         return -2 * (values @ self.to_time_matrix[-1]).real
 
+    def product_kernel(self) -> np.ndarray:
+        """K (T, T), with −∫ a(τ) b(β − τ) dτ = Σ_tu a(τ_t) K[t, u] b(τ_u)."""
+        signs = (-1.0) ** np.arange(len(self.times))
+        return -self.beta * self.coefficients.T @ (signs[:, None] * self.coefficients)
+
     def trace_of_product(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """(1/β) Σ_n tr A(iω_n) B(iω_n) = −∫ tr A(τ) B(β − τ) dτ, for A and B given in time."""
-        signs = (-1.0) ** np.arange(len(self.times))
-        kernel = -self.beta * self.coefficients.T @ (signs[:, None] * self.coefficients)
-        first, second = (
-            np.ascontiguousarray(own, np.result_type(first, second)).view(float) for own in (first, second)
-        )
-        return np.einsum("...tij,...tij->...", first, transform(kernel, second))
+        dtype = np.result_type(first, second)
+        first, second = (as_real_vectors(values.astype(dtype, copy=False)) for values in (first, second))
+        return np.einsum("...tx,...tx->...", first, self.product_kernel() @ second)
 
     def end_coefficients(self, values: np.ndarray) -> np.ndarray:
         """The largest of the first two IR coefficients, and of the last two.

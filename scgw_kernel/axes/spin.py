@@ -17,19 +17,31 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from scgw_kernel.arrays import adjoint, conjugate_if, real_if
+from scgw_kernel.arrays import Array, adjoint, array_module, conjugate_if, real_if
 from scgw_kernel.axes.kmesh import KMesh
 from scgw_kernel.axes.symmetry import exchange_if
 
 QUATERNIONS = np.array([[[1, 0], [0, 1]], [[0, -1j], [-1j, 0]], [[0, -1], [1, 0]], [[-1j, 0], [0, 1j]]])
 
 
-def from_channels(channels: np.ndarray) -> np.ndarray:
+def from_channels(channels: Array) -> Array:
     """One block (..., cn, cm), from its channels (c², ..., n, m)."""
     if len(channels) == 1:
         return channels[0]
     *stack, rows, columns = channels.shape[1:]
-    return np.tensordot(channels, QUATERNIONS, (0, 0)).swapaxes(-3, -2).reshape(*stack, 2 * rows, 2 * columns)
+    block = array_module(channels).zeros((*stack, rows, 2, columns, 2), dtype=complex)
+    for channel, row, column in np.argwhere(QUATERNIONS).tolist():
+        block[..., row, :, column] += complex(QUATERNIONS[channel, row, column]) * channels[channel]
+    return block.reshape(*stack, 2 * rows, 2 * columns)
+
+
+def to_channels(block: Array) -> Array:
+    """The four channels (4, ..., n, m) of a block (..., 2n, 2m) between spinors."""
+    *stack, rows, columns = block.shape
+    channels = array_module(block).zeros((4, *stack, rows // 2, columns // 2), dtype=complex)
+    for channel, row, column in np.argwhere(QUATERNIONS).tolist():
+        channels[channel] += complex(QUATERNIONS[channel, row, column]).conjugate() / 2 * block[..., row::2, column::2]
+    return channels
 
 
 def spread(matrices: np.ndarray, components: int) -> np.ndarray:
@@ -101,15 +113,13 @@ class Spin:
         """Whether the solver's matrices are."""
         return self.has_real_channels and self.components == 1
 
-    def channels(self, matrices: np.ndarray) -> np.ndarray:
+    def channels(self, matrices: Array) -> Array:
         """(C, ..., n, n), of matrices that have the crystal's symmetry."""
         if self.components == 1:
             return matrices
-        *stack, size, _ = matrices.shape[1:]
-        parts = matrices.reshape(*stack, size // 2, 2, size // 2, 2)
-        return real_if(self.has_real_channels, np.tensordot(QUATERNIONS.conj() / 2, parts, ((1, 2), (-3, -1))))
+        return real_if(self.has_real_channels, to_channels(matrices[0]))
 
-    def joined(self, channels: np.ndarray) -> np.ndarray:
+    def joined(self, channels: Array) -> Array:
         """The reverse of `channels`."""
         return channels if self.components == 1 else from_channels(channels)[None]
 

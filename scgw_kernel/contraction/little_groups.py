@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from scgw_kernel.arrays import hermitian_part
+from scgw_kernel.arrays import Array, hermitian_part
 from scgw_kernel.axes.symmetry import Symmetriser
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.divided import Divided
@@ -16,11 +16,13 @@ def average_static(matrices: np.ndarray, symmetrisers: list[Symmetriser], backen
     return np.stack(averaged, axis=1)
 
 
-def average_dynamic(function: Divided, symmetrisers: list[Symmetriser], backend: Backend) -> Divided:
-    """For (S, K, T, n, n), in place."""
+def average_dynamic(function: Divided, symmetrisers: list[Symmetriser]) -> Divided:
+    """For (S, K, T, n, n), in place, by the function's back end."""
+    backend = function.backend
 
-    def average(k: int) -> None:
-        function.at(k)[...] = symmetrisers[k](hermitian_part(function.at(k)))
+    def average(k: int, matrices: Array) -> Array:
+        symmetriser = symmetrisers[k] if backend.xp is np else symmetrisers[k].in_one_block(backend.constant)
+        return symmetriser(hermitian_part(matrices))
 
-    backend.on_host().run(average, function.points)
+    function.update(average)
     return function

@@ -54,9 +54,8 @@ class FittedHead:
 
         With the slope, F meets the Galitskii-Migdal energy at zero temperature: see docs/method.md.
         """
-        factors = -grid.boson_at_all_times(constant + logarithmic_slope(constant, grid))[:, None, None]
-        traces = green.time.map(lambda at_k: grid.trace_of_product(factors * at_k, at_k))
-        return 0.5 * self._problem.total(np.stack(traces, axis=1))
+        factors = -grid.boson_at_all_times(constant + logarithmic_slope(constant, grid))[:, None]
+        return 0.5 * self._problem.total(green.time.traces_with(green.time, factors * grid.product_kernel()))
 
 
 def power_for(problem: Problem, density: np.ndarray) -> int:

@@ -8,7 +8,7 @@ diagonal, and the same two equations are plain products: see contraction/thc/lat
 """
 
 from scgw_kernel.arrays import Array, add_to_diagonal, array_module, trace
-from scgw_kernel.linear_algebra import gram, invert_positive
+from scgw_kernel.linear_algebra import gram, invert_dissipative, invert_positive
 
 
 def polarisation(vertex: Array, left: Array, right: Array) -> Array:
@@ -55,9 +55,12 @@ def phi(bubble: Array, log_determinant: Array) -> Array:
     return 0.5 * (log_determinant + trace(bubble).real)
 
 
-def dyson(frequencies: Array, mu: float, hamiltonian: Array) -> Array:
-    """G(iω) = [iω + μ − H₀ − Σ(iω)]⁻¹ at one k, for the `hamiltonian` H₀ + Σ(iω) (S, W, n, n) and ω (W,), in Ha."""
-    return array_module(hamiltonian).linalg.inv(inverse_green(frequencies, mu, hamiltonian))
+def dyson(frequencies: Array, mu: float, hamiltonian: Array, is_symmetric: bool = False) -> Array:
+    """G(iω) = [iω + μ − H₀ − Σ(iω)]⁻¹ at one k, for the `hamiltonian` H₀ + Σ(iω) (S, W, n, n) and ω (W,), in Ha.
+
+    It `is_symmetric`, and so quicker to invert, if H₀ and Σ(τ) are real.
+    """
+    return invert_dissipative(inverse_green(frequencies, mu, hamiltonian), is_symmetric)
 
 
 def inverse_green(frequencies: Array, mu: float, hamiltonian: Array) -> Array:

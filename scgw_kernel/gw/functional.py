@@ -59,8 +59,7 @@ class Functional:
         sigma = self.contraction.sigma(green, interaction)
         if interaction.long_range.constant is not None:
             constant = grid.boson_at_all_times(interaction.long_range.constant)[:, None, None]
-            for k in sigma.points:
-                sigma.at(k)[...] -= constant * green.time.at(k)
+            sigma.add(green.time, -constant)
         return sigma
 
     def with_precision(self, precision: Precision) -> "Functional":

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from scgw_kernel.arrays import Array
+from scgw_kernel.arrays import Array, on_host
 from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.mpi import World
 from scgw_kernel.runtime.progress import progress
@@ -37,9 +37,17 @@ class Backend:
 
     def upload(self, array: Array) -> Array:
         """To where the lanes compute, if it is not there yet."""
-        return array
+        return on_host(array)
 
     def download(self, array: Array) -> np.ndarray:
+        return on_host(array)
+
+    def beside(self, target: Array, values: Array) -> Array:
+        """The values on the host or on the device, as the target is."""
+        return self.download(values) if isinstance(target, np.ndarray) else self.upload(values)
+
+    def constant(self, array: np.ndarray) -> Array:
+        """`upload`, for a small array that never changes. It is uploaded only once if there is room."""
         return array
 
     def large(self, shape: tuple[int, ...], dtype: Any) -> Array:
@@ -53,12 +61,28 @@ class Backend:
         """Uploaded for good if there is room. Read parts of it through `upload`."""
         return array
 
+    def lasting(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        """`large`, for what outlasts an evaluation of Σ[G], as G, Σ and the DIIS history do.
+
+        An iteration reads these only a few times, so they leave room on a device for the arrays that it reads often.
+        """
+        return spill.zeros(shape, dtype)
+
+    def kept(self, array: Array) -> Array:
+        """An array that exists already, moved to where a `lasting` one would be."""
+        if isinstance(array, np.ndarray):
+            return array
+        moved = spill.zeros(array.shape, array.dtype)
+        for index in np.ndindex(array.shape[:-3]):
+            moved[index] = self.download(array[index])
+        return moved
+
     def store(self, target: Array, place: Any, values: Array) -> None:
-        target[place] = self._beside(target, values)
+        target[place] = self.beside(target, values)
 
     def add(self, target: Array, place: Any, values: Array) -> None:
         """Several lanes may add to the same place, which is given by slices."""
-        values, part = self._beside(target, values), target[place]
+        values, part = self.beside(target, values), target[place]
         with self._adding:
             part += values
             self._wait()
@@ -112,16 +136,16 @@ class Backend:
         return [outcome for share in shares for outcome in share]
 
     def within(self, item_bytes: float) -> "Backend":
-        """On the host, with as many lanes as the memory has room for items of this size."""
-        host = self.on_host()
-        lanes = int(np.clip((host.memory + max(0, spill.room())) / item_bytes, 1, host.lanes))
-        return Backend(lanes, host.memory, self.world)
+        """The same, with as many lanes as the memory has room for items of this size, and at least one."""
+        lanes = int(np.clip((self.memory + max(0, spill.room())) / item_bytes, 1, self.lanes))
+        return Backend(lanes, self.memory, self.world)
+
+    def able_to_hold(self, item_bytes: float) -> "Backend":
+        """This back end, or the host's if a device's workspace is too small for one item."""
+        return self
 
     def on_host(self) -> "Backend":
         return self
-
-    def _beside(self, target: Array, values: Array) -> Array:
-        return self.download(values) if isinstance(target, np.ndarray) else self.upload(values)
 
     def _buffer(self, shape: tuple[int, ...], target: Array) -> Array:
         return np.empty(shape, target.dtype)

@@ -1,7 +1,10 @@
 """The back end of one GPU. Only this file and `devices.py` import CuPy."""
 
 import contextlib
+import copy
 import math
+import threading
+import weakref
 from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
@@ -15,6 +18,8 @@ from scgw_kernel.settings import Runtime
 
 # Of the device's budget. The rest holds arrays for as long as they fit.
 WORKSPACE_SHARE = 0.5
+# `lasting` arrays go to the device only while at most this share of that rest is taken.
+LASTING_SHARE = 0.5
 
 
 def on_own_device(runtime: Runtime, host: Backend) -> "CudaBackend":
@@ -38,6 +43,8 @@ class CudaBackend(Backend):
 
         self.xp, self._host, self.device, self._errstate = cupy, host, device, cupyx.errstate
         self._arrays = cupy.get_default_memory_pool()
+        self._constants: dict[int, Array] = {}  # by the identity of the array on the host
+        self._turns = threading.Semaphore(runtime.streams)  # one for each lane that may work
         with devices.failures_named(device):
             self._earlier_device = cupy.cuda.runtime.getDevice()
             cupy.cuda.Device(device).use()
@@ -58,6 +65,7 @@ class CudaBackend(Backend):
     def close(self) -> None:
         """End the lanes, and leave CuPy as it was found."""
         self._threads.shutdown()
+        self._constants.clear()
         self.xp.cuda.Device(self.device).use()
         self._arrays.set_limit(size=self._earlier_limit)
         self._arrays.free_all_blocks()
@@ -82,8 +90,13 @@ class CudaBackend(Backend):
         self._wait()  # the copy may still be reading `on_host`
         return on_device
 
-    def download(self, array: Array) -> np.ndarray:
-        return array if isinstance(array, np.ndarray) else self.xp.asnumpy(array)
+    def constant(self, array: np.ndarray) -> Array:
+        if id(array) not in self._constants:
+            if not self._has_room(array.nbytes):
+                return self.upload(array)
+            self._constants[id(array)] = self.upload(array)
+            weakref.finalize(array, self._constants.pop, id(array), None)
+        return self._constants[id(array)]
 
     def large(self, shape: tuple[int, ...], dtype: Any) -> Array:
         fits = self._has_room(math.prod(shape) * np.dtype(dtype).itemsize)
@@ -92,11 +105,27 @@ class CudaBackend(Backend):
     def held(self, array: np.ndarray) -> Array:
         return self.upload(array) if self._has_room(array.nbytes) else array
 
-    def _has_room(self, size: float) -> bool:
-        return bool(self._arrays.used_bytes() - self._others_bytes + size <= self.budget - self.memory)
+    def lasting(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        fits = self._has_room(math.prod(shape) * np.dtype(dtype).itemsize, LASTING_SHARE)
+        return self.xp.zeros(shape, dtype=dtype) if fits else self._host.lasting(shape, dtype)
+
+    def kept(self, array: Array) -> Array:
+        return self.upload(array) if self._has_room(array.nbytes, LASTING_SHARE) else array
+
+    def _has_room(self, size: float, share: float = 1.0) -> bool:
+        return bool(self._arrays.used_bytes() - self._others_bytes + size <= share * (self.budget - self.memory))
 
     def batch_size(self, item_bytes: float) -> int:
         return max(1, int(self.memory / self.lanes // item_bytes))
+
+    def within(self, item_bytes: float) -> Backend:
+        fewer = copy.copy(self)
+        fewer.lanes = int(np.clip(self.memory / item_bytes, 1, self.lanes))
+        fewer._turns = threading.Semaphore(fewer.lanes)
+        return fewer
+
+    def able_to_hold(self, item_bytes: float) -> Backend:
+        return self if item_bytes <= self.memory else self._host
 
     def on_host(self) -> Backend:
         return self._host
@@ -114,7 +143,7 @@ class CudaBackend(Backend):
 
     def _run(self, function: Callable[[Any], Outcome], item: Any) -> Outcome:
         # Otherwise CuPy ignores a factorisation that fails, and returns whatever the solver left. It is per thread.
-        with self._errstate(linalg="raise"):
+        with self._turns, self._errstate(linalg="raise"):
             outcome = function(item)
         self._wait()
         return outcome

@@ -109,7 +109,7 @@ def scratch_advice(runtime: Runtime, folder: Path, will_stream: bool = False) ->
 
 
 def make_backend(runtime: Runtime, world: World) -> Backend:
-    """For the self-energy."""
+    """For the iterations."""
     host = host_backend(runtime, world)
     return on_own_device(runtime, host) if runtime.device == "gpu" else host
 

@@ -36,4 +36,5 @@ def require_bounded(history: tuple[Iteration, ...], residual: float) -> None:
 
 def green_change(dyson: Dyson, old: Green, new: Green) -> float:
     """The largest change of an element of G(τ)."""
-    return float(max(dyson.over_k(lambda k: np.abs(new.time.at(k) - old.time.at(k)).max())))
+    download = dyson.backend.download
+    return float(max(dyson.over_k(lambda k: download(abs(dyson.read(new.time, k) - dyson.read(old.time, k)).max()))))

@@ -1,25 +1,35 @@
 """G from Σ at every k, by `equations.dyson`, with the chemical potential that goes with it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import TypeVar
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
-from scgw_kernel.arrays import adjoint, hermitian_part, real_if
+from scgw_kernel.arrays import Array, adjoint, batches, trace, upper_triangle
 from scgw_kernel.axes.imaginary import TimeGrid
+from scgw_kernel.axes.triangles import Triangles
 from scgw_kernel.errors import DivergedError
 from scgw_kernel.gw import equations
 from scgw_kernel.problem import Green, Problem, SelfEnergy
 from scgw_kernel.runtime.backend import Backend
-from scgw_kernel.runtime.divided import Divided
+from scgw_kernel.runtime.divided import ARRAYS_AT_ONE_K, Divided
 from scgw_kernel.runtime.team import Team
-from scgw_kernel.solver.chemical_potential import balance, nearest_root, occupations
+from scgw_kernel.solver.chemical_potential import ELECTRON_TOLERANCE, balance, nearest_root, occupations
 
 # μ follows the electron count once thermal carriers account for this share of the miscount.
 CARRIER_SHARE = 0.1
-# The arrays of the size of G(iω) at one k that a lane has alive.
+# The arrays of the size of G(iω) at one k that a lane has alive on the host.
 TEMPORARIES = 6
+# Those of the size of a batch of frequencies, with room to spare for what the lane holds at all frequencies.
+BATCH_ARRAYS = 8
+# In Ha. The error of the balanced μ is of second order in its last shift, so one of this size ends the search.
+SETTLED_SHIFT = 1e-6
+# In Ha: the longest step with which the search for the exact count begins.
+LONGEST_STEP = 0.05
+# Newton's method goes on for as long as each step reduces the miscount by this factor.
+NEWTON_GAIN = 4
 
 Outcome = TypeVar("Outcome")
 
@@ -51,23 +61,43 @@ def electron_count(problem: Problem, density: np.ndarray) -> float:
 
 @dataclass(frozen=True)
 class Dyson:
-    """Each k is treated alone, by the rank that owns it, so that no temporary has the size of G."""
+    """Each k is treated alone, by the rank that owns it, so that no temporary has the size of G.
+
+    Functions of time or frequency are where the back end computes, and static matrices are on the host.
+    """
 
     problem: Problem
     grid: TimeGrid
     fixed_mu: float | None = None
     backend: Backend = field(default_factory=Backend)
 
-    def over_k(self, function: Callable[[int], Outcome]) -> list[Outcome]:
-        """Each rank takes its own points, and gets the outcomes of all."""
-        size = TEMPORARIES * 8 * self.problem.spins * len(self.grid.times) * self.problem.hcore[0].size
-        return self.backend.within(size).gather(function, range(len(self.problem.hcore)))
+    def moved_to(self, backend: Backend) -> "Dyson":
+        """On this back end, or on its host if it is a device that has no room for the work at one k."""
+        return replace(self, backend=backend.able_to_hold(self._lane_bytes(backend)))
 
-    def zeros(self) -> Divided:
-        """For a function of τ: (S, K, T, n, n)."""
+    def _lane_bytes(self, backend: Backend) -> int:
+        """A device takes larger batches than the host, whose cache limits them."""
         hcore = self.problem.hcore
-        shape = (self.problem.spins, len(hcore), len(self.grid.times), *hcore.shape[1:])
-        return Divided.zeros(shape, hcore.dtype, self.backend.world)
+        elements = self.problem.spins * len(self.grid.times) * hcore[0].size
+        return elements * (TEMPORARIES * 8 if backend.xp is np else 2 * ARRAYS_AT_ONE_K * hcore.itemsize)
+
+    @cached_property
+    def triangles(self) -> Triangles:
+        return Triangles(self.grid, self.problem.hcore.shape[-1], self.problem.spin.is_real, self.backend.upload)
+
+    def over_k(self, function: Callable[[int], Outcome]) -> list[Outcome]:
+        """Each rank takes its points, and gets the outcomes of all, which must be on the host."""
+        return self.backend.within(self._lane_bytes(self.backend)).gather(function, range(len(self.problem.hcore)))
+
+    def read(self, function: Divided, k: int) -> Array:
+        """Its values at one k, where the back end computes."""
+        return self.backend.upload(function.at(k))
+
+    def zeros(self, at_one_k: tuple[int, ...] | None = None, dtype: Any = None) -> Divided:
+        """(S, K, ...) with this shape at each k and spin. By default, a function of τ: (S, K, T, n, n)."""
+        hcore = self.problem.hcore
+        shape = (self.problem.spins, len(hcore), *(at_one_k or (len(self.grid.times), *hcore.shape[1:])))
+        return Divided.zeros(shape, dtype or hcore.dtype, self.backend.world, self.backend)
 
     def mean_field(self, potential: np.ndarray) -> Green:
         """G of a static potential, in closed form."""
@@ -77,105 +107,180 @@ class Dyson:
         time, weights = self.zeros(), self.grid.free_propagator(levels - mu)[..., None, :]
 
         def fill(k: int) -> None:
-            time.at(k)[...] = vectors[:, k, None] * weights[:, k] @ adjoint(vectors[:, k, None])
+            orbitals = self.backend.upload(vectors[:, k, None])
+            time.write(k, orbitals * self.backend.upload(weights[:, k]) @ adjoint(orbitals))
 
         self.over_k(fill)
         return Green(mu, time, vectors * occupations(levels - mu, self.grid.beta)[..., None, :] @ adjoint(vectors))
 
-    def solve(self, sigma: SelfEnergy, exact_count: bool = False) -> Green:
+    def solve(self, sigma: SelfEnergy) -> Green:
         """G for this Σ.
 
         Across a cold gap every μ is self-consistent, and following the electron count would leave μ wherever the
         iteration happened to drift. So μ is held where the quasiparticle carriers balance, until the miscount has
-        fallen to their order. With `exact_count`, μ then moves as little as makes the count exact.
+        fallen to their order.
         """
-        lowest = np.stack(self.over_k(lambda k: self.hamiltonian(sigma, k, slice(1))[:, 0]), axis=1)
-        if not np.isfinite(lowest).all():
+        lowest = self._at_lowest_frequency(sigma)
+        if not np.isfinite(self.over_k(lambda k: self.backend.download(abs(lowest.read(k)).max()))).all():
             raise DivergedError("the self-energy is no longer finite; restart with solver.damping = 0.5")
         if self.fixed_mu is not None:
             return self._green(sigma, self.fixed_mu, self.zeros())
-        agreed = self.backend.world.broadcast
-        mu, carriers = agreed(self._balanced_mu(lowest))
+        mu, carriers = self._balanced_mu(lowest)
         green = self._green(sigma, mu, self.zeros())
-        miscount = agreed(abs(electron_count(self.problem, green.density) - self.problem.electrons))
-        if not exact_count and carriers < CARRIER_SHARE * max(miscount, 1e-8):
+        if carriers < CARRIER_SHARE * max(abs(self._excess(green)), 1e-8):
             return green
+        return self._counted(sigma, green, green.time)
 
-        def excess(mu: float) -> float:
-            traces = self.over_k(lambda k: np.trace(self.propagator(sigma, k, mu), axis1=-1, axis2=-2))
-            count = self.problem.total(self.grid.frequency_sum(np.stack(traces, axis=1)))
-            return agreed(count - self.problem.electrons)
+    def with_exact_count(self, sigma: SelfEnergy, green: Green) -> Green:
+        """From the G that `solve` gave for this Σ: μ moves as little as makes the number of electrons exact."""
+        if self.fixed_mu is not None or abs(self._excess(green)) < ELECTRON_TOLERANCE:
+            return green
+        return self._counted(sigma, green, self.zeros())
 
-        step = min(0.05, 4 * miscount / (1 + self.grid.beta * carriers))
-        return self._green(sigma, nearest_root(excess, mu, step + 1e-14), green.time)
-
-    def hamiltonian(self, sigma: SelfEnergy, k: int, frequencies: slice = slice(None)) -> np.ndarray:
+    def hamiltonian(self, sigma: SelfEnergy, k: int, frequencies: slice = slice(None)) -> Array:
         """H₀ + Σ(iω): (S, W, n, n)."""
-        hamiltonian = self.grid.to_frequency(sigma.dynamic.at(k), frequencies)
-        hamiltonian += (self.problem.hcore[k] + sigma.static[:, k])[:, None]
-        return hamiltonian
+        return self.triangles.join(self._hamiltonian_parts(sigma, k, frequencies))
 
     def static_potential(self, sigma: SelfEnergy) -> np.ndarray:
         """(S, K, n, n): the Hermitian part of Σ at the lowest frequency, which tells the levels near μ."""
-        lowest = np.concatenate(self.over_k(lambda k: self.hamiltonian(sigma, k, slice(1))), axis=1)
-        return real_if(self.problem.spin.is_real, hermitian_part(lowest)) - self.problem.hcore
+        lowest = self._at_lowest_frequency(sigma)
+        return np.stack(lowest.map(lambda parts: parts[:, 0]), axis=1) - self.problem.hcore
 
-    def propagator(self, sigma: SelfEnergy, k: int, mu: float) -> np.ndarray:
+    def propagator(self, sigma: SelfEnergy, k: int, mu: float) -> Array:
         """G(iω): (S, W, n, n)."""
-        green = equations.dyson(self.grid.frequencies, mu, self.hamiltonian(sigma, k))
-        present = self.problem.present[k]
-        return green if present.all() else green * present
+        return self.triangles.join(self._green_parts(sigma, k, mu))
 
     def trace_log(self, sigma: SelfEnergy, mu: float) -> float:
         """Tr ln(−G⁻¹). The static part is summed in closed form; the rest, ln det(1 − G_F Σ̃), decays as 1/ω²."""
-        problem, grid = self.problem, self.grid
+        problem, grid, backend = self.problem, self.grid, self.backend
 
         def at(k: int) -> np.ndarray:
             count = problem.counts[k]
             levels = np.linalg.eigvalsh((problem.hcore[k] + sigma.static[:, k])[:, :count, :count]) - mu
             free = np.log(np.abs(1j * grid.frequencies[:, None] - levels[:, None])).sum(axis=-1)
-            inverse = equations.inverse_green(grid.frequencies, mu, self.hamiltonian(sigma, k))
-            whole = np.linalg.slogdet(inverse[..., :count, :count])[1]
+            parts, whole = self._hamiltonian_parts(sigma, k), np.zeros(free.shape)
+            for batch, frequencies in self._frequency_batches():
+                inverse = equations.inverse_green(frequencies, mu, self.triangles.join(parts[:, :, batch]))
+                whole[:, batch] = backend.download(backend.xp.linalg.slogdet(inverse[..., :count, :count])[1])
             return np.logaddexp(0, -grid.beta * levels).sum(axis=-1) / grid.beta + grid.frequency_sum(whole - free)
 
         return problem.total(np.stack(self.over_k(at), axis=1))
 
     def trace_of_product(self, first: Divided, second: Divided) -> float:
         """Tr A B per cell, with the sum over frequencies, for two functions of τ."""
-        traces = self.over_k(lambda k: self.grid.trace_of_product(first.at(k), second.at(k)))
-        return self.problem.total(np.stack(traces, axis=1))
+        return self.problem.total(replace(first, backend=self.backend).traces_with(second, self._product_kernel))
+
+    @cached_property
+    def _product_kernel(self) -> np.ndarray:
+        return self.grid.product_kernel()
+
+    def _frequency_batches(self) -> list[tuple[slice, Array]]:
+        """Each batch that a lane inverts at once, with its frequencies."""
+        frequencies = self.backend.constant(self.grid.frequencies)
+        size = self.backend.batch_size(BATCH_ARRAYS * 16 * self.problem.spins * self.problem.hcore[0].size)
+        return [(batch, frequencies[batch]) for batch in batches(len(frequencies), size)]
+
+    def _hamiltonian_parts(self, sigma: SelfEnergy, k: int, frequencies: slice = slice(None)) -> Array:
+        """H₀ + Σ(iω) in the two parts of `Triangles`: (S, 2, W, m)."""
+        static = self.backend.upload(upper_triangle(self.problem.hcore[k] + sigma.static[:, k]))
+        return self.triangles.to_frequency(self.triangles.pack(self.read(sigma.dynamic, k)), static, frequencies)
+
+    def _green_parts(self, sigma: SelfEnergy, k: int, mu: float) -> Array:
+        """G(iω) in the two parts of `Triangles`: (S, 2, W, m)."""
+        triangles, count = self.triangles, int(self.problem.counts[k])
+        parts = self._hamiltonian_parts(sigma, k)
+        for batch, frequencies in self._frequency_batches():
+            green = equations.dyson(frequencies, mu, triangles.join(parts[:, :, batch]), self.problem.spin.is_real)
+            if count < green.shape[-1]:
+                green[..., count:] = 0
+            parts[:, 0, batch], parts[:, 1, batch] = triangles.split(green)
+        return parts
 
     def _green(self, sigma: SelfEnergy, mu: float, time: Divided) -> Green:
+        """G at this μ, which is written into `time`."""
+
         def fill(k: int) -> np.ndarray:
-            time.at(k)[...], end = self.grid.to_time(self.propagator(sigma, k, mu), self.problem.spin.is_real)
-            return -end
+            values, end = map(self.triangles.unpack, self.triangles.to_time(self._green_parts(sigma, k, mu)))
+            time.write(k, values)
+            return -self.backend.download(end)
 
         return Green(mu, time, np.stack(self.over_k(fill), axis=1))
 
-    def _balanced_mu(self, lowest: np.ndarray) -> tuple[float, float]:
-        """The μ at which thermal electrons and holes balance, and their number.
+    def _excess(self, green: Green) -> float:
+        """N − N₀, the same to the last digit on all ranks."""
+        return self.backend.world.broadcast(electron_count(self.problem, green.density) - self.problem.electrons)
 
-        They fill the quasiparticle levels ξ = eig Z^½ (H − μ) Z^½, for H = H₀ + Σ at the `lowest` frequency.
+    def _counted(self, sigma: SelfEnergy, green: Green, time: Divided) -> Green:
+        """The G with the exact count, from one at a nearby μ. Each new G is written into `time`.
+
+        Newton's method, with dN/dμ = −Tr G G, needs two or three steps where N(μ) is smooth. Where N is flat, or rises
+        exponentially, the root is bracketed instead.
         """
-        problem, identity = self.problem, np.eye(lowest.shape[-1])
-        static, damping = (real_if(problem.spin.is_real, hermitian_part(factor * lowest)) for factor in (1, 1j))
-        roots = {}
+        agreed, guess, excess = self.backend.world.broadcast, green.mu, self._excess(green)
+        first_step = None
+        while abs(excess) >= ELECTRON_TOLERANCE:
+            slope = agreed(-self.trace_of_product(green.time, green.time))
+            if first_step is None:
+                first_step = min(LONGEST_STEP, 4 * abs(excess) / (1 + abs(slope)))
+            if abs(excess) < slope * LONGEST_STEP:
+                green, before = self._green(sigma, green.mu - excess / slope, time), excess
+                if abs(excess := self._excess(green)) < abs(before) / NEWTON_GAIN:
+                    continue
+            root = nearest_root(lambda mu: agreed(self._count(sigma, mu) - self.problem.electrons), guess, first_step)
+            return self._green(sigma, root, time)
+        return green
+
+    def _count(self, sigma: SelfEnergy, mu: float) -> float:
+        """N(μ), without the transform of G to time."""
+        traces = self.over_k(lambda k: self.backend.download(trace(self.propagator(sigma, k, mu))))
+        return self.problem.total(self.grid.frequency_sum(np.stack(traces, axis=1)))
+
+    def _at_lowest_frequency(self, sigma: SelfEnergy) -> Divided:
+        """(S, K, 2, n, n): the Hermitian A and B of H₀ + Σ(iω₀) = A + iB."""
+        lowest = self.zeros((2, *self.problem.hcore.shape[1:]))
+
+        def fill(k: int) -> None:
+            dynamic, static = self.read(sigma.dynamic, k), self.problem.hcore[k] + sigma.static[:, k]
+            elements = dynamic.reshape(*dynamic.shape[:2], -1), self.backend.upload(static.reshape(len(static), -1))
+            lowest.write(k, self.triangles.to_frequency(*elements, slice(1)).reshape(lowest.at(k).shape))
+
+        self.over_k(fill)
+        return lowest
+
+    def _balanced_mu(self, lowest: Divided) -> tuple[float, float]:
+        """The μ at which thermal electrons and holes balance, and their number. This overwrites `lowest`.
+
+        They fill the quasiparticle levels ξ = eig Z^½ (A − μ) Z^½, with 1/Z = 1 − B/ω₀. Their slopes by μ are −⟨Z⟩.
+        """
+        problem, backend, xp = self.problem, self.backend, self.backend.xp
+        size, agreed = lowest.shape[-1], backend.world.broadcast
 
         def begin(k: int) -> np.ndarray:
-            n = problem.counts[k]
-            values, vectors = np.linalg.eigh((identity + damping[:, k] / self.grid.frequencies[0])[:, :n, :n])
-            # A causal Σ has 1/Z ≥ 1; an extrapolated one may not.
-            roots[k] = vectors * values.clip(0.5)[..., None, :] ** -0.5 @ adjoint(vectors)
-            return np.pad(np.linalg.eigvalsh(static[:, k, :n, :n]), ((0, 0), (0, len(identity) - n)))
+            """Replace A and B by Z^½ A Z^½ and Z. Returns the eigenvalues of A."""
+            n, parts, levels = int(problem.counts[k]), lowest.read(k), xp.zeros((problem.spins, size))
+            for spin in range(problem.spins):
+                static, damping = parts[spin, 0, :n, :n], parts[spin, 1, :n, :n]
+                levels[spin, :n] = xp.linalg.eigvalsh(static)
+                values, vectors = xp.linalg.eigh(xp.eye(n) - damping / float(self.grid.frequencies[0]))
+                # A causal Σ has 1/Z ≥ 1; an extrapolated one may not.
+                root = vectors * xp.maximum(values, 0.5) ** -0.5 @ adjoint(vectors)
+                static[...], damping[...] = root @ static @ root, root @ root
+            lowest.write(k, parts)
+            return backend.download(levels)
 
         def levels_and_slopes(k: int) -> np.ndarray:
-            root, n = roots[k], problem.counts[k]
-            levels, states = np.linalg.eigh(root @ (static[:, k] - mu * identity)[:, :n, :n] @ root)
-            return np.pad([levels, (np.abs(root @ states) ** 2).sum(axis=-2)], ((0, 0), (0, 0), (0, len(identity) - n)))
+            n, parts, found = int(problem.counts[k]), lowest.read(k), xp.zeros((2, problem.spins, size))
+            for spin in range(problem.spins):
+                static, weight = parts[spin, 0, :n, :n], parts[spin, 1, :n, :n]
+                levels, states = xp.linalg.eigh(static - mu * weight)
+                found[0, spin, :n], found[1, spin, :n] = levels, (states.conj() * (weight @ states)).real.sum(axis=0)
+            return backend.download(found)
 
-        mu, carriers = fill_levels(problem, np.stack(self.over_k(begin), axis=1), self.grid.beta)
+        mu, carriers = agreed(fill_levels(problem, np.stack(self.over_k(begin), axis=1), self.grid.beta))
         for _ in range(3):
             levels, slopes = np.stack(self.over_k(levels_and_slopes), axis=2)
-            shift, carriers = fill_levels(problem, levels, self.grid.beta, slopes)
+            shift, carriers = agreed(fill_levels(problem, levels, self.grid.beta, slopes))
             mu += shift
+            if abs(shift) < SETTLED_SHIFT:
+                break
         return mu, carriers

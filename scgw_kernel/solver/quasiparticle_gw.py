@@ -1,7 +1,7 @@
 """G₀W₀ and QSGW: G is that of a static potential, and a `Rule` turns its Σ[G] into the next such potential."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -76,6 +76,9 @@ class QuasiparticleGw:
     def finished(self, state: State) -> State:
         return state
 
+    def on_host(self) -> "QuasiparticleGw":
+        return replace(self, dyson=self.dyson.moved_to(self.dyson.backend.on_host()))
+
     @property
     def spare_steps(self) -> int:
         """QSGW ends with a test of its continuation."""
@@ -90,7 +93,7 @@ class QuasiparticleGw:
 
     def _next_potential(self, state: State, mixer: Diis) -> np.ndarray:
         if mixer.last:
-            return from_upper_triangle(*mixer.extrapolate())
+            return from_upper_triangle(self.dyson.backend.download(*mixer.extrapolate()))
         if state.quasiparticles:
             return state.quasiparticles.potential
         return self.dyson.static_potential(state.sigma)  # that of the start, or of an earlier run

@@ -67,7 +67,7 @@ def apply_rule(
     smoothing: float = SMOOTHING,
 ) -> Quasiparticles:
     """`sigma` and J (K, n, n) are those of the G that the potential `source` has at this μ."""
-    problem = dyson.problem
+    problem, backend = dyson.problem, dyson.backend
     levels, vectors = problem.diagonalise(problem.hcore + source)
     levels -= mu
     real_part = RealPart.of(dyson.grid, 2 * float(np.abs(levels[:, problem.present]).min()), smoothing)
@@ -75,13 +75,15 @@ def apply_rule(
 
     def at(k: int) -> tuple[np.ndarray, np.ndarray]:
         n, potential, table = problem.counts[k], np.zeros_like(source[:, k]), np.zeros(levels[:, k].shape, LEVEL)
-        for spin, dynamic in enumerate(sigma.dynamic.at(k)):
+        in_orbitals = backend.upload(vectors[:, k, None, :, :n])
+        for spin, dynamic in enumerate(
+            backend.download(adjoint(in_orbitals) @ dyson.read(sigma.dynamic, k) @ in_orbitals)
+        ):
             orbitals, rows, shift = vectors[spin, k, :, :n], table[spin, :n], mu * np.eye(n)
             static, local = (
                 adjoint(orbitals) @ (problem.hcore[k] + term) @ orbitals - shift
                 for term in (sigma.static[spin, k], hartree[k])
             )
-            dynamic = adjoint(orbitals) @ dynamic @ orbitals
             found = rule(Frame(levels[spin, k, :n], is_near[spin, k, :n], static, dynamic, dyson.grid, real_part))
             hamiltonian = orbitals @ (found.hamiltonian + shift) @ adjoint(orbitals)
             potential[spin] = real_if(problem.spin.is_real, hamiltonian) - problem.hcore[k]

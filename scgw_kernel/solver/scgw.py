@@ -1,16 +1,16 @@
 """scGW: G solves Dyson's equation with the whole Σ[G], and DIIS mixes the Σ of successive iterations."""
 
+import math
 import time
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from scgw_kernel.arrays import from_upper_triangle, upper_triangle
+from scgw_kernel.arrays import Array, from_upper_triangle, upper_triangle
 from scgw_kernel.gw.functional import Functional
 from scgw_kernel.gw.precision import DRAFT, FULL, Precision
 from scgw_kernel.problem import Green, SelfEnergy
 from scgw_kernel.results import Iteration
-from scgw_kernel.runtime.divided import Divided
 from scgw_kernel.settings import Solver
 from scgw_kernel.solver.convergence import evaluate, green_change, require_bounded, residual_limit
 from scgw_kernel.solver.dyson import Dyson, electron_count
@@ -38,8 +38,7 @@ class SelfConsistentGw:
     def step(self, state: State, mixer: Diis) -> State:
         began, dyson = time.perf_counter(), self.dyson
         proposal = evaluate(self.functional.with_precision(self.precision(state)), state.green, dyson)
-        grand = grand_potential(dyson, state, proposal.phi)
-        potentials = Potentials(proposal.phi, grand, state.green.mu, proposal.energy)
+        potentials = Potentials(proposal.phi, None, state.green.mu, proposal.energy)
         trial, residual = _trial(dyson, state.sigma, proposal.sigma, self.solver.damping)
         head, dielectric = proposal.head, proposal.dielectric
         # Σ[G] is large, and is kept only if this iteration is the last.
@@ -53,7 +52,10 @@ class SelfConsistentGw:
         record = _record(dyson, state, sigma, green, potentials, residual, began)
         history = (*state.history, dyson.backend.world.broadcast(record))
         following = State(sigma, green, history, potentials, head, dielectric)
-        return replace(following, evaluated=evaluated) if self.is_converged(following) else following
+        if not self.is_converged(following):
+            return following
+        potentials = replace(potentials, grand=grand_potential(dyson, state, potentials.phi))
+        return replace(following, potentials=potentials, evaluated=evaluated)
 
     def precision(self, state: State) -> Precision:
         if not self.allows_drafts:
@@ -68,8 +70,19 @@ class SelfConsistentGw:
         return abs(last.energy_change) < tolerance and residual < residual_limit(tolerance)
 
     def finished(self, state: State) -> State:
-        """G gets the exact number of electrons."""
-        return replace(state, green=self.dyson.solve(state.sigma, exact_count=True))
+        """G gets the exact number of electrons.
+
+        A run that was resumed with a looser tolerance may have converged without a step, and so has no Ω yet.
+        """
+        if self.is_converged(state) and state.potentials and state.potentials.grand is None:
+            evaluation = evaluate(self.functional, state.green, self.dyson)
+            grand = grand_potential(self.dyson, state, evaluation.phi)
+            potentials = replace(state.potentials, phi=evaluation.phi, grand=grand, mu=state.green.mu)
+            state = replace(state, potentials=potentials, evaluated=(state.green, evaluation))
+        return replace(state, green=self.dyson.with_exact_count(state.sigma, state.green))
+
+    def on_host(self) -> "SelfConsistentGw":
+        return replace(self, dyson=self.dyson.moved_to(self.dyson.backend.on_host()))
 
     @property
     def spare_steps(self) -> int:
@@ -87,33 +100,29 @@ def enough_precision(history: tuple[Iteration, ...], tolerance: float, max_itera
 
 def _trial(dyson: Dyson, old: SelfEnergy, new: SelfEnergy, damping: float) -> tuple[Trial, float]:
     """The damped step in upper triangles, and the largest Dyson residual G⁻¹ − G₀⁻¹ + Σ[G]: the change of Σ."""
+    backend, triangles = dyson.backend, dyson.triangles
     static = upper_triangle(damped(old.static, new.static, damping))
-    spins, count, times, size, _ = new.dynamic.shape
-    frequencies, world = len(dyson.grid.frequencies[MIXING_FREQUENCIES]), dyson.backend.world
-    dynamic = Divided.zeros((spins, count, times, static.shape[-1]), new.dynamic.dtype, world)
-    sampled = Divided.zeros((spins, count, frequencies, size, size), np.complex64, world)
+    static_change = upper_triangle(new.static - old.static)
+    size, frequencies = new.static.shape[-1], len(dyson.grid.frequencies[MIXING_FREQUENCIES])
+    dynamic = dyson.zeros((len(dyson.grid.times), static.shape[-1]))
+    sampled = dyson.zeros((frequencies, size, size), np.complex64)
 
-    def fill(k: int) -> float:
-        before, after = old.dynamic.at(k), new.dynamic.at(k)
-        dynamic.at(k)[...] = upper_triangle(damped(before, after, damping))
-        residual = dyson.grid.to_frequency(after - before)
-        residual += (new.static[:, k] - old.static[:, k])[:, None]
-        sampled.at(k)[...] = np.sqrt(dyson.problem.weights[k]) * residual[:, MIXING_FREQUENCIES]
-        return np.abs(residual).max()
+    def fill(k: int) -> np.ndarray:
+        before, after = (triangles.pack(dyson.read(sigma.dynamic, k)) for sigma in (old, new))
+        dynamic.write(k, damped(before, after, damping))
+        residual = triangles.to_frequency(after - before, backend.upload(static_change[:, k]))
+        sampled.write(k, triangles.join(math.sqrt(dyson.problem.weights[k]) * residual[:, :, MIXING_FREQUENCIES]))
+        return backend.download(triangles.largest(residual))
 
     largest = float(np.max(dyson.over_k(fill)))
     return Trial((static, dynamic.local), sampled.local.view(np.float32)), largest
 
 
-def _unpacked(dyson: Dyson, static: np.ndarray, dynamic: np.ndarray) -> SelfEnergy:
+def _unpacked(dyson: Dyson, static: Array, dynamic: Array) -> SelfEnergy:
     """Σ from the upper triangles that the mixer holds."""
-    sigma = SelfEnergy(from_upper_triangle(static), dyson.zeros())
-    triangles = replace(sigma.dynamic, local=dynamic)
-
-    def fill(k: int) -> None:
-        sigma.dynamic.at(k)[...] = from_upper_triangle(triangles.at(k))
-
-    dyson.over_k(fill)
+    sigma = SelfEnergy(from_upper_triangle(dyson.backend.download(static)), dyson.zeros())
+    packed = replace(sigma.dynamic, local=dynamic)
+    dyson.over_k(lambda k: sigma.dynamic.write(k, dyson.triangles.unpack(packed.read(k))))
     return sigma
 
 

@@ -29,6 +29,9 @@ class Scheme(Protocol):
     def finished(self, state: State) -> State:
         """The state as it is stored, after the last step."""
 
+    def on_host(self) -> "Scheme":
+        """The same, for a state that has moved to the host. Σ[G] is still computed where it was."""
+
     @property
     def spare_steps(self) -> int:
         """The time to keep in hand before a deadline, beyond what every scheme needs, in units of the last step."""

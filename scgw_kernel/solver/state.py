@@ -1,12 +1,13 @@
 """Where a run stands after an iteration, in any scheme."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from scgw_kernel.gw.functional import Evaluation
 from scgw_kernel.problem import Green, SelfEnergy
 from scgw_kernel.results import Dielectric, Iteration
+from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.solver.quasiparticles import Quasiparticles
 
 
@@ -15,7 +16,7 @@ class Potentials:
     """Φ and Ω of the G that entered the last iteration. Ω is stationary, so its error is of second order."""
 
     phi: float
-    grand: float
+    grand: float | None  # computed only once the run has converged
     mu: float
     energy: float = 0.0  # what the finite-size correction adds to E
 
@@ -32,3 +33,18 @@ class State:
     dielectric: Dielectric | None = None
     evaluated: tuple[Green, Evaluation] | None = None  # the last G that went in, and what came out
     quasiparticles: Quasiparticles | None = None
+
+    def moved_to(self, backend: Backend) -> "State":
+        """With every G(τ) and Σ(τ) where this back end computes."""
+
+        def green(old: Green) -> Green:
+            return old._replace(time=old.time.moved_to(backend))
+
+        def sigma(old: SelfEnergy) -> SelfEnergy:
+            return old._replace(dynamic=old.dynamic.moved_to(backend))
+
+        evaluated = None
+        if self.evaluated:
+            entered, evaluation = self.evaluated
+            evaluated = green(entered), evaluation._replace(sigma=sigma(evaluation.sigma))
+        return replace(self, sigma=sigma(self.sigma), green=green(self.green), evaluated=evaluated)

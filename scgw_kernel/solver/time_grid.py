@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from scgw_kernel.arrays import as_real_vectors
 from scgw_kernel.axes.imaginary import TimeGrid, product_for
 from scgw_kernel.errors import TimeGridError
 from scgw_kernel.finite_size.long_range import least_cutoff
 from scgw_kernel.gw.precision import FULL, Precision
 from scgw_kernel.problem import Problem, Start
+from scgw_kernel.runtime.divided import Divided
 from scgw_kernel.settings import Solver
 from scgw_kernel.solver.dyson import Dyson, fill_levels
 from scgw_kernel.solver.state import State
@@ -30,8 +32,16 @@ def time_grid(problem: Problem, start: Start, solver: Solver, least_product: int
 
 def truncation(dyson: Dyson, state: State) -> float:
     """The last IR coefficients relative to the first, in G or in Σ."""
+    backend, coefficients = dyson.backend, dyson.grid.coefficients
+    first_and_last = backend.upload(coefficients[[0, 1, -2, -1]])
+
+    def largest(function: Divided, k: int) -> np.ndarray:
+        """Of the first two coefficients, and of the last two."""
+        ends = (first_and_last @ as_real_vectors(dyson.read(function, k))).view(function.dtype)
+        return backend.download(abs(ends).reshape(len(ends), 2, -1).max(axis=(0, 2)))
+
     functions = state.green.time, state.sigma.dynamic
-    ends = np.max(dyson.over_k(lambda k: [dyson.grid.end_coefficients(each.at(k)) for each in functions]), axis=0)
+    ends = np.max(dyson.over_k(lambda k: [largest(function, k) for function in functions]), axis=0)
     return max(float(last / max(first, VANISHING)) for first, last in ends)
 
 

@@ -47,7 +47,7 @@ class _Run:
     settings: Settings
     folder: Path
     integrals: IntegralsFile
-    backend: Backend  # where the self-energy is computed
+    backend: Backend  # where the iterations run
     functional: Functional
     dyson: Dyson
     scheme: Scheme
@@ -77,7 +77,7 @@ def solve(
 ) -> Result:
     """Iterate until converged or at the limit. `deadline` is on the clock of `time.monotonic`.
 
-    `backend` is that of the self-energy. If the cutoff that the spectrum suggests proves too small, it is widened
+    `backend` is that of the iterations. If the cutoff that the spectrum suggests proves too small, it is widened
     once. One that the user chose is not.
     """
     try:
@@ -97,11 +97,13 @@ def _solve(
     with contextlib.closing(IntegralsFile(integrals_path)) as integrals:
         check_integrals(integrals, settings, backend.on_host())
         dyson, state, trials, start, start_figures = begin(settings, integrals, folder, start_from, backend.on_host())
+        dyson = dyson.moved_to(backend)
+        state = state.moved_to(dyson.backend)
         kept_integrals = memory_budget(settings.runtime) / 4 / world.node.size
         functional = functional_of(integrals, solver.finite_size, backend, kept_integrals)
         scheme = scheme_for(solver, functional, dyson, _allows_drafts(integrals))
         run = _Run(settings, folder, integrals, backend, functional, dyson, scheme, start, start_figures)
-        mixer = Diis(solver.diis_size, world)
+        mixer = Diis(solver.diis_size, world, dyson.backend)
         for trial in trials:
             mixer.add(trial)
             del trial
@@ -160,8 +162,10 @@ def _check_deadline(run: _Run, state: State, deadline: float, seconds: float) ->
 
 
 def _write(run: _Run, state: State, is_complete: bool) -> Result:
-    settings, dyson, functional, scheme = run.settings, run.dyson, run.functional, run.scheme
-    state = scheme.finished(state)
+    """What follows the iterations runs on the host, but for any further evaluation of Σ[G]."""
+    settings, functional, host = run.settings, run.functional, run.backend.on_host()
+    state = run.scheme.finished(state).moved_to(host)
+    dyson, scheme = run.dyson.moved_to(host), run.scheme.on_host()
     lower_rank, screened = None, None
     if is_complete and run.integrals.method == "thc":
         finite_size = settings.solver.finite_size

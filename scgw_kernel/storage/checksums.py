@@ -12,7 +12,7 @@ import os
 import struct
 import zlib
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import h5py
 import numpy as np
@@ -56,6 +56,15 @@ def page_sum(raw: io.FileIO, page: int, length: int) -> int:
     """Return the checksum of one page of a file whose HDF5 data have `length` bytes."""
     start = page * PAGE_BYTES
     return zlib.crc32(os.pread(raw.fileno(), min(PAGE_BYTES, length - start), start))
+
+
+def write_summed(file: BinaryIO, data: memoryview) -> dict[int, int]:
+    """Write at the file's position. Returns the checksum of each page that the data fill."""
+    sums = {}
+    for start, piece in _pieces(file.tell(), data):
+        sums.update({page: zlib.crc32(content) for page, content in _pages(start, piece) if content is not None})
+        file.write(piece)
+    return sums
 
 
 def append_sums(raw: io.FileIO, length: int, sums: Iterable[int]) -> None:
@@ -121,7 +130,7 @@ class CheckedFile:
 
     def readinto(self, buffer: Any) -> int:
         data = memoryview(buffer).cast("B")[: max(0, self._length - self._position)]
-        for start, piece in self._pieces(data):
+        for start, piece in _pieces(self._position, data):
             self._raw.seek(start)
             if self._raw.readinto(piece) != len(piece):
                 raise OSError(errno.EIO, os.strerror(errno.EIO))
@@ -134,7 +143,7 @@ class CheckedFile:
         data = memoryview(buffer).cast("B")
         with self._failure_kept():
             self._resize(max(self._length, self._position + len(data)))
-            for start, piece in self._pieces(data):
+            for start, piece in _pieces(self._position, data):
                 for page, content in _pages(start, piece):
                     self._verify(page)  # or the new checksum would vouch for old damage
                     self._sums[page] = UNKNOWN if content is None else zlib.crc32(content)
@@ -182,11 +191,6 @@ class CheckedFile:
             if not self._is_closing:
                 raise
 
-    def _pieces(self, data: memoryview) -> list[tuple[int, memoryview]]:
-        """Cut the data that belong at the present position, along the borders of pages. Each piece has its position."""
-        cuts = range(-(self._position % PIECE_BYTES), len(data), PIECE_BYTES) if data else []
-        return [(self._position + max(0, cut), data[max(0, cut) : cut + PIECE_BYTES]) for cut in cuts]
-
     def _verify(self, page: int, content: memoryview | None = None) -> None:
         if not self._is_pending[page]:
             return
@@ -203,6 +207,12 @@ class CheckedFile:
         del self._sums[count:], self._is_pending[count:]
         self._sums.extend([UNKNOWN] * (count - len(self._sums)))
         self._is_pending.extend(bytes(count - len(self._is_pending)))
+
+
+def _pieces(position: int, data: memoryview) -> list[tuple[int, memoryview]]:
+    """Cut the data that belong at a position, along the borders of pages. Each piece has its position."""
+    cuts = range(-(position % PIECE_BYTES), len(data), PIECE_BYTES) if data else []
+    return [(position + max(0, cut), data[max(0, cut) : cut + PIECE_BYTES]) for cut in cuts]
 
 
 def _pages(start: int, data: memoryview) -> Iterator[tuple[int, memoryview | None]]:

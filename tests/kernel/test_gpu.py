@@ -9,6 +9,7 @@ import re
 import numpy as np
 import pytest
 
+from scgw_kernel.arrays import on_host
 from scgw_kernel.errors import DivergedError, PlatformError
 from scgw_kernel.gw.functional import Functional
 from scgw_kernel.runtime import devices, lifetime
@@ -89,7 +90,7 @@ def test_a_green_function_that_is_not_causal_is_divergence(solved, tmp_path, sta
 
     def acausal(self, green, grid, **options):
         signs = np.where(np.arange(len(grid.times)) < grid.half, 30, -30)[:, None, None]
-        return evaluate(self, green._replace(time=Divided.of(signs * green.time.local)), grid, **options)
+        return evaluate(self, green._replace(time=Divided.of(signs * on_host(green.time.local))), grid, **options)
 
     monkeypatch.setattr(Functional, "__call__", acausal)
     with pytest.raises(DivergedError, match="no longer causal"):

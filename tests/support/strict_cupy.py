@@ -179,9 +179,9 @@ def _unwrap(value, is_read=True):
     return value
 
 
-def _wrap(result):
+def _wrap(result, order="C"):
     """CuPy has no scalars, and lays out what it makes in C order."""
-    result = np.asarray(result, order="C")
+    result = np.asarray(result, order=order)
     array = ndarray(result, _Memory(result.nbytes))
     array._memory.written(array._data)
     return array
@@ -198,6 +198,8 @@ def _forward(name, function):
         _count(launches=name != "empty")
         if "matmul" in name or "linalg" in name:
             _need_handle()
+        if isinstance(result, tuple):  # a plain one, without NumPy's names, and with matrices as cuSOLVER leaves them
+            return tuple(_wrap(part, "F" if name == "linalg.eigh" else "C") for part in result)
         return _wrap(result)
 
     return forwarded
@@ -262,11 +264,32 @@ class ndarray:
         return self._in_place(operator.imul, other)
 
 
-for _name in ("add", "radd", "sub", "mul", "rmul", "truediv", "neg", "matmul", "getitem"):
+def _view(array, dtype):
+    """Another size of element needs an array that is contiguous as a whole, in older releases of CuPy."""
+    if np.dtype(dtype).itemsize != array.itemsize and not array.flags.c_contiguous:
+        raise ValueError("to change to a dtype of a different size, the array must be C-contiguous")
+    return array.view(dtype)
+
+
+def _take_along(array, indices, axis=None):
+    """CuPy has no `mode`, and would wrap an index that is out of bounds without a word."""
+    return array.take(indices, axis)
+
+
+def _largest(array, axis=None):
+    """CuPy has no `initial`. It would order complex numbers, which is never meant."""
+    if array.dtype.kind == "c":
+        raise TypeError("complex numbers have no largest")
+    return array.max(axis)
+
+
+for _name in ("abs", "add", "radd", "sub", "mul", "rmul", "truediv", "pow", "neg", "matmul", "getitem"):
     setattr(ndarray, f"__{_name}__", _forward(f"ndarray.__{_name}__", getattr(np.ndarray, f"__{_name}__")))
-for _name in ("astype", "conj", "copy", "reshape", "sum", "swapaxes", "take", "transpose", "view"):
+for _name in ("astype", "conj", "copy", "reshape", "sum", "swapaxes", "transpose"):
     setattr(ndarray, _name, _forward(f"ndarray.{_name}", getattr(np.ndarray, _name)))
-for _name in ("real", "T"):
+for _name, _function in ("view", _view), ("take", _take_along), ("max", _largest):
+    setattr(ndarray, _name, _forward(f"ndarray.{_name}", _function))
+for _name in ("real", "imag", "T"):
     setattr(ndarray, _name, property(_forward(f"ndarray.{_name}", operator.attrgetter(_name))))
 
 
@@ -305,6 +328,17 @@ def _inverse(matrices):
     return np.linalg.inv(matrices)
 
 
+def _of_one_matrix(solver):
+    """CuPy sends a stack to another solver, Jacobi's, with a tolerance and a limit on its sweeps."""
+
+    def solve(matrix):
+        if matrix.ndim != 2:
+            raise ValueError("a stack would not be diagonalised as LAPACK does it")
+        return solver(matrix)
+
+    return solve
+
+
 def _log(values):
     with np.errstate(all="ignore"):  # a device gives no warnings
         return np.log(values)
@@ -325,6 +359,9 @@ float64 = np.float64
 arange, zeros, eye, trace, diagonal, ascontiguousarray = (
     _forward(name, getattr(np, name)) for name in ("arange", "zeros", "eye", "trace", "diagonal", "ascontiguousarray")
 )
+concatenate, stack, einsum, maximum = (
+    _forward(name, getattr(np, name)) for name in ("concatenate", "stack", "einsum", "maximum")
+)
 get_default_memory_pool = _constant(
     "get_default_memory_pool",
     lambda: types.SimpleNamespace(
@@ -337,7 +374,13 @@ get_default_memory_pool = _constant(
 )
 log = _forward("log", _log)
 empty = _forward("empty", lambda shape, dtype: np.full(shape, np.nan if np.dtype(dtype).kind in "fc" else 1, dtype))
-linalg = types.SimpleNamespace(cholesky=_forward("linalg.cholesky", _cholesky), inv=_forward("linalg.inv", _inverse))
+linalg = types.SimpleNamespace(
+    cholesky=_forward("linalg.cholesky", _cholesky),
+    inv=_forward("linalg.inv", _inverse),
+    slogdet=_forward("linalg.slogdet", np.linalg.slogdet),
+    eigh=_forward("linalg.eigh", _of_one_matrix(np.linalg.eigh)),
+    eigvalsh=_forward("linalg.eigvalsh", _of_one_matrix(np.linalg.eigvalsh)),
+)
 cuda = types.SimpleNamespace(
     Stream=Stream,
     Device=Device,

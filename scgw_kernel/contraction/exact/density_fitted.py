@@ -102,8 +102,8 @@ class DensityFitted:
             if q in my_transfers:
                 basis, addition = in_low_rank(term, on_mesh.screened_probes(q), on_mesh.grid)
                 self._add(sigma, q, addition, basis)
-        total = Divided.of(sigma.total(), self._backend.world)
-        return average_dynamic(total, self._integrals.symmetrisers, self._backend)
+        total = Divided.of(sigma.total(), self._backend.world).moved_to(green.time.backend)
+        return average_dynamic(total, self._integrals.symmetrisers)
 
     def _add(self, sigma: SigmaSum, q: int, interaction: np.ndarray, basis: np.ndarray | None = None) -> None:
         term = Term(q, self._transfers[q].size, self._backend.upload(interaction), basis)
@@ -111,7 +111,7 @@ class DensityFitted:
 
     def _at_all_points(self, green: Divided) -> np.ndarray:
         """Any pair may fall to a rank, so each node holds all of G."""
-        world = self._backend.world
+        world, green = self._backend.world, green.moved_to(self._backend.on_host())
         if world.size == 1:
             return green.local
         whole = world.zeros("green", green.shape, green.dtype)

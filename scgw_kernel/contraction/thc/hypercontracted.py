@@ -131,12 +131,14 @@ class Hypercontracted:
         shares = self._time_shares(thin)
         by_time = self._sigma_by_time(green, interaction, shares)
         sigma = green.time.zeros_like()
-        for place, rank, piece in to_owners(backend, by_time, shares.shapes, like=np.empty(0, by_time.dtype)):
-            channels = backend.download(piece).reshape(spin.channel_count, 2, *piece.shape[1:])
-            sigma.local[:, place, shares.times[rank]] += spin.joined(channels)
+        times = [backend.beside(sigma.local, of_rank) for of_rank in shares.times]
+        like = backend.beside(sigma.local, np.empty(1, by_time.dtype))
+        for place, rank, piece in to_owners(backend, by_time, shares.shapes, like):
+            channels = backend.beside(sigma.local, piece).reshape(spin.channel_count, 2, *piece.shape[1:])
+            sigma.local[:, place, times[rank]] += spin.joined(channels)
         del by_time
         self._fill_other_times(sigma, thin)
-        return average_dynamic(sigma, self.integrals.symmetrisers, backend)
+        return average_dynamic(sigma, self.integrals.symmetrisers)
 
     def _sigma_by_time(self, green: Green, interaction: ScreenedInteraction, shares: _TimeShares) -> Array:
         """Σ (K, fields, span, n, n) at this rank's times."""
@@ -175,19 +177,16 @@ class Hypercontracted:
         backend, spin = self.backend, self.integrals.problem.spin
         dtype = float if spin.has_real_channels else complex
         by_time = backend.large((green.count, *shares.shapes[backend.world.rank]), dtype)
+        times = [backend.beside(green.local, of_rank) for of_rank in shares.times]
 
-        def piece(place: int, rank: int) -> np.ndarray:
-            return spin.channels(green.local[:, place, shares.times[rank]]).reshape(shares.shapes[rank])
+        def piece(place: int, rank: int) -> Array:
+            return spin.channels(green.local[:, place, times[rank]]).reshape(shares.shapes[rank])
 
         from_owners(backend, by_time, piece)
         return by_time
 
     def _fill_other_times(self, sigma: Divided, thin: ThinGrid) -> None:
         """From the times that the thin grid has chosen to all, in place."""
-
-        def fill(k: int) -> None:
-            assert thin.to_all is not None
-            sigma.at(k)[...] = transform(thin.to_all, sigma.at(k)[:, thin.chosen])
-
-        if thin.to_all is not None and sigma.points:
-            self.backend.within(2 * sigma.local[:, 0].nbytes).run(fill, sigma.points)
+        if thin.to_all is not None:
+            to_all, chosen = sigma.backend.upload(thin.to_all), sigma.backend.upload(thin.chosen)
+            sigma.update(lambda _, values: transform(to_all, values[:, chosen]))
