@@ -1,12 +1,13 @@
 """Quasiparticle energies next to μ, from a rational fit of G on the imaginary axis."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from scgw_kernel.arrays import hermitian_part
-from scgw_kernel.axes.poles import strongest_pole
+from scgw_kernel.axes.poles import Poles
 
 # Orbitals whose static level lies this close (Ha) to the nearest one may hold the edge once Σ(ω) has shifted them.
 CONTENDER_WINDOW = 0.03
@@ -30,6 +31,25 @@ def diagonal_in(orbitals: np.ndarray, green: np.ndarray) -> np.ndarray:
     return np.einsum("im,...im->...m", orbitals.conj(), green @ orbitals)
 
 
+def strongest_pole(frequencies: np.ndarray, values: np.ndarray) -> Quasiparticle:
+    """The pole of largest residue of a scalar G(iω), given as (W,) at positive frequencies."""
+    return Quasiparticle(*Poles.fit_many(frequencies, values[None])[0].strongest)
+
+
+def first_degenerate(levels: np.ndarray, index: int) -> int:
+    """The lowest of the sorted levels that are degenerate with this one. They all share its fit."""
+    while index and levels[index] - levels[index - 1] < DEGENERATE:
+        index -= 1
+    return index
+
+
+def contenders(levels: np.ndarray) -> list[int]:
+    """Of sorted static levels from μ: the indices of those, on either side of μ, that may hold an edge."""
+    highest_filled, lowest_empty = levels[levels < 0].max(initial=-np.inf), levels[levels >= 0].min(initial=np.inf)
+    is_near = (levels >= highest_filled - CONTENDER_WINDOW) & (levels <= lowest_empty + CONTENDER_WINDOW)
+    return np.flatnonzero(is_near).tolist()
+
+
 @dataclass(frozen=True)
 class Frontier:
     """At one spin and k: the number of filled bands, and the quasiparticles on either side of μ."""
@@ -42,23 +62,21 @@ class Frontier:
     def of(cls, green: np.ndarray, frequencies: np.ndarray) -> "Frontier":
         """From G(iω) of shape (W, n, n)."""
         levels, orbitals = static_levels(green[0])
-        return cls.of_diagonal(levels, diagonal_in(orbitals, green), frequencies)
+        distinct = sorted({first_degenerate(levels, index) for index in contenders(levels)})
+        fits = dict(
+            zip(distinct, Poles.fit_many(frequencies, diagonal_in(orbitals[:, distinct], green).T), strict=True)
+        )
+        return cls.of_quasiparticles(
+            levels, lambda index: Quasiparticle(*fits[first_degenerate(levels, index)].strongest)
+        )
 
     @classmethod
-    def of_diagonal(cls, levels: np.ndarray, green: np.ndarray, frequencies: np.ndarray) -> "Frontier":
-        """From the static levels, and G(iω) of shape (W, n) in their orbitals."""
-        filled = int(np.count_nonzero(levels < 0))
-
-        def nearest(indices: range) -> Quasiparticle | None:
-            found: list[Quasiparticle] = []
-            for index in indices:
-                if abs(levels[index] - levels[indices[0]]) > CONTENDER_WINDOW:
-                    break
-                if not found or abs(levels[index] - levels[index - indices.step]) > DEGENERATE:
-                    found.append(Quasiparticle(*strongest_pole(frequencies, green[:, index])))
-            return min(found, key=lambda particle: indices.step * particle.energy, default=None)
-
-        return cls(filled, nearest(range(filled - 1, -1, -1)), nearest(range(filled, len(levels))))
+    def of_quasiparticles(cls, levels: np.ndarray, quasiparticle: Callable[[int], Quasiparticle]) -> "Frontier":
+        """From the static levels, and the quasiparticle in the orbital of each of their `contenders`."""
+        filled, indices = int(np.count_nonzero(levels < 0)), contenders(levels)
+        below = max((quasiparticle(index) for index in indices if index < filled), default=None)
+        above = min((quasiparticle(index) for index in indices if index >= filled), default=None)
+        return cls(filled, below, above)
 
     @classmethod
     def of_levels(cls, levels: np.ndarray, weights: np.ndarray | None = None) -> "Frontier":
@@ -69,6 +87,33 @@ class Frontier:
             return Quasiparticle(float(levels[index]), 1.0 if weights is None else float(weights[index]))
 
         return cls(filled, at(filled - 1) if filled else None, at(filled) if filled < len(levels) else None)
+
+    @classmethod
+    def linearised(cls, hamiltonian: np.ndarray, frequency: float, mu: float) -> "Frontier":
+        """From H₀ + Σ(iω₀) (n, n), to first order: E = Z ξ for each static level ξ, with 1/Z = 1 − Im ⟨Σ(iω₀)⟩/ω₀."""
+        levels, orbitals = np.linalg.eigh(hermitian_part(hamiltonian))
+        levels -= mu
+
+        def quasiparticle(index: int) -> Quasiparticle:
+            damping = -(orbitals[:, index].conj() @ hamiltonian @ orbitals[:, index]).imag
+            weight = 1 / max(1.0, 1 + damping / frequency)  # an interpolated Σ need not be causal
+            return Quasiparticle(weight * levels[index], weight)
+
+        return cls.of_quasiparticles(levels, quasiparticle)
+
+    def moved(self, before: "Frontier", after: "Frontier") -> "Frontier":
+        """With the change that another Σ makes to a rougher estimate of this frontier."""
+
+        def move(
+            particle: Quasiparticle | None, old: Quasiparticle | None, new: Quasiparticle | None
+        ) -> Quasiparticle | None:
+            return (
+                particle._replace(energy=particle.energy + new.energy - old.energy) if particle and old and new else new
+            )
+
+        return Frontier(
+            after.filled, move(self.below, before.below, after.below), move(self.above, before.above, after.above)
+        )
 
 
 class Edge(NamedTuple):

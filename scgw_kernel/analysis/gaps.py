@@ -1,14 +1,13 @@
 """The gap over mesh and path, with its errors."""
 
-import functools
-
 import numpy as np
 
-from scgw_kernel.analysis.band_edges import Frontier
+from scgw_kernel.analysis.band_edges import Frontier, contenders
 from scgw_kernel.analysis.band_path import BandPath
 from scgw_kernel.analysis.band_structure import Sampling, direct_gap
 from scgw_kernel.analysis.mesh_edges import filled_bands, mean_field_frontiers
-from scgw_kernel.analysis.path_green import OTHER_SHIFT, Greens, PathGreen
+from scgw_kernel.analysis.path_green import OTHER_SHIFT, SHIFT, Greens, PathGreen
+from scgw_kernel.analysis.spectral_function import LocalGreen, QuasiparticleGreen, fit_ahead
 from scgw_kernel.problem import Problem
 from scgw_kernel.results import FORMAT_VERSION, Bands, Result
 from scgw_kernel.runtime.backend import Backend
@@ -22,9 +21,27 @@ SHORTEST_PERIOD = 20.0  # bohr
 
 
 def _frontiers(on_mesh: Greens, on_path: Greens, backend: Backend) -> list[list[Frontier]]:
-    # The fits hold Python's lock, so threads would not help.
-    gather = functools.partial(Backend(1, world=backend.world).gather, lambda green: green.frontier)
+    def gather(greens: list[LocalGreen | QuasiparticleGreen]) -> list[Frontier]:
+        fit_ahead(greens, contenders, backend)
+        return backend.world.gather(lambda green: green.frontier, greens)
+
     return [gather(mesh) + gather(path) for mesh, path in zip(on_mesh, on_path, strict=True)]
+
+
+def _other_frontiers(
+    interpolated: PathGreen, on_mesh: Greens, frontiers: list[list[Frontier]], backend: Backend
+) -> list[list[Frontier]]:
+    """The `frontiers` of mesh and path as the second interpolation has them.
+
+    They serve only to estimate an error. So the short cut is to move each by as much as its linearised energy moves.
+    """
+    if not interpolated.takes_short_cuts or isinstance(on_mesh[0][0], QuasiparticleGreen):
+        return _frontiers(on_mesh, interpolated.green(OTHER_SHIFT), backend)
+    first, before, after = len(on_mesh[0]), *map(interpolated.linearised_frontiers, (SHIFT, OTHER_SHIFT))
+    return [
+        fitted[:first] + list(map(Frontier.moved, fitted[first:], old, new))
+        for fitted, old, new in zip(frontiers, before, after, strict=True)
+    ]
 
 
 def _can_compare_interpolations(problem: Problem) -> bool:
@@ -51,7 +68,7 @@ def with_gaps(
     spread = None
     if interpolated and not result.is_metal:
         spread = HARTREE_EV * sampling.gap_change(
-            frontiers, _frontiers(on_mesh, interpolated.green(OTHER_SHIFT), backend)
+            frontiers, _other_frontiers(interpolated, on_mesh, frontiers, backend)
         )
         spread += abs(HARTREE_EV * edges.gap - gap)  # what was gained between the points of the path
         if edges.is_metal:

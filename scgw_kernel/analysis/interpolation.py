@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 from ase.geometry import minkowski_reduce
 
+from scgw_kernel.arrays import real_if
 from scgw_kernel.axes.kmesh import KMesh
 
 EQUAL_DISTANCE = 1e-5  # bohr
@@ -36,12 +37,15 @@ class WignerSeitz:
             phases = np.exp(2j * np.pi * np.rint((images[nearest] - offset) @ np.linalg.inv(lattice)) @ targets.T)
             counts = nearest.sum(axis=1)
             averages = np.add.reduceat(phases, np.cumsum(counts) - counts) / counts[:, None]
-            self._kernels[first, second] = averages.T @ to_cells
+            # Within one atom, R and −R have the same weight.
+            self._kernels[first, second] = real_if(first == second, averages.T @ to_cells)
 
     def __call__(self, matrices: np.ndarray) -> np.ndarray:
         """From (Nk, N, N) on the whole mesh to (P, N, N)."""
         result = np.empty((len(self._kernels[0, 0]), *matrices.shape[1:]), complex)
         for (first, second), kernel in self._kernels.items():
             block = (slice(None), self._functions[first], self._functions[second])
-            result[block] = np.tensordot(kernel, matrices[block], 1)
+            # A real kernel acts on the real and imaginary parts as they lie in memory, at half the cost.
+            values = np.ascontiguousarray(matrices[block], complex).view(kernel.dtype)
+            result[block] = np.tensordot(kernel, values, 1).view(complex)
         return result

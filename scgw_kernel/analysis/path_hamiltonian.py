@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scgw_kernel.analysis.interpolation import WignerSeitz
-from scgw_kernel.arrays import adjoint
+from scgw_kernel.arrays import adjoint, conjugate_if
 from scgw_kernel.axes.spin import spread
 from scgw_kernel.problem import Problem
 from scgw_kernel.runtime import spill
@@ -19,15 +19,34 @@ class LocalBasis:
 
     vectors: np.ndarray  # (N, n): the kept eigenvectors of S, which lead to the symmetrised atomic orbitals
     eigenvalues: np.ndarray  # (n,)
+    dropped: np.ndarray  # (N, N − n): the other eigenvectors
 
     @classmethod
     def of(cls, overlap: np.ndarray, threshold: float, components: int = 1) -> "LocalBasis":
         values, vectors = np.linalg.eigh(overlap)
-        return cls(spread(vectors[:, values > threshold], components), values[values > threshold].repeat(components))
+        kept = values > threshold
+        return cls(
+            spread(vectors[:, kept], components), values[kept].repeat(components), spread(vectors[:, ~kept], components)
+        )
 
     @property
     def coefficients(self) -> np.ndarray:
         return self.vectors / np.sqrt(self.eigenvalues)
+
+    def within(self, matrix: np.ndarray) -> np.ndarray:
+        """(n, n) between the kept eigenvectors, from (N, N) between the symmetrised atomic orbitals."""
+        return adjoint(self.vectors) @ matrix @ self.vectors
+
+    def inverse(self, matrix: np.ndarray) -> np.ndarray:
+        """V (V† M V)⁻¹ V† for the kept `vectors` V, with M and the result (N, N) in the symmetrised atomic orbitals.
+
+        With the few `dropped` vectors Q, that is M⁻¹ − M⁻¹ Q (Q† M⁻¹ Q)⁻¹ Q† M⁻¹, which needs no change of basis.
+        """
+        inverse = np.linalg.inv(matrix)
+        if self.dropped.size:
+            rows = adjoint(self.dropped) @ inverse
+            inverse -= inverse @ self.dropped @ np.linalg.solve(rows @ self.dropped, rows)
+        return inverse
 
 
 class Interpolator:
@@ -40,28 +59,51 @@ class Interpolator:
     def __init__(
         self, problem: Problem, weights: WignerSeitz, bases: list[LocalBasis], shift: float, backend: Backend
     ) -> None:
-        self._mesh, self._weights = problem.mesh, weights
+        mesh, (self._points, _) = problem.mesh, problem.mesh.half
+        self._mesh, self._weights, self._components = mesh, weights, problem.spin.components
         self._bases, self._shift = bases, shift
-        self._from_mesh = spill.zeros((len(problem.mesh), len(bases[0].vectors), problem.hcore.shape[-1]), complex)
+        # (S + s)^−½ S C, at one of each k and −k.
+        self._from_mesh = spill.zeros((len(self._points), len(bases[0].vectors), problem.hcore.shape[-1]), complex)
 
-        def fill(k: int) -> None:
-            values, vectors = np.linalg.eigh(problem.overlap[k])
-            values = values.clip(np.finfo(float).tiny)  # those of a dependent basis round to either sign
-            orbitals = vectors * (values / np.sqrt(values + shift)) @ adjoint(vectors) @ problem.coefficients[k]
-            self._from_mesh[k] = problem.spin.spinors(orbitals, k)
+        def fill(parent: int) -> None:
+            # C spans eigenvectors of S, so its singular values are λ^−½. They are the same all over a star.
+            count = problem.counts[parent] // self._components
+            _, singular, axes = np.linalg.svd(problem.coefficients[mesh.irreducible[parent], :, :count], False)
+            scaling = np.zeros((problem.coefficients.shape[2],) * 2, axes.dtype)
+            scaling[:count, :count] = adjoint(axes) / (singular * np.sqrt(1 + shift * singular**2)) @ axes
+            for place in np.flatnonzero(mesh.parent[self._points] == parent):
+                k = self._points[place]
+                orbitals = problem.coefficients[k] @ conjugate_if(mesh.conjugated[k], scaling)
+                self._from_mesh[place] = problem.spin.spinors(orbitals, k)
 
-        backend.run(fill, backend.world.share(len(problem.mesh)))
+        backend.run(fill, backend.world.share(len(mesh.irreducible)))
         backend.world.sum(self._from_mesh)
 
     def __call__(self, remainder: np.ndarray, spin: int) -> Iterator[np.ndarray]:
         """One spin, from (S, K, n, n) in the mesh's orthonormal basis to (n_k, n_k) in that of each path point."""
+        return map(LocalBasis.within, self._bases, self.in_symmetrised_orbitals(remainder, spin))
+
+    def in_symmetrised_orbitals(self, remainder: np.ndarray, spin: int) -> np.ndarray:
+        """The same as (P, N, N), between the symmetrised atomic orbitals."""
         mesh, size = self._mesh, self._from_mesh.shape[1]
         whole = np.empty((len(mesh), size, size), complex)
-        for k, side in enumerate(self._from_mesh):
+        for k, side in zip(self._points, self._from_mesh, strict=True):
             # At a complex frequency, time reversal is the transpose.
-            own = remainder[spin ^ int(mesh.exchanged[k]), mesh.parent[k]]
-            whole[k] = side @ (own.T if mesh.conjugated[k] else own) @ adjoint(side)
-        whole = self._weights(whole)
-        for basis, matrix in zip(self._bases, whole, strict=True):
-            side = basis.vectors * np.sqrt(1 + self._shift / basis.eigenvalues)
-            yield adjoint(side) @ matrix @ side
+            at_parent = remainder[spin ^ int(mesh.exchanged[k]), mesh.parent[k]]
+            np.matmul(side @ (at_parent.T if mesh.conjugated[k] else at_parent), adjoint(side), out=whole[k])
+            if mesh.opposite[k] != k:
+                whole[mesh.opposite[k]] = _reversed_in_time(whole[k], self._components)
+        on_path = self._weights(whole)
+        if self._shift:
+            for basis, matrix in zip(self._bases, on_path, strict=True):
+                side = basis.vectors * np.sqrt(1 + self._shift / basis.eigenvalues) @ adjoint(basis.vectors)
+                matrix[...] = side @ matrix @ side
+        return on_path
+
+
+def _reversed_in_time(matrix: np.ndarray, components: int) -> np.ndarray:
+    """M(−k) from M(k), (N, N) between atomic orbitals: Mᵀ, or σ_y Mᵀ σ_y for spinors."""
+    if components == 1:
+        return matrix.T
+    partners, signs = np.arange(len(matrix)) ^ 1, (-1) ** np.arange(len(matrix))
+    return matrix.T[np.ix_(partners, partners)] * np.outer(signs, signs)

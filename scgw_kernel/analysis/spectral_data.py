@@ -8,7 +8,7 @@ from scgw_kernel.analysis.band_path import BandPath
 from scgw_kernel.analysis.mesh_edges import filled_bands, mean_field_frontiers
 from scgw_kernel.analysis.path_green import Greens, PathGreen
 from scgw_kernel.analysis.projections import Projections
-from scgw_kernel.analysis.spectral_function import LocalGreen, QuasiparticleGreen
+from scgw_kernel.analysis.spectral_function import LocalGreen, QuasiparticleGreen, fit_ahead
 from scgw_kernel.results import Result
 from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.backend import Backend
@@ -36,8 +36,16 @@ def _band_count(shown: Greens, ceiling: float, backend: Backend) -> int:
     The filled ones are listed however deep they lie, so that their occupations add up to the electrons.
     """
     greens = [green for spin in shown for green in spin]
-    below = max(max(backend.gather(lambda green: green.count_below(ceiling), spin)) for spin in shown)
-    return min(max(below, 1 + max(map(_filled_count, greens))), *(len(green.levels) for green in greens))
+    most = min(len(green.levels) for green in greens)
+    count = max(max(int(np.searchsorted(green.levels, ceiling)), 1 + _filled_count(green)) for green in greens)
+
+    def reaches_beyond(spin: list[LocalGreen | QuasiparticleGreen]) -> bool:
+        fit_ahead(spin, lambda _: range(count + 1), backend)
+        return max(backend.world.gather(lambda green: green.count_below(ceiling, count + 1), spin)) > count
+
+    while count < most and any(map(reaches_beyond, shown)):
+        count += 1
+    return min(count, most)
 
 
 def _filled_count(green: LocalGreen | QuasiparticleGreen) -> int:
@@ -89,7 +97,9 @@ def spectral_data(
     projected, kinds = projections.over_the_zone(averaged), projections.kinds
     names = list(dict.fromkeys(kinds))
     count = _band_count(shown, relative[-1], backend)
-    poles = np.array([backend.gather(lambda green: green.bands(range(count)), spin) for spin in shown])
+    for spin in shown:
+        fit_ahead(spin, lambda _: range(count), backend)
+    poles = np.array([world.gather(lambda green: green.bands(range(count)), spin) for spin in shown])
     shares = (projections.members @ poles[:, :, 2:]).swapaxes(2, 3)
     data = SpectralData(
         energies=energies,

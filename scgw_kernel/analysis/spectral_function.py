@@ -1,5 +1,6 @@
 """Spectra and quasiparticles at one k, from G on the imaginary axis."""
 
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,16 +8,18 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from scgw_kernel.analysis.band_edges import (
-    CONTENDER_WINDOW,
-    DEGENERATE,
     Frontier,
     Quasiparticle,
+    contenders,
     diagonal_in,
+    first_degenerate,
     static_levels,
 )
 from scgw_kernel.analysis.nevanlinna import Continuation
-from scgw_kernel.arrays import adjoint, hermitian_part
-from scgw_kernel.axes.poles import Poles, strongest_pole
+from scgw_kernel.arrays import adjoint, batches, hermitian_part
+from scgw_kernel.axes.poles import Poles
+from scgw_kernel.axes.rational_fit import FUNCTIONS_AT_ONCE
+from scgw_kernel.runtime.backend import Backend
 
 PEAK_WINDOW = 0.04  # Ha on either side of the fitted pole
 PEAK_BROADENING = 4e-4  # Ha
@@ -30,13 +33,12 @@ PEAK_RESOLUTION = 0.3
 WIDEST_PEAK = 0.2
 
 
-def broad_peak(frequencies: np.ndarray, values: np.ndarray) -> tuple[float, float]:
-    """The centre of weight, in Ha from μ, and the weight of the main peak of a scalar G(iω).
+def broad_peak(poles: Poles) -> tuple[float, float]:
+    """The centre of weight, in Ha from μ, and the weight of the main peak of a fitted G.
 
     Far from μ a quasiparticle is damped, and the fit spreads it over poles of like strength. The strongest alone
     would jump from one side of the peak to the other along a band.
     """
-    poles = Poles.fit(frequencies, values)
     positions = poles.positions.real
     reach = min(PEAK_RESOLUTION * abs(positions[0]), WIDEST_PEAK)
     in_peak = (np.abs(positions - positions[0]) <= reach) & (poles.residues > 0)
@@ -83,39 +85,49 @@ class LocalGreen:
 
     @cached_property
     def frontier(self) -> Frontier:
-        return Frontier.of_diagonal(self.levels, self.in_levels, self.frequencies)
+        self._fit(contenders(self.levels))
+        return Frontier.of_quasiparticles(self.levels, self._pole)
 
     @cached_property
     def _fitted_poles(self) -> dict[int, Quasiparticle]:
         return {}
 
+    @cached_property
+    def _contenders(self) -> set[int]:
+        return {first_degenerate(self.levels, index) for index in contenders(self.levels)}
+
+    def unfitted(self, indices: Iterable[int]) -> list[int]:
+        """The levels that still need a fit before the quasiparticles of these are known."""
+        return sorted({first_degenerate(self.levels, index) for index in indices} - self._fitted_poles.keys())
+
+    def keep_fit(self, index: int, poles: Poles) -> None:
+        """A level that may hold an edge gets its strongest pole, so that its band shows the gap of `frontier`."""
+        self._fitted_poles[index] = Quasiparticle(
+            *(poles.strongest if index in self._contenders else broad_peak(poles))
+        )
+
+    def _fit(self, indices: Iterable[int]) -> None:
+        _fit_together([(self, index) for index in self.unfitted(indices)])
+
     def _pole(self, index: int) -> Quasiparticle:
-        """The quasiparticle in the orbital of a static level. Degenerate levels share one fit."""
-        while index and self.levels[index] - self.levels[index - 1] < DEGENERATE:
-            index -= 1
-        if index not in self._fitted_poles:
-            fit = strongest_pole if self._may_hold_an_edge(index) else broad_peak
-            self._fitted_poles[index] = Quasiparticle(*fit(self.frequencies, self.in_levels[:, index]))
-        return self._fitted_poles[index]
+        """The quasiparticle in the orbital of a static level."""
+        if (first := first_degenerate(self.levels, index)) not in self._fitted_poles:
+            self._fit([first])
+        return self._fitted_poles[first]
 
-    def _may_hold_an_edge(self, index: int) -> bool:
-        """Whether `frontier` looks at this level. Its band must then be fitted alike, to show the same gap."""
-        level = self.levels[index]
-        same_side = self.levels[(self.levels < 0) == (level < 0)]
-        return bool(abs(level) - np.abs(same_side).min() <= CONTENDER_WINDOW)
-
-    def count_below(self, energy: float) -> int:
-        """The number of bands below an energy, which is in Ha above μ.
+    def count_below(self, energy: float, at_most: float = np.inf) -> int:
+        """The number of bands below an energy, which is in Ha above μ. No band beyond `at_most` is looked at.
 
         A static level lies about 1/Z times as far from μ as its quasiparticle, so the levels alone count too few.
         """
         count = int(np.searchsorted(self.levels, energy))
-        while count < len(self.levels) and self._pole(count).energy < energy:
+        while count < min(len(self.levels), at_most) and self._pole(count).energy < energy:
             count += 1
         return count
 
     def bands(self, indices: range) -> np.ndarray:
         """(2 + N, B): energies from μ, sorted, weights, and the shares of the atomic orbitals."""
+        self._fit(indices)
         poles = [self._pole(index) for index in indices]
         table = np.vstack([np.reshape(poles, (-1, 2)).T, self.shares[:, indices]])
         return table[:, np.argsort(table[0], kind="stable")]
@@ -178,7 +190,7 @@ class QuasiparticleGreen:
     def frontier(self) -> Frontier:
         return Frontier.of_levels(self.levels, self.weights)
 
-    def count_below(self, energy: float) -> int:
+    def count_below(self, energy: float, at_most: float = np.inf) -> int:
         return int(np.searchsorted(self.levels, energy))
 
     def bands(self, indices: range) -> np.ndarray:
@@ -189,3 +201,23 @@ class QuasiparticleGreen:
 
     def edge_peak(self, pole: Quasiparticle, side: int) -> float:
         return pole.energy
+
+
+def fit_ahead(
+    greens: Sequence[LocalGreen | QuasiparticleGreen], wanted: Callable[[np.ndarray], Iterable[int]], backend: Backend
+) -> None:
+    """Fit the levels with the indices wanted(levels) at this rank's share of the points, as `Backend.gather` has it.
+
+    Each point would fit its levels when asked for them, but many fits together are much faster.
+    """
+    share = [green for green in greens[backend.world.part(len(greens))] if isinstance(green, LocalGreen)]
+    pending = [(green, index) for green in share for index in green.unfitted(wanted(green.levels))]
+    parts = [pending[part] for part in batches(len(pending), FUNCTIONS_AT_ONCE)]
+    backend.world.collect(lambda: backend.run(_fit_together, parts))
+
+
+def _fit_together(pending: list[tuple[LocalGreen, int]]) -> None:
+    if pending:
+        values = np.array([green.in_levels[:, index] for green, index in pending])
+        for (green, index), poles in zip(pending, Poles.fit_many(pending[0][0].frequencies, values), strict=True):
+            green.keep_fit(index, poles)

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import AAA
 
+from scgw_kernel.axes.rational_fit import poles_and_residues
+
 FIT_TOLERANCE = 1e-9
 
 
@@ -15,19 +17,27 @@ class Poles(NamedTuple):
 
     @classmethod
     def fit(cls, frequencies: np.ndarray, values: np.ndarray, tolerance: float = FIT_TOLERANCE) -> "Poles":
-        """From G(iω) at positive frequencies."""
+        """From G(iω) at positive frequencies, by SciPy. A pole that the data do not fix strays from the real axis."""
         points = 1j * np.concatenate([frequencies, -frequencies])
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # spurious poles have tiny residues, and are passed over
             fit = AAA(points, np.concatenate([values, values.conj()]), rtol=tolerance, clean_up=False)
             poles, residues = fit.poles(), fit.residues()
+        return cls._strongest_first(poles, residues)
+
+    @classmethod
+    def fit_many(cls, frequencies: np.ndarray, values: np.ndarray) -> list["Poles"]:
+        """From each row of G(iω) (F, W), to the same tolerance as `fit`, and many times as fast."""
+        return [cls._strongest_first(*fit) for fit in poles_and_residues(frequencies, values, FIT_TOLERANCE)]
+
+    @classmethod
+    def _strongest_first(cls, poles: np.ndarray, residues: np.ndarray) -> "Poles":
         # A pole far from the real axis, or far out, is part of the continuum.
         kept = np.flatnonzero((np.abs(poles.imag) <= 0.5 * np.abs(poles.real) + 1e-6) & (np.abs(residues) < 1.5))
         order = kept[np.argsort(-residues.real[kept], kind="stable")] if len(kept) else np.abs(poles).argsort()[:1]
         return cls(poles[order], residues.real[order])
 
-
-def strongest_pole(frequencies: np.ndarray, values: np.ndarray) -> tuple[float, float]:
-    """The position and residue of the pole of largest residue of a scalar G(iω)."""
-    poles = Poles.fit(frequencies, values)
-    return float(poles.positions[0].real), float(poles.residues[0])
+    @property
+    def strongest(self) -> tuple[float, float]:
+        """The position and residue of the pole of largest residue."""
+        return float(self.positions[0].real), float(self.residues[0])
