@@ -37,7 +37,7 @@ def poles_and_residues(
 
     A fit ends when it is within `tolerance` × max |f| of the data, or when the data determine no further weights.
     """
-    found = {}
+    found: dict[int, tuple[np.ndarray, np.ndarray]] = {}
     for part in batches(len(values), FUNCTIONS_AT_ONCE):
         for rows, fits in _greedy_fits(frequencies, values[part], tolerance):
             poles = _poles(fits)
@@ -87,7 +87,7 @@ def _least_singular_vectors(matrices: np.ndarray) -> np.ndarray:
 
     A high power of (RᵀR)⁻¹ projects on x, at a fraction of the cost of a singular value decomposition.
     """
-    triangles, diagonal = np.linalg.qr(matrices, mode="r"), np.arange(matrices.shape[2])
+    triangles, diagonal = np.asarray(np.linalg.qr(matrices, mode="r")), np.arange(matrices.shape[2])
     # Data that are exactly rational make R singular.
     pivots, rounding = triangles[:, diagonal, diagonal], 1e-17 * np.abs(triangles).max(axis=1) + 1e-100
     triangles[:, diagonal, diagonal] = np.where(np.abs(pivots) > rounding, pivots, rounding)
