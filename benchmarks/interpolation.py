@@ -28,12 +28,12 @@ POINTS = FRACTIONS[:, None] * np.array([0.5, 0, 0.5])
 ATOMIC_ORBITALS = 1e6  # as the Interpolator's shift
 
 
-def box_weights(mesh: KMesh) -> Callable[[np.ndarray], np.ndarray]:
+def box_weights(mesh: KMesh) -> Callable[[np.ndarray, slice], np.ndarray]:
     """The plain Fourier series, over the lattice vectors in a box around the origin."""
     half = np.array(mesh.shape) // 2
     cells = (mesh.addresses + half) % mesh.shape - half
     kernel = np.exp(2j * np.pi * POINTS @ cells.T) @ np.exp(-2j * np.pi * cells @ mesh.points.T) / len(mesh)
-    return lambda matrices: np.tensordot(kernel, matrices, 1)
+    return lambda matrices, targets: np.tensordot(kernel[targets], matrices, 1)
 
 
 def compare(path: Path) -> None:

@@ -89,14 +89,11 @@ class Frontier:
         return cls(filled, at(filled - 1) if filled else None, at(filled) if filled < len(levels) else None)
 
     @classmethod
-    def linearised(cls, hamiltonian: np.ndarray, frequency: float, mu: float) -> "Frontier":
-        """From H₀ + Σ(iω₀) (n, n), to first order: E = Z ξ for each static level ξ, with 1/Z = 1 − Im ⟨Σ(iω₀)⟩/ω₀."""
-        levels, orbitals = np.linalg.eigh(hermitian_part(hamiltonian))
-        levels -= mu
+    def linearised(cls, levels: np.ndarray, slope: Callable[[int], float]) -> "Frontier":
+        """To first order in the energy: E = Z ξ for each static level ξ, whose `slope` is 1/Z = Im ⟨G⁻¹(iω₀)⟩/ω₀."""
 
         def quasiparticle(index: int) -> Quasiparticle:
-            damping = -(orbitals[:, index].conj() @ hamiltonian @ orbitals[:, index]).imag
-            weight = 1 / max(1.0, 1 + damping / frequency)  # an interpolated Σ need not be causal
+            weight = 1 / max(1.0, slope(index))  # an interpolated Σ need not be causal
             return Quasiparticle(weight * levels[index], weight)
 
         return cls.of_quasiparticles(levels, quasiparticle)

@@ -9,6 +9,9 @@ from scgw_kernel.analysis.band_path import BandPath
 from scgw_kernel.results import BandEdge
 from scgw_kernel.units import HARTREE_EV
 
+# In Ha: how far two fits of one edge can lie apart.
+FIT_NOISE = 5e-6
+
 
 @dataclass(frozen=True)
 class Sampling:
@@ -36,10 +39,12 @@ class Sampling:
 
     def _name_of_twin(self, frontiers: list[Frontier], side: str, energy: float) -> str | None:
         """A mesh point is named after the corner of the path that has the same energy."""
-        for index, label in self.path.labels.items() if self.path else ():
-            if abs(getattr(frontiers[len(self.mesh_points) + index], side).energy - energy) < 1e-6:
-                return label
-        return None
+        distances = {
+            label: abs(getattr(frontiers[len(self.mesh_points) + index], side).energy - energy)
+            for index, label in (self.path.labels.items() if self.path else ())
+        }
+        twins = [label for label, distance in distances.items() if distance < FIT_NOISE]
+        return min(twins, key=lambda label: round(distances[label], EDGE_DIGITS - 1), default=None)
 
     def gap(self, frontiers: list[list[Frontier]]) -> float:
         """In Ha; zero for a metal."""

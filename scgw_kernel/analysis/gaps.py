@@ -1,12 +1,15 @@
 """The gap over mesh and path, with its errors."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
 from scgw_kernel.analysis.band_edges import Frontier, contenders
 from scgw_kernel.analysis.band_path import BandPath
 from scgw_kernel.analysis.band_structure import Sampling, direct_gap
 from scgw_kernel.analysis.mesh_edges import filled_bands, mean_field_frontiers
-from scgw_kernel.analysis.path_green import OTHER_SHIFT, SHIFT, Greens, PathGreen
+from scgw_kernel.analysis.path_green import OTHER_SHIFT, Greens, PathGreen
 from scgw_kernel.analysis.spectral_function import LocalGreen, QuasiparticleGreen, fit_ahead
 from scgw_kernel.problem import Problem
 from scgw_kernel.results import FORMAT_VERSION, Bands, Result
@@ -29,19 +32,35 @@ def _frontiers(on_mesh: Greens, on_path: Greens, backend: Backend) -> list[list[
 
 
 def _other_frontiers(
-    interpolated: PathGreen, on_mesh: Greens, frontiers: list[list[Frontier]], backend: Backend
+    interpolated: PathGreen, on_mesh: Greens, on_path: Greens, frontiers: list[list[Frontier]], backend: Backend
 ) -> list[list[Frontier]]:
     """The `frontiers` of mesh and path as the second interpolation has them.
 
     They serve only to estimate an error. So the short cut is to move each by as much as its linearised energy moves.
     """
-    if not interpolated.takes_short_cuts or isinstance(on_mesh[0][0], QuasiparticleGreen):
+    if interpolated.short_cut is None:
         return _frontiers(on_mesh, interpolated.green(OTHER_SHIFT), backend)
-    first, before, after = len(on_mesh[0]), *map(interpolated.linearised_frontiers, (SHIFT, OTHER_SHIFT))
+    before = [[green.linearised_frontier for green in spin] for spin in on_path]
+    first, after = len(on_mesh[0]), interpolated.linearised_frontiers(OTHER_SHIFT)
     return [
         fitted[:first] + list(map(Frontier.moved, fitted[first:], old, new))
         for fitted, old, new in zip(frontiers, before, after, strict=True)
     ]
+
+
+def _pin_mesh_edges(frontiers: list[list[Frontier]], count: int, sampling: Sampling, result: Result) -> float:
+    """Put the edges among the first `count` points, the mesh's, where the solver found them with the whole G.
+
+    Returns how far they moved, in eV. That measures the error of a short cut.
+    """
+    edges = sampling.edges([spin[:count] for spin in frontiers])
+    moved = 0.0
+    for edge, side, energy_ev in (edges.valence, "below", result.vbm_ev), (edges.conduction, "above", result.cbm_ev):
+        if edge and energy_ev is not None:
+            pinned: dict[str, Any] = {side: edge.particle._replace(energy=energy_ev / HARTREE_EV - result.mu)}
+            frontiers[edge.spin][edge.point] = replace(frontiers[edge.spin][edge.point], **pinned)
+            moved += HARTREE_EV * abs(pinned[side].energy - edge.particle.energy)
+    return moved
 
 
 def _can_compare_interpolations(problem: Problem) -> bool:
@@ -64,11 +83,13 @@ def with_gaps(
         problem.mesh.points[problem.mesh.irreducible], path, filled_bands(problem, solution.settings.solver.mu)
     )
     frontiers, warnings = _frontiers(on_mesh, on_path, backend), list(result.warnings)
+    is_short = interpolated is not None and interpolated.short_cut is not None
+    short_cut_error = _pin_mesh_edges(frontiers, len(on_mesh[0]), sampling, result) if is_short else 0.0
     edges, gap = sampling.edges(frontiers), HARTREE_EV * sampling.gap(frontiers)
     spread = None
     if interpolated and not result.is_metal:
         spread = HARTREE_EV * sampling.gap_change(
-            frontiers, _other_frontiers(interpolated, on_mesh, frontiers, backend)
+            frontiers, _other_frontiers(interpolated, on_mesh, on_path, frontiers, backend)
         )
         spread += abs(HARTREE_EV * edges.gap - gap)  # what was gained between the points of the path
         if edges.is_metal:
@@ -89,7 +110,8 @@ def with_gaps(
             HARTREE_EV * ((on_mesh[spin] + on_path[spin])[point].edge_peak(particle, side) - particle.energy)
             for (spin, point, particle), side in ((edges.valence, -1), (edges.conduction, 1))
         ]
-        error = float(np.abs(misses).sum()) + (result.gap_errors.continuation if result.gap_errors else 0.0)
+        error = float(np.abs(misses).sum()) + short_cut_error
+        error += result.gap_errors.continuation if result.gap_errors else 0.0
         direct = HARTREE_EV * direct_gap(frontiers)
         bands = Bands(
             vbm=sampling.describe(frontiers, edges.valence, mu),

@@ -40,12 +40,14 @@ class WignerSeitz:
             # Within one atom, R and −R have the same weight.
             self._kernels[first, second] = real_if(first == second, averages.T @ to_cells)
 
-    def __call__(self, matrices: np.ndarray) -> np.ndarray:
-        """From (Nk, N, N) on the whole mesh to (P, N, N)."""
-        result = np.empty((len(self._kernels[0, 0]), *matrices.shape[1:]), complex)
+    def __call__(self, matrices: np.ndarray, targets: slice = slice(None)) -> np.ndarray:
+        """From (Nk, N, N) on the whole mesh to (P, N, N) at these of the targets, in the precision that is given."""
+        dtype = np.result_type(matrices, np.complex64)
+        result = np.empty((len(self._kernels[0, 0][targets]), *matrices.shape[1:]), dtype)
         for (first, second), kernel in self._kernels.items():
             block = (slice(None), self._functions[first], self._functions[second])
-            # A real kernel acts on the real and imaginary parts as they lie in memory, at half the cost.
-            values = np.ascontiguousarray(matrices[block], complex).view(kernel.dtype)
-            result[block] = np.tensordot(kernel, values, 1).view(complex)
+            values = np.ascontiguousarray(matrices[block], dtype)
+            if np.isrealobj(kernel):  # it acts on the real and imaginary parts as they lie in memory, at half the cost
+                values = values.view(values.real.dtype)
+            result[block] = np.tensordot(kernel[targets].astype(values.dtype), values, 1).view(dtype)
         return result

@@ -10,9 +10,11 @@ The data meet the Pick criterion exactly as long as every |φ_j| < 1. The recurs
 it has magnified the data's own noise to one. Rounding is a million times smaller than that, so doubles are enough.
 """
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 
 from scgw_kernel.arrays import batches
 
@@ -20,6 +22,8 @@ from scgw_kernel.arrays import batches
 NOISE = 1e-10
 # Of a spectrum, so that they stay in cache.
 VALUES_AT_ONCE = 16384
+# With more than this many points for each frequency, the recursion runs at a few of them; see `_skeleton`.
+MANY_POINTS = 4
 
 
 @dataclass(frozen=True)
@@ -65,20 +69,53 @@ class Continuation:
 
     def green(self, points: np.ndarray) -> np.ndarray:
         """G (F, E) at points (E,) of the upper half plane."""
-        poles = 1j * self.frequencies[:, None]
-        blaschke = np.vstack([(points - poles) / (points + poles), np.zeros_like(points)])
-        green = np.empty((self.nodes.shape[1], len(points)), complex)
+        if len(points) <= MANY_POINTS * len(self.frequencies):
+            return _green_of(points, *self._fraction(points))
+        chosen, to_all = _skeleton(self.frequencies.tobytes(), points.astype(complex).tobytes())
+        fraction, green = self._fraction(points[chosen]), np.empty((self.nodes.shape[1], len(points)), complex)
         for part in batches(len(green), VALUES_AT_ONCE // len(points)):
-            # θ is held as a fraction, which spares a division at each step.
-            top, bottom = np.zeros_like(green[part]), np.ones_like(green[part])
-            last = np.count_nonzero((self.nodes[:, part] >= 0).any(axis=1))
-            for nodes, phi in zip(self.nodes[last::-1, part], self.parameters[last::-1, part, None], strict=True):
-                top *= blaschke[nodes]
-                top, bottom = top + phi * bottom, bottom + phi.conj() * top
-            hybridisation = 1j * (bottom + top) / (bottom - top)
-            green[part] = 1 / (points + hybridisation.real + 1j * hybridisation.imag.clip(0))
+            green[part] = _green_of(points, *fraction[:, part] @ to_all)
         return green
+
+    def _fraction(self, points: np.ndarray) -> np.ndarray:
+        """The numerator and the denominator of h, as (2, F, E)."""
+        blaschke = np.vstack([_blaschke(self.frequencies, points), np.zeros_like(points)])
+        # θ is held as a fraction too, which spares a division at each step.
+        top = np.zeros((self.nodes.shape[1], len(points)), complex)
+        bottom = np.ones_like(top)
+        for nodes, phi in zip(self.nodes[::-1], self.parameters[::-1, :, None], strict=True):
+            top *= blaschke[nodes]
+            top, bottom = top + phi * bottom, bottom + phi.conj() * top
+        return np.array([1j * (bottom + top), bottom - top])
 
     def spectrum(self, energies: np.ndarray, broadening: float) -> np.ndarray:
         """A(ω) = −Im G(ω + iη)/π as (F, E) in 1/Ha, at energies measured from μ."""
         return -self.green(energies + 1j * broadening).imag / np.pi
+
+
+def _blaschke(frequencies: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """ζ_j(z) as (W, E)."""
+    return (points - 1j * frequencies[:, None]) / (points + 1j * frequencies[:, None])
+
+
+def _green_of(points: np.ndarray, numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+    """G = 1/(z + h). Rounding must not take h below the real axis."""
+    hybridisation = numerator / denominator
+    np.maximum(hybridisation.imag, 0, out=hybridisation.imag)
+    return 1 / (points + hybridisation)
+
+
+@functools.lru_cache(maxsize=1)
+def _skeleton(frequency_bytes: bytes, point_bytes: bytes) -> tuple[np.ndarray, np.ndarray]:
+    """The indices (R,) of the few points that fix h at all E of them, and the matrix (R, E) that leads there.
+
+    The numerator and the denominator of any h have only simple poles, at some of the −iω_j. So they lie in one space of
+    W + 1 functions, spanned by the products ζ_1 ⋯ ζ_j, and this interpolation is exact but for rounding.
+    The arguments are the bytes of the arrays, so that the outcome can be kept for the next k.
+    """
+    frequencies, points = np.frombuffer(frequency_bytes), np.frombuffer(point_bytes, complex)
+    products = np.cumprod(np.vstack([np.ones_like(points), _blaschke(frequencies, points)]), axis=0)
+    triangle, pivots = scipy.linalg.qr(products, mode="r", pivoting=True)
+    sizes = np.abs(triangle.diagonal())
+    rank = int(np.count_nonzero(sizes > 1e-15 * sizes[0]))
+    return pivots[:rank], scipy.linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank, pivots.argsort()])

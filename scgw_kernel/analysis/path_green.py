@@ -6,12 +6,13 @@ from typing import TypeVar
 
 import numpy as np
 
+from scgw_kernel.analysis.active_space import ActiveSpace, ShortCut
 from scgw_kernel.analysis.band_edges import Frontier, diagonal_in
 from scgw_kernel.analysis.band_path import BandPath
 from scgw_kernel.analysis.interpolation import WignerSeitz
 from scgw_kernel.analysis.path_hamiltonian import Interpolator, LocalBasis
-from scgw_kernel.analysis.spectral_function import LocalGreen, QuasiparticleGreen, atomic_norms
-from scgw_kernel.arrays import add_to_diagonal, adjoint, hermitian_part
+from scgw_kernel.analysis.spectral_function import LocalGreen, QuasiparticleGreen
+from scgw_kernel.arrays import add_to_diagonal, adjoint, batches, hermitian_part, real_if
 from scgw_kernel.integrals import one_body
 from scgw_kernel.mean_field.band_model import band_model
 from scgw_kernel.runtime import spill
@@ -39,7 +40,7 @@ def _quasiparticle_matrices(solution: StoredSolution) -> np.ndarray | None:
     )
 
 
-def green_on_mesh(solution: StoredSolution, backend: Backend) -> Greens:
+def green_on_mesh(solution: StoredSolution, backend: Backend, short_cut: ShortCut | None = None) -> Greens:
     """[spin][irreducible k]."""
     problem, dyson = solution.problem, Dyson(solution.problem, solution.grid, backend=backend)
 
@@ -50,6 +51,16 @@ def green_on_mesh(solution: StoredSolution, backend: Backend) -> Greens:
         to_atomic = problem.spin.spread(problem.in_lowdin_basis(point))[:, :n].reshape(-1, problem.spin.components, n)
         if static is not None:
             return [QuasiparticleGreen.of(h, z, to_atomic, solution.result.mu) for h, z in static[:, :, k, :n, :n]]
+        if short_cut:
+            lowest = hermitian_part(dyson.hamiltonian(solution.progress.sigma, k, slice(1))[:, 0, :n, :n])
+            levels, orbitals = np.linalg.eigh(real_if(problem.spin.is_real, lowest))
+            spaces = [
+                ActiveSpace(short_cut, *parts) for parts in zip(levels - solution.green.mu, orbitals, strict=True)
+            ]
+            return [
+                space.green(space.projected(short_cut.sigma.pairs[:, spin, k, :n, :n]), to_atomic @ space.orbitals)
+                for spin, space in enumerate(spaces)
+            ]
         spins = dyson.propagator(solution.progress.sigma, k, solution.green.mu)
         return [LocalGreen.of(solution.grid.frequencies, green[:, :n, :n], to_atomic) for green in spins]
 
@@ -57,13 +68,22 @@ def green_on_mesh(solution: StoredSolution, backend: Backend) -> Greens:
 
 
 class PathGreen:
-    """It works on one frequency at a time, and keeps only diagonals. The ranks share the frequencies."""
+    """Only diagonals of G are kept. Without a short cut, it works on one frequency at a time, and the ranks share the
+    frequencies. With one, it works on one pair of Σ's matrices at a time, and the ranks share the points.
+    """
 
-    def __init__(self, solution: StoredSolution, system: System, path: BandPath, backend: Backend) -> None:
+    def __init__(
+        self,
+        solution: StoredSolution,
+        system: System,
+        path: BandPath,
+        backend: Backend,
+        short_cut: ShortCut | None = None,
+    ) -> None:
         problem, mesh = solution.problem, solution.problem.mesh
         assert problem.lattice is not None
         self._solution, self._problem, self._backend = solution, problem, backend
-        self.takes_short_cuts = system.takes_short_cuts
+        self.short_cut = short_cut
         momenta = np.concatenate([mesh.points[mesh.irreducible], path.points])
         model = band_model(system, problem, solution.green.density, solution.hartree, momenta, backend)
         on_mesh, on_path = np.split(model, [len(mesh.irreducible)])
@@ -83,7 +103,6 @@ class PathGreen:
             self._model[point] = inverse_root @ self._model[point] @ inverse_root
 
         backend.run(symmetrise, range(len(self._bases)))
-        self._to_atomic = [basis.vectors.reshape(system.cell.nao, components, -1) for basis in self._bases]
         atom_of = system.atom_of.repeat(components)
         self._weights = WignerSeitz(mesh, problem.lattice, problem.positions, atom_of, path.points)
         self._interpolator = Interpolator(problem, self._weights, self._bases, SHIFT, backend)
@@ -99,43 +118,55 @@ class PathGreen:
         hamiltonians += self._model[:, spin]
         return hamiltonians
 
-    def _at_each_point(self, function: Callable[[int, np.ndarray], Outcome], matrices: np.ndarray) -> list[Outcome]:
-        """function(point, matrix), with each of the matrices (P, N, N) taken to the orthonormal basis of its point."""
-        points = range(len(self._bases))
-        return list(
-            self._backend.map(lambda point: function(point, self._bases[point].within(matrices[point])), points)
-        )
+    def _at_each_point(
+        self, function: Callable[[LocalBasis, np.ndarray], Outcome], matrices: np.ndarray
+    ) -> list[Outcome]:
+        """function(basis, matrix) for matrices (P, ...). The ranks share the points, and all get every outcome."""
+        return self._backend.gather(lambda point: function(self._bases[point], matrices[point]), range(len(matrices)))
 
     def green(self, shift: float = SHIFT) -> Greens:
         interpolate, spins = self._interpolator_for(shift), range(self._problem.spins)
         if (static := _quasiparticle_matrices(self._solution)) is not None:
             return [list(self._quasiparticles_of_spin(interpolate, spin, static)) for spin in spins]
+        if self.short_cut:
+            return [list(self._short_green_of_spin(interpolate, spin, self.short_cut)) for spin in spins]
         on_mesh = self._by_frequency()
         return [list(self._green_of_spin(interpolate, spin, on_mesh)) for spin in spins]
 
     def linearised_frontiers(self, shift: float) -> list[list[Frontier]]:
         """[spin][point], from Σ at the lowest frequency alone."""
-        frequency, mu = self._solution.grid.frequencies[0], self._solution.green.mu
-        interpolate = self._interpolator_for(shift)
-        return [
-            self._at_each_point(
-                lambda _, hamiltonian: Frontier.linearised(hamiltonian, frequency, mu),
-                self._hamiltonians(interpolate, spin, self._lowest),
+        frequency, interpolate = self._solution.grid.frequencies[0], self._interpolator_for(shift)
+
+        def frontier(basis: LocalBasis, hamiltonian: np.ndarray) -> Frontier:
+            levels, orbitals = basis.diagonalise(hamiltonian)
+            return Frontier.linearised(
+                levels - self._solution.green.mu,
+                lambda index: 1 - diagonal_in(orbitals[:, [index]], hamiltonian)[0].imag / frequency,
             )
-            for spin in range(self._problem.spins)
-        ]
+
+        spins = range(self._problem.spins)
+        return [self._at_each_point(frontier, self._hamiltonians(interpolate, spin, self._lowest)) for spin in spins]
 
     def _quasiparticles_of_spin(
         self, interpolate: Interpolator, spin: int, static: np.ndarray
     ) -> list[QuasiparticleGreen]:
         """From H and Z as (S, 2, K, n, n)."""
-        weights = interpolate.in_symmetrised_orbitals(static[:, 1], spin)
+        hamiltonians = self._hamiltonians(interpolate, spin, static[:, 0])
+        weights, mu = interpolate.in_symmetrised_orbitals(static[:, 1], spin), self._solution.result.mu
 
-        def at(point: int, hamiltonian: np.ndarray) -> QuasiparticleGreen:
-            weight = self._bases[point].within(weights[point])
-            return QuasiparticleGreen.of(hamiltonian, weight, self._to_atomic[point], self._solution.result.mu)
+        def at(point: int) -> QuasiparticleGreen:
+            levels, orbitals = self._bases[point].diagonalise(hamiltonians[point])
+            return QuasiparticleGreen(levels - mu, diagonal_in(orbitals, weights[point]).real, self._shares(orbitals))
 
-        return self._at_each_point(at, self._hamiltonians(interpolate, spin, static[:, 0]))
+        return self._backend.gather(at, range(len(self._bases)))
+
+    def _by_component(self, orbitals: np.ndarray) -> np.ndarray:
+        """(N, c, n), from (cN, n)."""
+        return orbitals.reshape(-1, self._problem.spin.components, orbitals.shape[1])
+
+    def _shares(self, orbitals: np.ndarray) -> np.ndarray:
+        """(N, n): of each symmetrised atomic orbital in these, averaged over any components."""
+        return (np.abs(self._by_component(orbitals)) ** 2).mean(axis=1)
 
     @cached_property
     def _dyson(self) -> Dyson:
@@ -165,9 +196,11 @@ class PathGreen:
         """G = (iω + μ − H₀ − Σ)⁻¹ is formed between the symmetrised atomic orbitals, in which Σ is interpolated."""
         frequencies, mu, world = self._solution.grid.frequencies, self._solution.green.mu, self._backend.world
         bases, share, components = self._bases, world.share(len(frequencies)), self._problem.spin.components
-        levels, orbitals = zip(*self._static_levels(interpolate, spin), strict=True)
+        lowest = self._hamiltonians(interpolate, spin, self._lowest)
+        levels, orbitals = zip(*self._at_each_point(LocalBasis.diagonalise, lowest), strict=True)
+        del lowest
         in_levels = np.zeros((len(bases), len(frequencies), max(map(len, levels))), complex)
-        in_atomic = np.zeros((len(bases), len(frequencies), len(self._to_atomic[0])), complex)
+        in_atomic = np.zeros((len(bases), len(frequencies), len(orbitals[0]) // components), complex)
 
         def fill(index: int) -> None:
             inverses = self._hamiltonians(interpolate, spin, on_mesh[:, :, share.index(index)].swapaxes(0, 1))
@@ -178,34 +211,54 @@ class PathGreen:
                 diagonals[point] = green.diagonal()
             in_atomic[:, index] = diagonals.reshape(len(bases), -1, components).mean(axis=2)
 
-        lanes = self._backend.within(1.5 * 16 * (len(self._problem.mesh) + len(bases)) * len(bases[0].vectors) ** 2)
-        lanes.run(fill, share, "interpolation")
-        norms = map(atomic_norms, self._to_atomic)
-        shares = [(np.abs(vectors) ** 2).reshape(-1, components, vectors.shape[1]).mean(axis=1) for vectors in orbitals]
-        trimmed = [values[:, : len(static)] for values, static in zip(world.sum(in_levels), levels, strict=True)]
+        self._lanes_for(len(bases), complex).run(fill, share, "interpolation")
+        parts = zip(levels, world.sum(in_levels), world.sum(in_atomic), map(self._shares, orbitals), strict=True)
         return [
-            LocalGreen(frequencies, *parts)
-            for parts in zip(levels, trimmed, world.sum(in_atomic), norms, shares, strict=True)
+            LocalGreen(frequencies, static - mu, diagonal[:, : len(static)], atomic, shares.sum(axis=1), shares)
+            for static, diagonal, atomic, shares in parts
         ]
 
-    def _static_levels(self, interpolate: Interpolator, spin: int) -> list[tuple[np.ndarray, np.ndarray]]:
-        """At each point: the levels (n,) from μ, and their orbitals (N, n) in the symmetrised atomic ones."""
-        hamiltonians = self._hamiltonians(interpolate, spin, self._lowest)
+    def _lanes_for(self, points: int, dtype: type) -> Backend:
+        """As many lanes as have room to interpolate one matrix each to so many points."""
+        matrix_bytes = np.dtype(dtype).itemsize * len(self._bases[0].vectors) ** 2
+        return self._backend.within(1.5 * (len(self._problem.mesh) + points) * matrix_bytes)
 
-        def at(point: int) -> tuple[np.ndarray, np.ndarray]:
-            levels, orbitals = np.linalg.eigh(hermitian_part(self._bases[point].within(hamiltonians[point])))
-            return levels - self._solution.green.mu, self._bases[point].vectors @ orbitals
+    def _short_green_of_spin(self, interpolate: Interpolator, spin: int, short_cut: ShortCut) -> list[LocalGreen]:
+        """Each of the compressed Σ's matrices is interpolated, and each point keeps its active part."""
+        backend, pairs, mu = self._backend, short_cut.sigma.pairs, self._solution.green.mu
+        lowest, share = self._hamiltonians(interpolate, spin, self._lowest), backend.world.share(len(self._bases))
 
-        return self._backend.gather(at, range(len(self._bases)))
+        def active_space(point: int) -> ActiveSpace:
+            levels, orbitals = self._bases[point].diagonalise(lowest[point])
+            return ActiveSpace(short_cut, levels - mu, orbitals)
+
+        def greens(points: range, spaces: list[ActiveSpace]) -> list[LocalGreen]:
+            projected = [np.empty((len(pairs), space.projected_size), pairs.dtype) for space in spaces]
+
+            def fill(pair: int) -> None:
+                matrices = interpolate.in_symmetrised_orbitals(pairs[pair], spin, slice(points.start, points.stop))
+                for space, matrix, rows in zip(spaces, matrices, projected, strict=True):
+                    rows[pair] = space.projected(matrix)
+
+            def green(place: int) -> LocalGreen:
+                return spaces[place].green(projected[place], self._by_component(spaces[place].orbitals))
+
+            self._lanes_for(len(points), np.complex64).run(fill, range(len(pairs)), "interpolation")
+            return list(backend.map(green, range(len(spaces))))
+
+        def of_this_rank() -> list[LocalGreen]:
+            spaces = list(backend.map(active_space, share))
+            point_bytes = len(pairs) * pairs.itemsize * max((space.projected_size for space in spaces), default=1)
+            parts = batches(len(share), int(backend.memory / 2 / point_bytes))
+            return [green for part in parts for green in greens(share[part], spaces[part])]
+
+        return [green for of_rank in backend.world.collect(of_this_rank) for green in of_rank]
 
     @cached_property
     def mean_field_levels(self) -> list[list[np.ndarray]]:
         """The levels of the start, in Ha."""
         static = self._problem.hcore + self._solution.start.potential
         return [
-            self._at_each_point(
-                lambda _, hamiltonian: np.linalg.eigvalsh(hermitian_part(hamiltonian)),
-                self._hamiltonians(self._interpolator, spin, static),
-            )
+            self._at_each_point(LocalBasis.eigenvalues_of, self._hamiltonians(self._interpolator, spin, static))
             for spin in range(len(static))
         ]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scgw_kernel.analysis.interpolation import WignerSeitz
-from scgw_kernel.arrays import adjoint, conjugate_if
+from scgw_kernel.arrays import adjoint, conjugate_if, hermitian_part
 from scgw_kernel.axes.spin import spread
 from scgw_kernel.problem import Problem
 from scgw_kernel.runtime import spill
@@ -36,6 +36,16 @@ class LocalBasis:
     def within(self, matrix: np.ndarray) -> np.ndarray:
         """(n, n) between the kept eigenvectors, from (N, N) between the symmetrised atomic orbitals."""
         return adjoint(self.vectors) @ matrix @ self.vectors
+
+    def diagonalise(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The eigenvalues (n,) and vectors (N, n) of the Hermitian part of (N, N), in the space that is kept."""
+        if not self.dropped.size:
+            return np.linalg.eigh(hermitian_part(matrix))
+        values, vectors = np.linalg.eigh(hermitian_part(self.within(matrix)))
+        return values, self.vectors @ vectors
+
+    def eigenvalues_of(self, matrix: np.ndarray) -> np.ndarray:
+        return np.linalg.eigvalsh(hermitian_part(self.within(matrix) if self.dropped.size else matrix))
 
     def inverse(self, matrix: np.ndarray) -> np.ndarray:
         """V (V† M V)⁻¹ V† for the kept `vectors` V, with M and the result (N, N) in the symmetrised atomic orbitals.
@@ -83,19 +93,19 @@ class Interpolator:
         """One spin, from (S, K, n, n) in the mesh's orthonormal basis to (n_k, n_k) in that of each path point."""
         return map(LocalBasis.within, self._bases, self.in_symmetrised_orbitals(remainder, spin))
 
-    def in_symmetrised_orbitals(self, remainder: np.ndarray, spin: int) -> np.ndarray:
-        """The same as (P, N, N), between the symmetrised atomic orbitals."""
-        mesh, size = self._mesh, self._from_mesh.shape[1]
-        whole = np.empty((len(mesh), size, size), complex)
-        for k, side in zip(self._points, self._from_mesh, strict=True):
+    def in_symmetrised_orbitals(self, remainder: np.ndarray, spin: int, points: slice = slice(None)) -> np.ndarray:
+        """The same as (P, N, N) at these points, between the symmetrised atomic orbitals. Single precision is kept."""
+        mesh, size, dtype = self._mesh, self._from_mesh.shape[1], np.result_type(remainder, np.complex64)
+        whole = np.empty((len(mesh), size, size), dtype)
+        for k, side in zip(self._points, (side.astype(dtype, copy=False) for side in self._from_mesh), strict=True):
             # At a complex frequency, time reversal is the transpose.
             at_parent = remainder[spin ^ int(mesh.exchanged[k]), mesh.parent[k]]
             np.matmul(side @ (at_parent.T if mesh.conjugated[k] else at_parent), adjoint(side), out=whole[k])
             if mesh.opposite[k] != k:
                 whole[mesh.opposite[k]] = _reversed_in_time(whole[k], self._components)
-        on_path = self._weights(whole)
+        on_path = self._weights(whole, points)
         if self._shift:
-            for basis, matrix in zip(self._bases, on_path, strict=True):
+            for basis, matrix in zip(self._bases[points], on_path, strict=True):
                 side = basis.vectors * np.sqrt(1 + self._shift / basis.eigenvalues) @ adjoint(basis.vectors)
                 matrix[...] = side @ matrix @ side
         return on_path

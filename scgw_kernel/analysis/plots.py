@@ -66,13 +66,15 @@ def spectral_function(data: SpectralData, result: Result) -> Figure:
     norm = PowerNorm(0.5, vmin=0, vmax=float(np.percentile(data.spectral_function, 99.7)))
     energies, jumps = data.energies - data.reference, np.flatnonzero(np.diff(data.distances) == 0) + 1
     for spin, (axes, values) in enumerate(zip(panels, data.spectral_function, strict=True)):
+        columns, borders = [], [data.distances[:1]]
         for run in np.split(np.arange(len(data.distances)), jumps):
             places = np.linspace(0, len(run) - 1, 1 + (len(run) - 1) * -(-COLUMNS // len(data.distances)))
             along = np.interp(places, np.arange(len(run)), data.distances[run])
-            smooth = between_points(values[run], data.bands[spin, run], data.energies, places)
-            borders = np.concatenate([along[:1], (along[1:] + along[:-1]) / 2, along[-1:]])
-            levels = np.linspace(energies[0], energies[-1], len(energies) + 1)
-            image = axes.pcolormesh(borders, levels, smooth.T, norm=norm, cmap="magma", rasterized=True)
+            columns.append(between_points(values[run], data.bands[spin, run], data.energies, places))
+            borders += [(along[1:] + along[:-1]) / 2, along[-1:]]
+        levels = np.linspace(energies[0], energies[-1], len(energies) + 1)
+        # An image is drawn many times as fast as a mesh of so many cells.
+        image = axes.pcolorfast(np.concatenate(borders), levels, np.vstack(columns).T, norm=norm, cmap="magma")
         for edge in (result.bands.vbm, result.bands.cbm) if result.bands else ():
             if edge:
                 axes.axhline(edge.energy_ev - float(data.reference), color="white", linewidth=0.5, linestyle="--")

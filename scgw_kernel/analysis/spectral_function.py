@@ -69,6 +69,7 @@ class LocalGreen:
     in_atomic: np.ndarray  # (W, N): in the symmetrised atomic orbitals, averaged over any components
     norms: np.ndarray  # (N,): of those, below one only if orbitals were projected out
     shares: np.ndarray  # (N, n): of those in the static levels' orbitals
+    noise: float = ALIKE  # in Ha: orbitals whose 1/G(iω) differ by less are alike
 
     @classmethod
     def of(cls, frequencies: np.ndarray, values: np.ndarray, to_atomic: np.ndarray) -> "LocalGreen":
@@ -87,6 +88,10 @@ class LocalGreen:
     def frontier(self) -> Frontier:
         self._fit(contenders(self.levels))
         return Frontier.of_quasiparticles(self.levels, self._pole)
+
+    @property
+    def linearised_frontier(self) -> Frontier:
+        return Frontier.linearised(self.levels, lambda index: (1 / self.in_levels[0, index]).imag / self.frequencies[0])
 
     @cached_property
     def _fitted_poles(self) -> dict[int, Quasiparticle]:
@@ -137,8 +142,8 @@ class LocalGreen:
         diagonals = (self.in_atomic / self.norms.clip(1e-300)).T
         inverses = 1 / diagonals
         first_alike = np.arange(len(inverses))
-        for own, other in np.argwhere(np.tril(np.abs(inverses[:, :1] - inverses[:, 0]) < ALIKE, -1)):
-            if first_alike[own] == own and np.abs(inverses[own] - inverses[other]).max() < ALIKE:
+        for own, other in np.argwhere(np.tril(np.abs(inverses[:, :1] - inverses[:, 0]) < self.noise, -1)):
+            if first_alike[own] == own and np.abs(inverses[own] - inverses[other]).max() < self.noise:
                 first_alike[own] = other
         distinct, indices = np.unique(first_alike, return_inverse=True)
         return indices, Continuation.fit(self.frequencies, diagonals[distinct])
@@ -189,6 +194,8 @@ class QuasiparticleGreen:
     @property
     def frontier(self) -> Frontier:
         return Frontier.of_levels(self.levels, self.weights)
+
+    linearised_frontier = frontier
 
     def count_below(self, energy: float, at_most: float = np.inf) -> int:
         return int(np.searchsorted(self.levels, energy))

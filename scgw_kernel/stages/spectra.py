@@ -5,7 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from scgw_kernel.analysis import plots
+from scgw_kernel.analysis.active_space import ShortCut
 from scgw_kernel.analysis.band_path import band_path
+from scgw_kernel.analysis.compressed_sigma import CompressedSigma
 from scgw_kernel.analysis.gaps import with_gaps
 from scgw_kernel.analysis.path_green import PathGreen, green_on_mesh
 from scgw_kernel.analysis.projections import Projections
@@ -13,12 +15,14 @@ from scgw_kernel.analysis.spectral_data import spectral_data, start_levels
 from scgw_kernel.analysis.tables import all_tables
 from scgw_kernel.results import RESULT_FILE, SPECTRA_FILE, Result
 from scgw_kernel.runtime.backend import Backend
-from scgw_kernel.settings import Settings
+from scgw_kernel.settings import Settings, Spectra
+from scgw_kernel.solver.solution import StoredSolution
 from scgw_kernel.stages.compatibility import differing_keys, require_same
 from scgw_kernel.storage.files import atomically, write_record
 from scgw_kernel.storage.solution import read_solution
 from scgw_kernel.storage.spectra import remove_spectra, write_spectra
 from scgw_kernel.system.system import System
+from scgw_kernel.units import HARTREE_EV
 
 log = logging.getLogger(__name__)
 
@@ -26,14 +30,16 @@ log = logging.getLogger(__name__)
 def compute_spectra(settings: Settings, solution_path: Path, folder: Path, backend: Backend) -> Result:
     """Only [spectra] and [runtime] are taken from `settings`; the physics is the solution's."""
     world = backend.world
-    solution = world.together(lambda: read_solution(solution_path, world))
+    solution = world.together(lambda: read_solution(solution_path, world, with_green_in_time=False))
     require_same(solution_path, differing_keys(solution.settings, settings), "give the input that it was made with")
     system = System.build(solution.settings, solution.problem.summary.method)
     # Integrals before format 4, which lack `atom_of`, have no operation that exchanges the spins.
     system = replace(system, may_exchange_spins=solution.problem.atom_of is not None)
-    path, on_mesh = band_path(settings), green_on_mesh(solution, backend)
+    path = band_path(settings)
     log.info("Spectra%s", f" on a path of {len(path.points)} points" if path else "")
-    interpolated = PathGreen(solution, system, path, backend) if path else None
+    short_cut = _short_cut(solution, system, settings.spectra, backend) if path else None
+    on_mesh = green_on_mesh(solution, backend, short_cut)
+    interpolated = PathGreen(solution, system, path, backend, short_cut) if path else None
     on_path = interpolated.green() if interpolated else [[] for _ in on_mesh]
     result = with_gaps(solution, path, interpolated, on_mesh, on_path, backend)
 
@@ -60,3 +66,11 @@ def compute_spectra(settings: Settings, solution_path: Path, folder: Path, backe
     world.on_root(write_tables)
     world.on_root(lambda: write_record(folder / RESULT_FILE, result))
     return result
+
+
+def _short_cut(solution: StoredSolution, system: System, settings: Spectra, backend: Backend) -> ShortCut | None:
+    """None if G is to be formed in full, or if the scheme has quasiparticles, and so no dynamic Σ."""
+    if not system.takes_short_cuts or solution.progress.quasiparticles is not None:
+        return None
+    sigma = CompressedSigma.of(solution.progress.sigma.dynamic, solution.grid, backend)
+    return ShortCut(solution.grid.frequencies, sigma, settings.window_ev / HARTREE_EV)
