@@ -16,6 +16,7 @@ from scgw_kernel.integrals.quadrature import Patch
 from scgw_kernel.integrals.relativity import atomic_relativity
 from scgw_kernel.mean_field.exchange_correlation import exchange_correlation, local_density
 from scgw_kernel.mean_field.local_fields import weighted_density
+from scgw_kernel.mean_field.skeleton_matrices import Electrostatic, lda_matrices
 from scgw_kernel.problem import Problem
 from scgw_kernel.runtime import schedule, spill
 from scgw_kernel.runtime.backend import Backend
@@ -30,28 +31,37 @@ def band_model(
     """
     weighted = weighted_density(system, problem.coefficients, problem.spin.traced(density), backend.world)
 
-    def make_potential(soft_limit: float) -> LocalPotential:
+    def make_electrostatic(soft_limit: float) -> Electrostatic:
         nuclei = one_body.NuclearPotential(system, soft_limit)
         hartree = FittingValues(system, [Channel(0, problem.symmetric_functions @ fitted[:, None])], soft_limit)
-        atomic_values = BlochValues(system.cell, system.cartesian(system.mesh.points[system.mesh.half[0]]), soft_limit)
 
         def potential(patch: Patch) -> np.ndarray:
             patch = patch._replace(weights=np.ones(len(patch.points)))
+            return nuclei(patch)[0] + hartree(patch)[0][:, 0].real
+
+        return potential
+
+    def make_potential(soft_limit: float) -> LocalPotential:
+        electrostatic = make_electrostatic(soft_limit)
+        atomic_values = BlochValues(system.cell, system.cartesian(system.mesh.points[system.mesh.half[0]]), soft_limit)
+
+        def potential(patch: Patch) -> np.ndarray:
             rho = local_density(atomic_values(patch)[:, None], weighted)
-            return (
-                nuclei(patch) + hartree(patch)[0][:, 0].real + exchange_correlation("lda", rho, patch.weights)[0][:, 0]
-            )
+            return electrostatic(patch) + exchange_correlation("lda", rho, np.ones(len(patch.points)))[0][:, 0]
 
         return potential
 
     world, size = backend.world, system.components * system.cell.nao
-    own = np.sort(np.array(schedule.assign(star_sizes(system.mesh.group, momenta), world.size)[world.rank], int))
-    local = local_matrices(system, system.cell, momenta[own], make_potential, backend)
+    share = np.sort(np.array(schedule.assign(star_sizes(system.mesh.group, momenta), world.size)[world.rank], int))
+    if system.takes_short_cuts:
+        local = lda_matrices(system, momenta[share], make_electrostatic, weighted, backend)
+    else:
+        local = local_matrices(system, system.cell, momenta[share], make_potential, backend)
     shape = (len(momenta), system.spins, size, size)
     model = local if world.size == 1 and local.shape == shape else spill.zeros(shape, complex)
-    for part in batches(len(own), int(backend.memory / (200 * size**2))):
-        rest = one_body.nonlocal_part(system, momenta[own[part]], backend)
+    for part in batches(len(share), int(backend.memory / (200 * size**2))):
+        rest = one_body.nonlocal_part(system, momenta[share[part]], backend)
         if system.settings.hamiltonian.relativistic != "none":
-            rest += atomic_relativity(system, momenta[own[part]])
-        model[own[part]] = system.spin.spread(local[part]) + rest[:, None]
+            rest += atomic_relativity(system, momenta[share[part]])
+        model[share[part]] = system.spin.spread(local[part]) + rest[:, None]
     return world.sum(model)

@@ -13,6 +13,9 @@ from scgw_kernel.analysis.path_hamiltonian import LocalBasis
 from scgw_kernel.analysis.spectral_function import LocalGreen
 from scgw_kernel.arrays import adjoint, hermitian_part
 from scgw_kernel.axes.imaginary import TimeGrid
+from scgw_kernel.integrals import quadrature
+from scgw_kernel.mean_field.band_model import band_model
+from scgw_kernel.mean_field.skeleton import Skeleton
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.divided import Divided
 from scgw_kernel.system.system import System
@@ -121,3 +124,25 @@ def test_the_short_cut_keeps_the_edges_of_a_crystal(solved, name):
     first, second = ([green.frontier for green in greens] for greens in (plain, plain_other))
     moved = edges_of(map(Frontier.moved, first, before, after))
     assert moved - edges_of(first) == pytest.approx(edges_of(second) - edges_of(first), rel=0.2, abs=0.05 * MEV)
+
+
+@pytest.mark.parametrize("name", long_except(CRYSTALS, "no inversion"))
+def test_the_model_on_skeletons_is_that_on_all_points(solved, monkeypatch, name):
+    solution = solved(CRYSTALS[name]).solution
+    system, sizes = System.build(solution.settings, "thc"), []
+    assert system.takes_short_cuts
+    momenta = np.array([[0, 0, 0], [0.5, 0, 0], [0.2, 0, 0], [0.11, 0.23, 0.37]])
+
+    def model():
+        return band_model(system, solution.problem, solution.green.density, solution.hartree, momenta, Backend(2))
+
+    def operator(skeleton, weights, plain=Skeleton.operator):
+        sizes.append(skeleton.size / weights.shape[1])
+        return plain(skeleton, weights)
+
+    monkeypatch.setattr(Skeleton, "operator", operator)
+    fast = model()
+    assert min(sizes) < 0.3
+    monkeypatch.setattr(quadrature, "EXACT", quadrature.QUICK)
+    monkeypatch.setattr(System, "takes_short_cuts", False)
+    assert fast == pytest.approx(model(), abs=0.1 * MEV)
