@@ -37,23 +37,27 @@ class Triangles:
         forward, backward = grid.to_frequency_matrix, grid.to_time_matrix
         self._to_parts = upload(np.stack([forward.real, forward.imag]))  # (2, W, T)
         self._to_time = upload(2 * np.hstack([backward.real, -backward.imag]))  # (T + 1, 2W)
+        self._product_kernel = upload(grid.product_kernel())
+        # How many elements of the matrix each one of the triangle stands for.
+        self._multiplicities = upload(np.where(rows == columns, 1.0, 2.0))
 
     def pack(self, matrices: Array) -> Array:
         """The triangles of Hermitian matrices (..., n, n)."""
-        return _flattened(matrices).take(self._upper, axis=-1)
+        return _take(_flattened(matrices), self._upper)
 
     def unpack(self, triangles: Array) -> Array:
         """The reverse of `pack`."""
-        matrices = triangles.take(self._places, axis=-1)
+        matrices = _take(triangles, self._places)
         if not self._is_real:
             components = matrices.view(float)
             components *= self._signs
         return matrices
 
     def to_frequency(self, triangles: Array, static: Array, frequencies: slice = slice(None)) -> Array:
-        """The parts of static + X(iω), for X(τ) (S, T, m) and a Hermitian `static` (S, m)."""
-        xp, matrix = array_module(triangles), self._to_parts[:, frequencies]
-        real = matrix.reshape(2 * matrix.shape[1], matrix.shape[2]) @ xp.ascontiguousarray(triangles).view(float)
+        """The parts of static + X(iω), for X(τ) (S, T, m) and a Hermitian `static` (S, m), in the precision of X."""
+        xp, precision = array_module(triangles), np.finfo(triangles.dtype).dtype
+        matrix = self._to_parts[:, frequencies].astype(precision, copy=False)
+        real = matrix.reshape(2 * matrix.shape[1], matrix.shape[2]) @ xp.ascontiguousarray(triangles).view(precision)
         parts = real.view(triangles.dtype).reshape(len(triangles), *matrix.shape[:2], triangles.shape[-1])
         hermitian = parts[:, 0]
         hermitian += static[:, None]
@@ -67,15 +71,20 @@ class Triangles:
 
     def join(self, parts: Array) -> Array:
         """The whole matrices A + iB: (S, W, n, n)."""
-        return self._elements(parts).take(self._places if self._is_real else self._places_in_both, axis=-1)
+        return _take(self._elements(parts), self._places if self._is_real else self._places_in_both)
 
     def split(self, matrices: Array) -> tuple[Array, Array]:
         """The reverse of `join`: A and B, each (S, W, m)."""
         upper = self.pack(matrices)
         if self._is_real:
             return upper.real, upper.imag
-        mirrored = _flattened(matrices).take(self._lower, axis=-1).conj()
+        mirrored = _take(_flattened(matrices), self._lower).conj()
         return 0.5 * (upper + mirrored), 0.5j * (mirrored - upper)
+
+    def trace_of_product(self, first: Array, second: Array) -> Array:
+        """(S,): (1/β) Σ_n tr A(iω_n) B(iω_n), for the triangles (S, T, m) of A(τ) and B(τ)."""
+        products = (first * self._multiplicities).view(float) @ second.view(float).swapaxes(1, 2)
+        return (products * self._product_kernel).sum(axis=(1, 2))
 
     def largest(self, parts: Array) -> Array:
         """The largest size of an element of A + iB."""
@@ -85,11 +94,16 @@ class Triangles:
         """The distinct elements of A + iB: its upper triangle, followed by the lower one unless that is the same."""
         xp, hermitian, other = array_module(parts), parts[:, 0], parts[:, 1]
         if self._is_real:
-            upper = xp.empty(hermitian.shape, dtype=complex)
+            upper = xp.empty(hermitian.shape, dtype=np.result_type(parts.dtype, np.complex64))
             upper.real[...], upper.imag[...] = hermitian, other
             return upper
         other = 1j * other
         return xp.concatenate([hermitian + other, (hermitian - other).conj()], axis=-1)
+
+
+def _take(values: Array, places: Array) -> Array:
+    """values[..., places]. NumPy is a quarter quicker if it may wrap the places, as CuPy always does."""
+    return values.take(places, axis=-1, mode="wrap") if array_module(values) is np else values.take(places, axis=-1)
 
 
 def _flattened(matrices: Array) -> Array:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from scgw_kernel.arrays import Array, as_real_vectors
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.finite_size.dielectric import describe_unapplied
 from scgw_kernel.finite_size.long_range import Gather, LongRange
@@ -55,7 +56,13 @@ class FittedHead:
         With the slope, F meets the Galitskii-Migdal energy at zero temperature: see docs/method.md.
         """
         factors = -grid.boson_at_all_times(constant + logarithmic_slope(constant, grid))[:, None]
-        return 0.5 * self._problem.total(green.time.traces_with(green.time, factors * grid.product_kernel()))
+        kernel = green.time.backend.upload(factors * grid.product_kernel())
+
+        def trace(at_k: Array) -> Array:
+            vectors = as_real_vectors(at_k)
+            return (vectors @ vectors.swapaxes(1, 2) * kernel).sum(axis=(1, 2))
+
+        return 0.5 * self._problem.total(np.stack(green.time.map(trace), axis=1))
 
 
 def power_for(problem: Problem, density: np.ndarray) -> int:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from scgw_kernel.arrays import Array, as_real_vectors
+from scgw_kernel.arrays import Array
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.team import ALONE, Team
 
@@ -88,26 +88,12 @@ class Divided:
 
     def map(self, function: Callable[[Array], Array]) -> list[np.ndarray]:
         """function(read(k)) for every k, on the host of all ranks, which call this together. They should be small."""
-        return self._gather(lambda k: function(self.read(k)))
-
-    def traces_with(self, other: "Divided", kernel: np.ndarray) -> np.ndarray:
-        """(S, K): Σ_tu kernel[t, u] tr A(t) B(u), for this A and the other B, both Hermitian and (S, K, T, n, n).
-
-        All ranks call this together.
-        """
-        upload = self.backend.upload
-        weights = self.backend.constant(kernel)
-
-        def at(k: int) -> Array:
-            first = as_real_vectors(self.read(k))
-            second = first if other is self else as_real_vectors(upload(other.at(k)))
-            return (first @ second.swapaxes(1, 2) * weights).sum(axis=(1, 2))
-
-        return np.stack(self._gather(at), axis=1)
-
-    def _gather(self, function: Callable[[int], Array]) -> list[np.ndarray]:
         lanes = self._lanes()
-        shares = self.team.collect(lambda: list(lanes.map(lambda k: lanes.download(function(k)), self.points)))
+
+        def at(k: int) -> np.ndarray:
+            return lanes.download(function(self.read(k)))
+
+        shares = self.team.collect(lambda: list(lanes.map(at, self.points)))
         return [outcome for share in shares for outcome in share]
 
     def _lanes(self) -> Backend:

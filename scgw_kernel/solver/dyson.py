@@ -168,11 +168,12 @@ class Dyson:
 
     def trace_of_product(self, first: Divided, second: Divided) -> float:
         """Tr A B per cell, with the sum over frequencies, for two functions of τ."""
-        return self.problem.total(replace(first, backend=self.backend).traces_with(second, self._product_kernel))
 
-    @cached_property
-    def _product_kernel(self) -> np.ndarray:
-        return self.grid.product_kernel()
+        def at(k: int) -> np.ndarray:
+            packed = (self.triangles.pack(self.read(function, k)) for function in (first, second))
+            return self.backend.download(self.triangles.trace_of_product(*packed))
+
+        return self.problem.total(np.stack(self.over_k(at), axis=1))
 
     def _frequency_batches(self) -> list[tuple[slice, Array]]:
         """Each batch that a lane inverts at once, with its frequencies."""

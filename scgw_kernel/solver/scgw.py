@@ -106,11 +106,12 @@ def _trial(dyson: Dyson, old: SelfEnergy, new: SelfEnergy, damping: float) -> tu
     size, frequencies = new.static.shape[-1], len(dyson.grid.frequencies[MIXING_FREQUENCIES])
     dynamic = dyson.zeros((len(dyson.grid.times), static.shape[-1]))
     sampled = dyson.zeros((frequencies, size, size), np.complex64)
+    single = np.float32 if dyson.problem.spin.is_real else np.complex64  # ample for a difference
 
     def fill(k: int) -> np.ndarray:
         before, after = (triangles.pack(dyson.read(sigma.dynamic, k)) for sigma in (old, new))
         dynamic.write(k, damped(before, after, damping))
-        residual = triangles.to_frequency(after - before, backend.upload(static_change[:, k]))
+        residual = triangles.to_frequency((after - before).astype(single), backend.upload(static_change[:, k]))
         sampled.write(k, triangles.join(math.sqrt(dyson.problem.weights[k]) * residual[:, :, MIXING_FREQUENCIES]))
         return backend.download(triangles.largest(residual))
 
