@@ -97,6 +97,7 @@ class Green(NamedTuple):
     time: Divided  # (S, K, T, n, n): G(τ)
     density: np.ndarray  # (S, K, n, n): γ = −G(β⁻)
     is_quasiparticle: bool = False  # whether a scheme holds it to be that of a static potential, with all Z = 1
+    coupling: float | None = None  # Tr Σ̃G in Ha per cell, if it was just found from that Σ by Dyson's equation
 
 
 class Start(NamedTuple):

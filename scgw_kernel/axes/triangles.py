@@ -19,9 +19,10 @@ from scgw_kernel.axes.imaginary import TimeGrid
 class Triangles:
     """Triangles are (..., m), by rows as in `arrays.upper_triangle`. The parts at one k are (S, 2, W, m)."""
 
-    def __init__(self, grid: TimeGrid, size: int, is_real: bool, upload: Callable[[np.ndarray], Array]) -> None:
+    def __init__(self, grid: TimeGrid, is_real: bool, upload: Callable[[np.ndarray], Array], size: int) -> None:
         """For matrices of this size. If X(τ) `is_real`, so are A and B, and X(iω) equals its transpose."""
-        self._is_real = is_real
+        self.size, self.is_real = size, is_real
+        self.frequencies = upload(grid.frequencies)
         rows, columns = np.triu_indices(size)
         # Where each element of a triangle, and its mirror image, lie in a flattened matrix.
         self._upper, self._lower = upload(rows * size + columns), upload(columns * size + rows)
@@ -48,7 +49,7 @@ class Triangles:
     def unpack(self, triangles: Array) -> Array:
         """The reverse of `pack`."""
         matrices = _take(triangles, self._places)
-        if not self._is_real:
+        if not self.is_real:
             components = matrices.view(float)
             components *= self._signs
         return matrices
@@ -63,26 +64,24 @@ class Triangles:
         hermitian += static[:, None]
         return parts
 
-    def to_time(self, parts: Array) -> tuple[Array, Array]:
-        """X(τ) (S, T, m) and X(β⁻) (S, m), from the contiguous parts at all frequencies."""
-        real = self._to_time @ parts.reshape(len(parts), -1, parts.shape[-1]).view(float)
-        triangles = real.view(parts.dtype)
-        return triangles[:, :-1], triangles[:, -1]
+    def to_time(self, parts: Array) -> Array:
+        """X(τ), followed by X(β⁻): (S, T + 1, m), from the contiguous parts at all frequencies."""
+        return (self._to_time @ parts.reshape(len(parts), -1, parts.shape[-1]).view(float)).view(parts.dtype)
 
     def join(self, parts: Array) -> Array:
         """The whole matrices A + iB: (S, W, n, n)."""
-        return _take(self._elements(parts), self._places if self._is_real else self._places_in_both)
+        return _take(self._elements(parts), self._places if self.is_real else self._places_in_both)
 
     def split(self, matrices: Array) -> tuple[Array, Array]:
         """The reverse of `join`: A and B, each (S, W, m)."""
         upper = self.pack(matrices)
-        if self._is_real:
+        if self.is_real:
             return upper.real, upper.imag
         mirrored = _take(_flattened(matrices), self._lower).conj()
         return 0.5 * (upper + mirrored), 0.5j * (mirrored - upper)
 
     def trace_of_product(self, first: Array, second: Array) -> Array:
-        """(S,): (1/β) Σ_n tr A(iω_n) B(iω_n), for the triangles (S, T, m) of A(τ) and B(τ)."""
+        """(S,): (1/β) Σ_n tr A(iω_n) B(iω_n), for the triangles (S, T, m) of A(τ) and, contiguous, of B(τ)."""
         products = (first * self._multiplicities).view(float) @ second.view(float).swapaxes(1, 2)
         return (products * self._product_kernel).sum(axis=(1, 2))
 
@@ -93,7 +92,7 @@ class Triangles:
     def _elements(self, parts: Array) -> Array:
         """The distinct elements of A + iB: its upper triangle, followed by the lower one unless that is the same."""
         xp, hermitian, other = array_module(parts), parts[:, 0], parts[:, 1]
-        if self._is_real:
+        if self.is_real:
             upper = xp.empty(hermitian.shape, dtype=np.result_type(parts.dtype, np.complex64))
             upper.real[...], upper.imag[...] = hermitian, other
             return upper

@@ -1,29 +1,27 @@
-"""G from Σ at every k, by `equations.dyson`, with the chemical potential that goes with it."""
+"""G from Σ at every k, with the chemical potential that goes with it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
 
-from scgw_kernel.arrays import Array, adjoint, batches, trace, upper_triangle
+from scgw_kernel.arrays import Array, adjoint, trace
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.axes.triangles import Triangles
 from scgw_kernel.errors import DivergedError
-from scgw_kernel.gw import equations
 from scgw_kernel.problem import Green, Problem, SelfEnergy
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.divided import ARRAYS_AT_ONE_K, Divided
 from scgw_kernel.runtime.team import Team
 from scgw_kernel.solver.chemical_potential import ELECTRON_TOLERANCE, balance, nearest_root, occupations
+from scgw_kernel.solver.dyson_at_k import DysonAtK
 
 # μ follows the electron count once thermal carriers account for this share of the miscount.
 CARRIER_SHARE = 0.1
 # The arrays of the size of G(iω) at one k that a lane has alive on the host.
 TEMPORARIES = 6
-# Those of the size of a batch of frequencies, with room to spare for what the lane holds at all frequencies.
-BATCH_ARRAYS = 8
 # In Ha. The error of the balanced μ is of second order in its last shift, so one of this size ends the search.
 SETTLED_SHIFT = 1e-6
 # In Ha: the longest step with which the search for the exact count begins.
@@ -81,9 +79,15 @@ class Dyson:
         elements = self.problem.spins * len(self.grid.times) * hcore[0].size
         return elements * (TEMPORARIES * 8 if backend.xp is np else 2 * ARRAYS_AT_ONE_K * hcore.itemsize)
 
-    @cached_property
+    @property
     def triangles(self) -> Triangles:
-        return Triangles(self.grid, self.problem.hcore.shape[-1], self.problem.spin.is_real, self.backend.upload)
+        """For whole matrices."""
+        return self._triangles(self.problem.hcore.shape[-1])
+
+    @cached_property
+    def _triangles(self) -> Callable[[int], Triangles]:
+        """For blocks of any size."""
+        return cache(partial(Triangles, self.grid, self.problem.spin.is_real, self.backend.upload))
 
     def over_k(self, function: Callable[[int], Outcome]) -> list[Outcome]:
         """Each rank takes its points, and gets the outcomes of all, which must be on the host."""
@@ -139,7 +143,9 @@ class Dyson:
 
     def hamiltonian(self, sigma: SelfEnergy, k: int, frequencies: slice = slice(None)) -> Array:
         """H₀ + Σ(iω): (S, W, n, n)."""
-        return self.triangles.join(self._hamiltonian_parts(sigma, k, frequencies))
+        triangles = self.triangles
+        dynamic, static = map(triangles.pack, self._terms(sigma, k))
+        return triangles.join(triangles.to_frequency(dynamic, static, frequencies))
 
     def static_potential(self, sigma: SelfEnergy) -> np.ndarray:
         """(S, K, n, n): the Hermitian part of Σ at the lowest frequency, which tells the levels near μ."""
@@ -148,7 +154,7 @@ class Dyson:
 
     def propagator(self, sigma: SelfEnergy, k: int, mu: float) -> Array:
         """G(iω): (S, W, n, n)."""
-        return self.triangles.join(self._green_parts(sigma, k, mu))
+        return self._at(sigma, k).in_frequency(mu)
 
     def trace_log(self, sigma: SelfEnergy, mu: float) -> float:
         """Tr ln(−G⁻¹). The static part is summed in closed form; the rest, ln det(1 − G_F Σ̃), decays as 1/ω²."""
@@ -158,10 +164,7 @@ class Dyson:
             count = problem.counts[k]
             levels = np.linalg.eigvalsh((problem.hcore[k] + sigma.static[:, k])[:, :count, :count]) - mu
             free = np.log(np.abs(1j * grid.frequencies[:, None] - levels[:, None])).sum(axis=-1)
-            parts, whole = self._hamiltonian_parts(sigma, k), np.zeros(free.shape)
-            for batch, frequencies in self._frequency_batches():
-                inverse = equations.inverse_green(frequencies, mu, self.triangles.join(parts[:, :, batch]))
-                whole[:, batch] = backend.download(backend.xp.linalg.slogdet(inverse[..., :count, :count])[1])
+            whole = backend.download(self._at(sigma, k).log_determinant(mu))
             return np.logaddexp(0, -grid.beta * levels).sum(axis=-1) / grid.beta + grid.frequency_sum(whole - free)
 
         return problem.total(np.stack(self.over_k(at), axis=1))
@@ -175,37 +178,23 @@ class Dyson:
 
         return self.problem.total(np.stack(self.over_k(at), axis=1))
 
-    def _frequency_batches(self) -> list[tuple[slice, Array]]:
-        """Each batch that a lane inverts at once, with its frequencies."""
-        frequencies = self.backend.constant(self.grid.frequencies)
-        size = self.backend.batch_size(BATCH_ARRAYS * 16 * self.problem.spins * self.problem.hcore[0].size)
-        return [(batch, frequencies[batch]) for batch in batches(len(frequencies), size)]
+    def _terms(self, sigma: SelfEnergy, k: int) -> tuple[Array, Array]:
+        """Σ̃(τ) (S, T, n, n), and H₀ + the static Σ (S, n, n), where the back end computes."""
+        return self.read(sigma.dynamic, k), self.backend.upload(self.problem.hcore[k] + sigma.static[:, k])
 
-    def _hamiltonian_parts(self, sigma: SelfEnergy, k: int, frequencies: slice = slice(None)) -> Array:
-        """H₀ + Σ(iω) in the two parts of `Triangles`: (S, 2, W, m)."""
-        static = self.backend.upload(upper_triangle(self.problem.hcore[k] + sigma.static[:, k]))
-        return self.triangles.to_frequency(self.triangles.pack(self.read(sigma.dynamic, k)), static, frequencies)
-
-    def _green_parts(self, sigma: SelfEnergy, k: int, mu: float) -> Array:
-        """G(iω) in the two parts of `Triangles`: (S, 2, W, m)."""
-        triangles, count = self.triangles, int(self.problem.counts[k])
-        parts = self._hamiltonian_parts(sigma, k)
-        for batch, frequencies in self._frequency_batches():
-            green = equations.dyson(frequencies, mu, triangles.join(parts[:, :, batch]), self.problem.spin.is_real)
-            if count < green.shape[-1]:
-                green[..., count:] = 0
-            parts[:, 0, batch], parts[:, 1, batch] = triangles.split(green)
-        return parts
+    def _at(self, sigma: SelfEnergy, k: int) -> DysonAtK:
+        return DysonAtK(*self._terms(sigma, k), int(self.problem.counts[k]), self._triangles, self.backend)
 
     def _green(self, sigma: SelfEnergy, mu: float, time: Divided) -> Green:
         """G at this μ, which is written into `time`."""
 
-        def fill(k: int) -> np.ndarray:
-            values, end = map(self.triangles.unpack, self.triangles.to_time(self._green_parts(sigma, k, mu)))
-            time.write(k, values)
-            return -self.backend.download(end)
+        def fill(k: int) -> tuple[np.ndarray, np.ndarray]:
+            green, traces = self._at(sigma, k).in_time(mu)
+            time.write(k, green[:, :-1])
+            return -self.backend.download(green[:, -1]), self.backend.download(traces)
 
-        return Green(mu, time, np.stack(self.over_k(fill), axis=1))
+        density, traces = (np.stack(at_all_k, axis=1) for at_all_k in zip(*self.over_k(fill), strict=True))
+        return Green(mu, time, density, coupling=self.problem.total(traces))
 
     def _excess(self, green: Green) -> float:
         """N − N₀, the same to the last digit on all ranks."""
@@ -241,9 +230,8 @@ class Dyson:
         lowest = self.zeros((2, *self.problem.hcore.shape[1:]))
 
         def fill(k: int) -> None:
-            dynamic, static = self.read(sigma.dynamic, k), self.problem.hcore[k] + sigma.static[:, k]
-            elements = dynamic.reshape(*dynamic.shape[:2], -1), self.backend.upload(static.reshape(len(static), -1))
-            lowest.write(k, self.triangles.to_frequency(*elements, slice(1)).reshape(lowest.at(k).shape))
+            dynamic, static = (term.reshape(*term.shape[:-2], -1) for term in self._terms(sigma, k))
+            lowest.write(k, self.triangles.to_frequency(dynamic, static, slice(1)).reshape(lowest.at(k).shape))
 
         self.over_k(fill)
         return lowest

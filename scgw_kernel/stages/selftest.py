@@ -164,16 +164,18 @@ def _try_inverse(gpu: Backend) -> tuple[str, float]:
 
 
 def _evaluate(folder: Path, backend: Backend) -> Values:
-    """Σ and Φ of the start's G, in one vector for each path."""
+    """Σ of the start's G, the density that Dyson's equation gives for it, and Φ, in one vector for each path."""
     values, world = {}, backend.world
     for name, (method, precision, _) in PATHS.items():
         with contextlib.closing(IntegralsFile(folder / method / INTEGRALS_FILE)) as integrals:
             problem, start, solver = integrals.problem, integrals.start(), integrals.settings.solver
-            dyson = Dyson(problem, time_grid(problem, start, solver, 0), backend=backend.on_host())
+            dyson = Dyson(problem, time_grid(problem, start, solver, 0), backend=backend.on_host()).moved_to(backend)
             functional = functional_of(integrals, solver.finite_size, backend).with_precision(precision)
             sigma, phi, *_ = functional(dyson.mean_field(start.potential), dyson.grid)
-        dynamic = np.concatenate(world.collect(lambda: dyson.grid.to_frequency(sigma.dynamic.local)), axis=1)  # noqa: B023
-        values[name] = np.concatenate([sigma.static.ravel(), dynamic.ravel(), [phi]])
+        on_host = sigma.dynamic.moved_to(backend.on_host()).local
+        dynamic = np.concatenate(world.collect(lambda: dyson.grid.to_frequency(on_host)), axis=1)  # noqa: B023
+        density = dyson.solve(sigma).density
+        values[name] = np.concatenate([sigma.static.ravel(), dynamic.ravel(), density.ravel(), [phi]])
     return values
 
 

@@ -202,6 +202,7 @@ def _forward(name, function):
             return tuple(_wrap(part, "F" if name == "linalg.eigh" else "C") for part in result)
         return _wrap(result)
 
+    forwarded.__name__ = name.rpartition(".")[2]
     return forwarded
 
 
