@@ -9,7 +9,6 @@ import numpy as np
 from scgw_kernel.axes.symmetry import SiteMap
 from scgw_kernel.contraction.thc.point_fields import Layout
 from scgw_kernel.contraction.thc.tiles import Tiling
-from scgw_kernel.cost.iteration import dyson_and_mixing
 from scgw_kernel.cost.model import Sizes
 from scgw_kernel.cost.sizes import sizes_of
 from scgw_kernel.finite_size.long_range import LEAST_CUTOFF
@@ -33,6 +32,12 @@ GPU_RATE, INVERSE_RATE, GPU_BANDWIDTH, LAUNCH_SECONDS, WORKSPACE = 3.5e12, 3.5e1
 HOST_RATE, HOST_LINK, NETWORK, MESSAGE_SECONDS, DISK = 7 * 2e10, 1e10, 3e9, 2e-5, 5e8
 # How often a field is read or written on its way to the lattice vectors, or back.
 PASSES = 12
+# Dyson's equation and the mixing at one k: how often an array of the size of G is read or written, and the launches.
+DYSON_PASSES, DYSON_LAUNCHES = 40, 150
+# The search for μ diagonalises four matrices for each k and spin, one after another, in this time each.
+EIGENVALUE_SECONDS = 2e-3
+# The size of a checkpoint in units of G, and the rate at which a core sums it.
+CHECKPOINT_SIZE, CHECKSUM_RATE = 1.7, 3e9
 
 
 class Device(Backend):
@@ -63,13 +68,18 @@ def seconds(s: Sizes, layout: Layout, ranks: int) -> dict[str, float]:
     owned, spans = -(-s.k // ranks), [span.stop - span.start for span in tiling.spans(times)]
     at_one_time = (2 * s.spins * n**2 + r**2) * s.word  # of G and P at one momentum
     sent = 2 * at_one_time * max(owned * sum(spans), s.k * max(spans)) * (ranks - 1) / ranks
-    share = owned / s.k
+    held = owned / s.k * s.function_bytes  # of G
+    # Four products between times and frequencies, on triangles, and an inverse at each frequency.
+    dyson = 4 * s.times * held / 8 / GPU_RATE + owned * s.spins * times * 8 * n**3 / INVERSE_RATE
+    dyson += DYSON_PASSES * held / GPU_BANDWIDTH
+    dyson += owned * (DYSON_LAUNCHES * LAUNCH_SECONDS + 4 * s.spins * EIGENVALUE_SECONDS)
+    hartree = owned * 16 * layout.size * n**2 / HOST_RATE
     return {
         "products": max(products),
         "screening": owned * (times * s.flop * r**3 * (2 / INVERSE_RATE + 8 / GPU_RATE) + 80 * LAUNCH_SECONDS),
         "messages": sent / NETWORK + 4 * owned * (ranks - 1) * MESSAGE_SECONDS,
-        "host": share
-        * (dyson_and_mixing(s, 8).iteration.flop / HOST_RATE + s.function_bytes * (2 / HOST_LINK + 1.7 / DISK)),
+        "Dyson and DIIS": dyson,
+        "host": hartree + CHECKPOINT_SIZE * held * (1 / HOST_LINK + 1 / CHECKSUM_RATE + 1 / DISK),
     }
 
 

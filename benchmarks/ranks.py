@@ -1,18 +1,17 @@
 """The benchmark's parts on several ranks, and the counts of what a GPU would be asked to do."""
 
+import json
 import os
 import re
-import statistics
 import tomllib
 from pathlib import Path
 from typing import Any
 
-from materials import PAPER, RELEASE, ROOT, VALENCE, Job
+from materials import PAPER, ROOT, VALENCE, Job
 from measure import Measurement, measure
 
 from scgw_kernel.api import load_result
 from scgw_kernel.settings.overrides import merged
-from scgw_kernel.storage.solution import read_solution
 
 STAGES = "integrals", "solve", "spectra"
 LARGE = merged(
@@ -45,22 +44,7 @@ def report(record):
 Team.on_root, Team.swap = timed, counted
 logging.getLogger("scgw_kernel.stages.solve").addFilter(report)
 """
-# The stand-in for CuPy, as a device of 40 GB. What only the release calls is passed on to NumPy.
-STAND_IN = f"""
-import logging, sys, numpy
-sys.path.append({str(ROOT)!r})
-from tests.support import strict_cupy as cupy
-sys.modules["cupy"], cupy.memory["total"] = cupy, 40 * 10**9
-cupy.linalg.solve = cupy._forward("linalg.solve", numpy.linalg.solve)
-cupy.fft = type(sys)("fft")
-cupy.fft.fftn, cupy.fft.ifftn = (cupy._forward(f"fft.{{n}}", getattr(numpy.fft, n)) for n in ("fftn", "ifftn"))
-def report(record):
-    if str(record.msg).startswith("iteration"):
-        print("counts", *(cupy.counts[key] for key in ("launches", "transfers", "bytes", "handles")), flush=True)
-        cupy.counts.clear()
-    return True
-logging.getLogger("scgw_kernel.stages.solve").addFilter(report)
-"""
+COUNTED = f"import sys; sys.path.append({str(ROOT)!r}); from tests.support.counted_solve import main; main()"
 
 
 def _counts(run: Measurement) -> list[list[float]]:
@@ -104,22 +88,20 @@ def several_ranks(scratch: Path) -> None:
     print(f"SiC: in the last iteration, the first of four ranks sends {sent / 1e6:.0f} MB in {messages:.0f} messages")
 
 
-def _on_the_stand_in(scratch: Path, name: str, values: dict[str, Any], **options: Any) -> None:
-    """The first iteration also uploads the integrals, and is left out."""
+def _on_the_stand_in(scratch: Path, name: str, values: dict[str, Any]) -> None:
+    """The second iteration, since the first also uploads the integrals."""
     job = Job(scratch, merged(values, {"runtime": {"device": "gpu"}, "solver": {"max_iterations": 2}}))
-    job("integrals", **options)
-    launches, transfers, moved, handles = map(
-        statistics.mean, zip(*_counts(job("solve", program=STAND_IN + MAIN, **options))[1:], strict=True)
-    )
-    size = 2 * read_solution(job.folder / "solution.h5").green.time.local.nbytes
+    job("integrals")
+    counts = json.loads(re.findall(r"(?m)^counts (.*)", job("solve", program=COUNTED).output)[1])
+    operations = counts["host"] + counts["device"]
     print(
-        f"{name}: an iteration has {launches:.0f} launches, {handles:.0f} new handles, and {transfers:.0f} transfers "
-        f"of {moved / 1e6:.1f} MB, {moved / size:.2f} times G and Σ",
+        f"{name}: an iteration has {operations:.2g} operations, {counts['host'] / operations:.2%} of them on the host; "
+        f"{counts['launches']} launches; and {counts['transfers']} transfers of {counts['bytes'] / 1e6:.1f} MB, "
+        f"{counts['bytes'] / counts['checkpoint']:.2f} times its checkpoint",
         flush=True,
     )
 
 
 def launches(scratch: Path) -> None:
-    _on_the_stand_in(scratch, "4x4x4 thc, the release", VALENCE, python=RELEASE)
     _on_the_stand_in(scratch, "4x4x4 thc", VALENCE)
     _on_the_stand_in(scratch, "paper's Si", PAPER)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from scgw_kernel.arrays import Array, adjoint, array_module, split
+from scgw_kernel.arrays import Array, adjoint, array_module, on_host, split
 
 # Larger matrices are inverted by blocks, in matrix products, which takes less than half the time of LAPACK's solve.
 SMALLEST_BLOCK = 40
@@ -10,6 +10,8 @@ SMALLEST_BLOCK = 40
 SMALLEST_GENERAL_BLOCK = 20
 # cuBLAS's batched inverse is meant for small matrices: above this size, CuPy's own `solve` avoids it.
 SMALLEST_DEVICE_BLOCK = 256
+# Without pivots, the rounding grows up to the cube of the elements of A⁻¹B. Beyond this, the plain inverse takes over.
+LARGEST_MULTIPLIER = 50
 
 
 def gram(matrices: Array) -> Array:
@@ -41,8 +43,8 @@ def invert_positive(matrices: Array) -> tuple[Array, Array]:
 def invert_dissipative(matrices: Array, is_symmetric: bool = False) -> Array:
     """The inverses of a stack (..., n, n) whose anti-Hermitian part is definite, as that of G⁻¹(iω) is.
 
-    Every diagonal block and Schur complement of such a matrix is of the same kind, so no pivots need to be searched
-    for between blocks. Matrices that equal their transpose take a third less work.
+    Every diagonal block and Schur complement of such a matrix is of the same kind, and so has an inverse. Matrices
+    that equal their transpose take a third less work.
     """
     inverse = array_module(matrices).empty(matrices.shape, dtype=matrices.dtype)
     _invert_into(inverse, matrices, is_symmetric)
@@ -60,6 +62,9 @@ def _invert_into(inverse: Array, matrices: Array, is_symmetric: bool) -> None:
     _invert_into(first, matrices[..., top, top], is_symmetric)
     negated = -first
     upper = negated @ matrices[..., top, bottom]
+    if on_host(abs(upper).max()) > LARGEST_MULTIPLIER:
+        inverse[...] = xp.linalg.inv(matrices)
+        return
     lower = upper.swapaxes(-1, -2) if is_symmetric else matrices[..., bottom, top] @ negated
     _invert_into(second, matrices[..., bottom, bottom] + matrices[..., bottom, top] @ upper, is_symmetric)
     corner = upper @ second

@@ -28,23 +28,30 @@ FACTORISATIONS = {"inv": 2, "solve": 2, "cholesky": 1 / 3, "slogdet": 2 / 3, "de
 FACTORISATIONS |= {"qr": 2, "lstsq": 12, "pinv": 12, "svd": 12}
 PRODUCTS = {"matmul", "imatmul", "dot"}
 FREE = {"empty", "zeros", "full", "asarray", "asnumpy", "set", "reshape", "view", "swapaxes", "transpose"}
+MAY_BE_FREE = {"conj", "astype", "ascontiguousarray", "diagonal"}
 ARRAYS = (np.ndarray, strict_cupy.ndarray)
 OPERATORS = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "truediv", ast.Pow: "pow", ast.MatMult: "matmul"}
 _guard = threading.Lock()
 
 
+def _share_memory(first, second):
+    return np.may_share_memory(*(getattr(array, "_data", array) for array in (first, second)))
+
+
 def _count(name, arguments, result):
     operands = [value for value in arguments if isinstance(value, ARRAYS)]
     arrays = operands + [value for value in (result,) if isinstance(value, ARRAYS)]
-    if not arrays or name in FREE or (result is arrays[0] and name in ("conj", "astype", "ascontiguousarray")):
+    if not arrays or name in FREE or (name in MAY_BE_FREE and _share_memory(arrays[0], result)):
         return
     for_complex = 4 if any(array.dtype.kind == "c" for array in arrays) else 1
-    if name in PRODUCTS:
+    if name in PRODUCTS and operands:
         amount = 2 * for_complex * result.size * operands[0].shape[-1]
-    elif name in FACTORISATIONS:
+    elif name in FACTORISATIONS and operands:
         amount = FACTORISATIONS[name] * for_complex * operands[0].size * min(operands[0].shape[-2:])
     elif name in ("tensordot", "einsum"):  # the root of this is the product of all lengths, for two operands
         amount = 2 * for_complex * max(math.sqrt(math.prod(a.size for a in arrays)), *(a.size for a in arrays))
+    elif name == "take":
+        amount = result.size
     else:
         amount = max(array.size for array in arrays)
     is_on_device = any(isinstance(array, strict_cupy.ndarray) for array in arrays)
