@@ -106,7 +106,7 @@ class Spectra(Section):
 
 
 class Runtime(Section):
-    device: Literal["cpu", "gpu"] = Field(default="cpu", description="Where the self-energy is computed.")
+    device: Literal["cpu", "gpu"] = Field(default="cpu", description="Where the iterations run.")
     threads: Count | None = Field(
         default=None,
         description="Threads for each rank. Default: `OMP_NUM_THREADS`, else the rank's share of the cores.",
