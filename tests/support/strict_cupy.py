@@ -357,12 +357,8 @@ def matmul(first, second, *, out):
 
 
 float64 = np.float64
-arange, zeros, eye, trace, diagonal, ascontiguousarray = (
-    _forward(name, getattr(np, name)) for name in ("arange", "zeros", "eye", "trace", "diagonal", "ascontiguousarray")
-)
-concatenate, stack, einsum, maximum = (
-    _forward(name, getattr(np, name)) for name in ("concatenate", "stack", "einsum", "maximum")
-)
+_PLAIN = "arange", "zeros", "eye", "trace", "diagonal", "ascontiguousarray", "concatenate", "stack", "einsum", "maximum"
+globals().update({name: _forward(name, getattr(np, name)) for name in _PLAIN})
 get_default_memory_pool = _constant(
     "get_default_memory_pool",
     lambda: types.SimpleNamespace(
