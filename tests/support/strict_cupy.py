@@ -202,6 +202,7 @@ def _forward(name, function):
             return tuple(_wrap(part, "F" if name == "linalg.eigh" else "C") for part in result)
         return _wrap(result)
 
+    forwarded.__name__ = name.rpartition(".")[2]
     return forwarded
 
 
@@ -356,12 +357,8 @@ def matmul(first, second, *, out):
 
 
 float64 = np.float64
-arange, zeros, eye, trace, diagonal, ascontiguousarray = (
-    _forward(name, getattr(np, name)) for name in ("arange", "zeros", "eye", "trace", "diagonal", "ascontiguousarray")
-)
-concatenate, stack, einsum, maximum = (
-    _forward(name, getattr(np, name)) for name in ("concatenate", "stack", "einsum", "maximum")
-)
+_PLAIN = "arange", "zeros", "eye", "trace", "diagonal", "ascontiguousarray", "concatenate", "stack", "einsum", "maximum"
+globals().update({name: _forward(name, getattr(np, name)) for name in _PLAIN})
 get_default_memory_pool = _constant(
     "get_default_memory_pool",
     lambda: types.SimpleNamespace(
