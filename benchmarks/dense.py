@@ -5,7 +5,7 @@ moves their valence levels. With pseudopotentials, the energy must fall as the b
 
 Bromine and iodine are judged otherwise. Their sets are contracted for X2C, so without it their cores are Hartrees too
 high, and gain from any neighbour's functions. In PySCF too, X2C lowers Br⁻ by 8 mHa less than Br in x2c-SV(P)all. Such
-a crystal's energy is compared with the one that it has under the free atoms' X2C operator.
+a crystal's energy, which has the free atoms' X2C operator, is compared with that under the crystal's own decoupling.
 """
 
 import functools
@@ -21,7 +21,7 @@ from pyscf import dft, gto, scf
 
 from aiida_scgw.workflows.protocols import load_protocol, protocol_names
 from scgw_kernel.errors import ScgwError
-from scgw_kernel.integrals import relativity
+from scgw_kernel.integrals import one_body, relativity
 from scgw_kernel.results import INTEGRALS_FILE, INTEGRALS_REPORT, IntegralsReport, MeanField
 from scgw_kernel.runtime.mpi import World
 from scgw_kernel.settings import Settings, parse
@@ -176,10 +176,13 @@ def all_electron(scratch: Path, name: str, basis: str) -> tuple[bool, str]:
         f"energy {1e3 * miss:+.2f} mHa off the atoms' {expected:.4f} Ha"
     )
     if HEAVY & {symbol for symbol, _ in CRYSTALS[name].sites}:
-        with mock.patch.object(relativity, "LARGEST_DISAGREEMENT", -1.0):
-            of_atoms = pbe_start(scratch / "atoms", name, basis=basis, relativistic="sfx2c")
-        miss = relativistic.energy - of_atoms.energy
-        figures += f", and {1e3 * miss:+.2f} mHa off their operator's"
+        with (
+            mock.patch.object(one_body, "takes_x2c_of_atoms", lambda _: False),
+            mock.patch.object(relativity, "LARGEST_DISAGREEMENT", np.inf),
+        ):
+            decoupled = pbe_start(scratch / "decoupled", name, basis=basis, relativistic="sfx2c")
+        miss = relativistic.energy - decoupled.energy
+        figures += f", and {1e3 * miss:+.2f} mHa off the crystal's own X2C"
     units = math.gcd(*Counter(element for element, *_ in structure_of(name)["atoms"]).values())
     is_sane = abs(miss) < units * ENERGY_TOLERANCE and abs(gap_change) < GAP_FACTOR * largest_shift + GAP_MARGIN_EV
     return is_sane and relativistic.mesh_gap_ev > 0, figures

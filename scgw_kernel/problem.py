@@ -129,6 +129,10 @@ class Transfer:
         return replace(self, size=size, symmetriser=symmetriser)
 
 
+# THC's lower rank has the points and the functions for screening that this many times `thc_accuracy` would ask for.
+LOWER_RANK_FACTOR = 15.0
+
+
 @dataclass(frozen=True)
 class Hypercontraction:
     """V[i, j, Q] ≈ Σ_μ X^{k+q}[μ, i]* Z^q[μ, Q] X^k[μ, j], on M points that the group permutes."""

@@ -13,34 +13,15 @@ from scgw_kernel.arrays import adjoint, batches
 from scgw_kernel.axes.lattice import lattice_points
 from scgw_kernel.axes.space_group import Crystal
 from scgw_kernel.coulomb.bulk import Coulomb
+from scgw_kernel.integrals.capped_functions import CappedFunctions, fourier
 from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.progress import progress
-from scgw_kernel.system.gaussians import Radial, radials, solid_harmonics, with_primitives
+from scgw_kernel.system.gaussians import Radial, radials, with_primitives
 
 # The metric is inverted down to eigenvalues of 1e-10, so it needs every digit.
 METRIC_DECAY = 40.0
 WAVES_AT_ONCE = 400
-
-
-def fourier(shells: list[Radial], centres: np.ndarray, waves: np.ndarray, limit: float, only: str = "") -> np.ndarray:
-    """∫ χ(r) exp(−ip·r) dr at waves p (G, 3), with exponents capped at `limit`: shape (G, N).
-
-    `only` selects the primitives up to the limit ("diffuse"), or those above it, "steep" as they are or "capped".
-    """
-    squared = (waves**2).sum(axis=1)
-    harmonics = {l: (-1j) ** l * solid_harmonics(l, waves) for l in {shell.l for shell in shells}}
-    structure = np.exp(-1j * waves @ centres.T)
-    columns = []
-    for atom, l, _, exponents, coefficients in shells:
-        amplitudes = coefficients * (np.pi / exponents) ** 1.5 / (2 * exponents) ** l
-        if only:
-            amplitudes = amplitudes * ((exponents <= limit) if only == "diffuse" else (exponents > limit))
-        widths = exponents if only == "steep" else np.minimum(exponents, limit)
-        columns.append(
-            harmonics[l] * (np.exp(-squared[:, None] / (4 * widths)) @ amplitudes * structure[:, atom])[:, None]
-        )
-    return np.hstack(columns)
 
 
 def steep_moments(shells: list[Radial], limit: float) -> tuple[np.ndarray, np.ndarray]:
@@ -86,6 +67,8 @@ def coulomb_metrics(
             metrics[:, rows, columns] += np.tensordot(phases[:, near], blocks, 1)
 
     charges, spreads = steep_moments(shells, limit)
+    parts = CappedFunctions(auxiliary, limit)
+    diffuse_count = len(parts.with_diffuse)
 
     def add_long_range(q: int) -> None:
         metric, nearest = metrics[q], (momenta[q] - np.rint(momenta[q])) @ crystal.reciprocal
@@ -93,16 +76,20 @@ def coulomb_metrics(
         cutoff = np.sqrt(4 * METRIC_DECAY * limit)
         waves = nearest + lattice_points(crystal.reciprocal, cutoff + np.linalg.norm(nearest)) @ crystal.reciprocal
         waves = waves[np.linalg.norm(waves, axis=1) <= cutoff]
-        smooth = np.concatenate([[r.exponents.min() <= limit] * (2 * r.l + 1) for r in shells])
+        # Two steep parts meet as their capped forms do, and a diffuse part meets everything as it is.
+        of_units, mixed = 0, 0
         for part in batches(len(waves), WAVES_AT_ONCE):
             root = np.sqrt(coulomb.kernel(waves[part]))[:, None]
-            diffuse, hard, soft = (
-                root * fourier(shells, centres, waves[part], limit, only) for only in ("diffuse", "steep", "capped")
-            )
-            mixed = adjoint(diffuse[:, smooth]) @ (diffuse / 2 + hard)
-            metric += adjoint(soft) @ soft
-            metric[smooth] += mixed
-            metric[:, smooth] += adjoint(mixed)
+            diffuse, units = np.hsplit(root * parts.fourier(waves[part]), [diffuse_count])
+            of_units += adjoint(units) @ units
+            if diffuse_count:
+                partners = root * fourier(parts.steep, centres, waves[part])
+                partners[:, parts.with_diffuse] += diffuse / 2
+                mixed += adjoint(diffuse) @ partners
+        metric += np.asarray(of_units)[np.ix_(parts.unit_of, parts.unit_of)] * np.outer(parts.moments, parts.moments)
+        if diffuse_count:
+            metric[parts.with_diffuse] += mixed
+            metric[:, parts.with_diffuse] += adjoint(mixed)
         if not nearest.any():
             metric -= coulomb.strength / 4 * (np.outer(charges, spreads) + np.outer(spreads, charges))
 

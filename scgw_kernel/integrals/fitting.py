@@ -107,11 +107,6 @@ class Fitting:
         rotation = self._representation.matrix(operation, self._system.mesh.irreducible[q])
         return csr_array(block_diag([rotation, self._on_probes(q, operation)]))
 
-    def to_image(self, point: int) -> csr_array:
-        """The auxiliary functions at a mesh point, times this, are the images of those at its parent."""
-        mesh = self._system.mesh
-        return self._representation.matrix(mesh.operation[point], mesh.irreducible[mesh.parent[point]])
-
     def probes(self, q: int) -> Probes:
         """At an irreducible q."""
         return self._probes[q]

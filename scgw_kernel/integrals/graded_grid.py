@@ -55,6 +55,13 @@ def count_graded(lattice: np.ndarray, positions: np.ndarray, momentum: float, de
     return finest, int(share * finest)
 
 
+def distances_from_atoms(crystal: Crystal, points: np.ndarray) -> np.ndarray:
+    """In bohr, from fractional points (P, 3) to the nearest atom."""
+    lattice = minkowski_reduce(crystal.lattice)[0]
+    wrapped = (points @ crystal.lattice @ np.linalg.inv(lattice) % 1) @ lattice
+    return _nearby_atoms(lattice, crystal.sites @ crystal.lattice).query(wrapped)[0]
+
+
 def _nearby_atoms(lattice: np.ndarray, positions: np.ndarray) -> KDTree:
     """Those in and around the cell of a reduced lattice."""
     cells = np.array(list(itertools.product((-1, 0, 1), repeat=3)))

@@ -75,7 +75,7 @@ def local_matrices(
     representation = Representation(system, cell)
     for part in batches(len(stars), at_once * len(stars) // images):
         own = np.concatenate([star.momenta for star in stars[part]])
-        values = BlochValues(cell, system.cartesian(own), quadrature.soft_limit, gradients)
+        values = BlochValues(cell, system.cartesian(own), quadrature.soft_limit, gradients, system.takes_short_cuts)
         sums = _integrate(values, chunks, (len(own), *matrices.shape[1:]), backend)
         ends = np.cumsum([len(star.momenta) for star in stars[part]])
         for total, star, terms in zip(matrices[part], stars[part], np.split(sums, ends[:-1]), strict=True):

@@ -1,4 +1,4 @@
-"""v^q_P(r), the periodic Coulomb potential of each auxiliary Bloch sum, by the split that `coulomb.py` describes."""
+"""v^q_P(r), the periodic Coulomb potential of each auxiliary Bloch sum, by the split of `coulomb_metric.py`."""
 
 import functools
 import itertools
@@ -12,7 +12,8 @@ from scipy.special import gamma, gammainc
 from scgw_kernel.axes.lattice import lattice_points
 from scgw_kernel.axes.space_group import Crystal
 from scgw_kernel.coulomb.bulk import Coulomb
-from scgw_kernel.integrals.coulomb_metric import fourier, steep_moments
+from scgw_kernel.integrals.capped_functions import CappedFunctions
+from scgw_kernel.integrals.coulomb_metric import steep_moments
 from scgw_kernel.integrals.quadrature import Patch
 from scgw_kernel.runtime import spill
 from scgw_kernel.system.gaussians import radials, solid_harmonics
@@ -24,6 +25,11 @@ SMALLEST_RADIUS = 1e-10
 def split_exponent(crystal: Crystal, momenta: int, soft_limit: float) -> float:
     """η. Plane waves are paid for at every momentum, the real-space sum only once."""
     return float(min(soft_limit, max(6.0, 14 / momenta ** (1 / 3)) / crystal.volume ** (2 / 3)))
+
+
+def constant_part(coulomb: Coulomb, auxiliary: Any, limit: float) -> np.ndarray:
+    """(P,): at q = 0 the part in real space has a mean, which this takes out of each potential."""
+    return -coulomb.strength / 4 * steep_moments(radials(auxiliary), limit)[1]
 
 
 class Potentials:
@@ -48,15 +54,15 @@ class FarPotential:
     """The part in plane waves, at one momentum."""
 
     def __init__(self, crystal: Crystal, coulomb: Coulomb, auxiliary: Any, momentum: np.ndarray, limit: float) -> None:
-        self._reciprocal, self._momentum, shells = crystal.reciprocal, momentum - np.rint(momentum), radials(auxiliary)
+        self._reciprocal = crystal.reciprocal
+        self._momentum = momentum - np.rint(momentum)
+        self._parts = CappedFunctions(auxiliary, limit)
         cutoff, offset = np.sqrt(4 * POTENTIAL_DECAY * limit), self._momentum @ crystal.reciprocal
         orders = lattice_points(crystal.reciprocal, cutoff + np.linalg.norm(offset))
         self._orders = orders[np.linalg.norm(orders @ crystal.reciprocal + offset, axis=1) <= cutoff]
         waves = self._orders @ crystal.reciprocal + offset
-        amplitudes = coulomb.kernel(waves)[:, None] * fourier(shells, auxiliary.atom_coords(), waves, limit)
-        if not offset.any():
-            amplitudes[~self._orders.any(axis=1)] = -coulomb.strength / 4 * steep_moments(shells, limit)[1]
-        self._amplitudes = spill.kept(amplitudes)
+        self._amplitudes = spill.kept(coulomb.kernel(waves)[:, None] * self._parts.fourier(waves))
+        self._constant = None if offset.any() else constant_part(coulomb, auxiliary, limit)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """(point, P), at any Cartesian points."""
@@ -67,7 +73,10 @@ class FarPotential:
         plane_waves = factors[0, self._orders[:, 0] + highest]
         for axis in 1, 2:
             plane_waves *= factors[axis, self._orders[:, axis] + highest]
-        return plane_waves.T @ self._amplitudes
+        values = self._parts.expand(plane_waves.T @ self._amplitudes)
+        if self._constant is not None:
+            values += self._constant
+        return values
 
 
 class NearPotentials:

@@ -15,14 +15,19 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from ase.geometry import minkowski_reduce
 from scipy.integrate import lebedev_rule
 
 from scgw_kernel.arrays import batches
 from scgw_kernel.axes.lattice import lattice_points
 from scgw_kernel.axes.space_group import Crystal
 from scgw_kernel.axes.symmetry import Group, SiteMap
-from scgw_kernel.integrals.graded_grid import WINDOW_BYTES, count_graded, graded_grid, uniform_grid
+from scgw_kernel.integrals.graded_grid import (
+    WINDOW_BYTES,
+    count_graded,
+    distances_from_atoms,
+    graded_grid,
+    uniform_grid,
+)
 from scgw_kernel.runtime.team import Team
 from scgw_kernel.settings.geometry import nearest_atoms
 from scgw_kernel.system.gaussians import radials
@@ -42,6 +47,10 @@ class Fineness(NamedTuple):
 # Steep Gaussians end within spheres that touch.
 EXACT = Fineness(72.0, 0.5, 21.0, 0.18, 9)
 QUICK = Fineness(40.0, 0.62, 13.0, 0.24, 9)
+# For the sums of THC's fit, under its short cuts. They need no more than the accuracy of the fit itself.
+FOR_THE_FIT = Fineness(40.0, 0.62, 8.0, 0.32, 5)
+# For the steps of a mean field, under those short cuts. One pass on the quick quadrature takes its error out.
+FOR_THE_STEPS = Fineness(40.0, 0.62, 3.5, 0.4, 2)
 # An atom with s functions alone still sits in its neighbours' field, which is not spherical.
 LOWEST_MOMENTUM = 4
 # The peak while the orbits of the points are found.
@@ -88,8 +97,10 @@ def fineness_of(system: System) -> Fineness:
     return QUICK if system.takes_short_cuts else EXACT
 
 
-@functools.lru_cache(maxsize=2)
-def crystal_quadrature(system: System, reduced: bool, with_nuclei: bool = False) -> Quadrature:
+@functools.lru_cache(maxsize=3)
+def crystal_quadrature(
+    system: System, reduced: bool, with_nuclei: bool = False, fineness: Fineness | None = None
+) -> Quadrature:
     """With `reduced`, one point of each orbit: then only sums that are averaged over the group are right.
 
     With `with_nuclei`, the radial grids reach in far enough for the potential of a point charge.
@@ -97,10 +108,10 @@ def crystal_quadrature(system: System, reduced: bool, with_nuclei: bool = False)
     crystal = system.crystal
     assert crystal is not None
     bond = nearest_atoms(crystal.lattice, crystal.sites @ crystal.lattice)[0]
-    fineness = fineness_of(system)
+    fineness = fineness or fineness_of(system)
     limit = fineness.steepness / bond**2
     group = crystal.group if reduced else Group.trivial()
-    uniform = merge_orbits(*graded_grid(crystal, _soft_momentum(system, limit), fineness.decay), group)
+    uniform = merge_orbits(*graded_grid(crystal, _soft_momentum(system, limit, fineness), fineness.decay), group)
 
     spheres = []
     for atom, multiplicity in zip(*distinct_atoms(crystal, group), strict=True):
@@ -127,18 +138,16 @@ def count_points(system: System) -> tuple[int, int]:
     lattice = np.array(structure.lattice) / BOHR_ANGSTROM
     bond = nearest_atoms(lattice, structure.positions / BOHR_ANGSTROM)[0]
     fineness = fineness_of(system)
-    momentum = _soft_momentum(system, fineness.steepness / bond**2)
+    momentum = _soft_momentum(system, fineness.steepness / bond**2, fineness)
     finest, kept = count_graded(lattice, structure.positions / BOHR_ANGSTROM, momentum, fineness.decay)
     spheres = (count * len(_sphere(kind, bond, fineness, False)[1]) for kind, count in Counter(system.species).items())
     return kept + 2 * sum(spheres), max(BYTES_PER_POINT * kept, WINDOW_BYTES * finest)
 
 
-def _soft_momentum(system: System, limit: float) -> float:
+def _soft_momentum(system: System, limit: float, fineness: Fineness) -> float:
     """The highest momentum, in 1/bohr, of a product of two soft orbitals and a soft potential."""
     exponents = np.concatenate([r.exponents for kind in set(system.species) for r in radials(kind.atom)])
-    return float(
-        np.sqrt(4 * fineness_of(system).decay * (2 * exponents[exponents <= limit].max(initial=limit / 4) + limit))
-    )
+    return float(np.sqrt(4 * fineness.decay * (2 * exponents[exponents <= limit].max(initial=limit / 4) + limit)))
 
 
 def distinct_atoms(crystal: Crystal, group: Group) -> tuple[np.ndarray, np.ndarray]:
@@ -210,11 +219,7 @@ def candidate_points(crystal: Crystal, steepest: np.ndarray) -> tuple[np.ndarray
     # With more operations, fewer points are distinct, and a finer grid can be afforded.
     is_fine = len(crystal.group.spatial) >= 8
     uniform = uniform_grid(crystal, (80 if is_fine else 50) / bond)
-    neighbours = np.array(list(itertools.product((-1, 0, 1), repeat=3))) @ minkowski_reduce(crystal.lattice)[0]
-    between = np.ones(len(uniform), bool)
-    for site in crystal.sites:
-        offsets = (uniform - site - np.rint(uniform - site)) @ crystal.lattice
-        between &= np.linalg.norm(offsets[:, None] + neighbours, axis=2).min(axis=1) > radius
+    between = distances_from_atoms(crystal, uniform) > radius
     points, volumes = [uniform[between]], [np.full(between.sum(), crystal.volume / len(uniform))]
     for atom, multiplicity in zip(*distinct_atoms(crystal, crystal.group), strict=True):
         scale, step = min(1 / np.sqrt(steepest[atom]), radius / 4), 0.15 if is_fine else 0.25

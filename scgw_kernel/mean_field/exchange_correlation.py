@@ -17,6 +17,15 @@ def local_density(values: np.ndarray, density: np.ndarray) -> np.ndarray:
     return rho
 
 
+def density_of_factors(values: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """`local_density` for γ = `left` `right`, as (S, k, N, r) and (S, k, r, N). It is quicker for a rank r < N/2."""
+    rho = np.zeros((len(left), *values.shape[1:3]))
+    for k, at_k in enumerate(values):
+        rho += np.einsum("spi,cpi->scp", (at_k[0] @ left[:, k] @ right[:, k]).view(float), at_k.view(float))
+    rho[:, 1:] *= 2
+    return rho
+
+
 def exchange_correlation(name: str, rho: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float]:
     """The weighted derivatives of the energy by ρ and its gradient, shaped like `rho`, and the energy."""
     kind = "GGA" if rho.shape[1] > 1 else "LDA"

@@ -11,8 +11,8 @@ from scgw_kernel.integrals.bloch_values import BlochValues
 from scgw_kernel.integrals.fitting import Channel
 from scgw_kernel.integrals.fitting_values import FittingValues
 from scgw_kernel.integrals.orbitals import Orbitals
-from scgw_kernel.integrals.quadrature import Patch, Quadrature, crystal_quadrature
-from scgw_kernel.mean_field.exchange_correlation import exchange_correlation, local_density
+from scgw_kernel.integrals.quadrature import FOR_THE_STEPS, Fineness, Patch, Quadrature, crystal_quadrature
+from scgw_kernel.mean_field.exchange_correlation import density_of_factors, exchange_correlation, local_density
 from scgw_kernel.problem import Anchor
 from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.backend import Backend
@@ -24,11 +24,13 @@ FEWEST_POINTS, MOST_POINTS = 56, 280
 # The orbitals' values are kept from pass to pass, up to this share of the memory that is left, and this many bytes
 # on all ranks together.
 KEPT_SHARE, KEPT_BYTES = 0.3, 1e9
+# An occupation below this is rounding.
+EMPTY = 1e-13
 
 
-def _quadrature(system: System) -> Quadrature:
+def _quadrature(system: System, fineness: Fineness | None) -> Quadrature:
     if system.crystal:
-        return crystal_quadrature(system, reduced=True)
+        return crystal_quadrature(system, reduced=True, fineness=fineness)
     grids = dft.gen_grid.Grids(system.cell)
     grids.level = MOLECULAR_GRID_LEVEL
     grids.build()
@@ -49,11 +51,14 @@ def weighted_density(system: System, coefficients: np.ndarray, density: np.ndarr
 
 
 class LocalFields:
-    def __init__(self, system: System, orbitals: Orbitals, gradients: bool, backend: Backend) -> None:
+    def __init__(
+        self, system: System, orbitals: Orbitals, gradients: bool, backend: Backend, is_coarse: bool = False
+    ) -> None:
+        """With `is_coarse`, it takes a quadrature that is good to about 1e-3."""
         self._system, self._orbitals = system, orbitals
-        quadrature, self._points = _quadrature(system), system.mesh.half[0]
-        momenta, self._soft_limit = system.cartesian(system.mesh.points[self._points]), quadrature.soft_limit
-        self._atomic_values = BlochValues(system.cell, momenta, quadrature.soft_limit, gradients)
+        quadrature, self._points = _quadrature(system, FOR_THE_STEPS if is_coarse else None), system.mesh.half[0]
+        momenta, self._soft_limit = system.mesh.points[self._points], quadrature.soft_limit
+        self._atomic_values = BlochValues.of(system, momenta, quadrature.soft_limit, gradients)
         point_bytes = 16 * len(momenta) * system.cell.nao * (4 if gradients else 1)
         length = int(np.clip(backend.memory / backend.lanes / (3 * point_bytes), FEWEST_POINTS, MOST_POINTS))
         self._backend = backend.within(3 * length * point_bytes)
@@ -63,12 +68,10 @@ class LocalFields:
     def exchange_correlation(self, name: str, density: np.ndarray) -> tuple[np.ndarray, float]:
         """The potential (S, K, n, n) and the energy of γ (S, K, n, n)."""
         spin, energies = self._system.spin, {}
-        weighted = weighted_density(
-            self._system, self._orbitals.coefficients, spin.traced(density), self._backend.world
-        )
+        density_at = self._density_at(spin.traced(density))
 
         def potential(index: int, values: np.ndarray) -> np.ndarray:
-            rho = local_density(values[:, :1] if name == "lda" else values, weighted)
+            rho = density_at(values[:, :1] if name == "lda" else values)
             derivatives, energies[index] = exchange_correlation(name, rho, self._chunks[index].weights)
             return derivatives
 
@@ -80,16 +83,33 @@ class LocalFields:
         """The Hartree term of γ (S, K, n, n), fitted by the `symmetric` functions."""
         total = self._system.spin.summed(density)
         fitting_values = FittingValues(self._system, [symmetric], self._soft_limit)
-        weighted = weighted_density(self._system, self._orbitals.coefficients, total[None], self._backend.world)
+        density_at = self._density_at(total[None])
 
         def on_chunk(index: int) -> tuple[np.ndarray, np.ndarray]:
             functions = fitting_values(self._chunks[index])[0].real.copy()
-            return functions, local_density(self._values(index)[:, :1], weighted)[0, 0] @ functions
+            return functions, density_at(self._values(index)[:, :1])[0, 0] @ functions
 
         chunks = list(self._backend.map(on_chunk, range(len(self._chunks))))
         fit = self._backend.world.sum(sum((own for _, own in chunks), np.zeros(symmetric.size)))
         potential = self._matrices(lambda index, _: (chunks[index][0] @ fit)[None, None], 1, "Hartree")[:, 0]
         return Anchor(total, fit, self._orbitals.symmetrise_spin_free(potential))
+
+    def _density_at(self, density: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """The function from a chunk's values to ρ, for γ (S, K, n, n). A cold mean field's γ has a low rank."""
+        system, coefficients = self._system, self._orbitals.coefficients
+        occupations, states = np.linalg.eigh(density)
+        order = np.argsort(-np.abs(occupations), axis=-1)
+        rank = self._backend.world.broadcast(int((np.abs(occupations) > EMPTY).sum(axis=-1).max()))
+        if 2 * rank >= system.cell.nao:
+            weighted = weighted_density(system, coefficients, density, self._backend.world)
+            return lambda values: local_density(values, weighted)
+        occupations = np.take_along_axis(occupations, order[..., :rank], axis=-1)
+        states = np.take_along_axis(states, order[..., None, :rank], axis=-1)
+        mesh, (points, counts) = system.mesh, system.mesh.half
+        left = np.stack([coefficients[k] @ mesh.unfold(states, k) for k in points], axis=1)
+        weights = np.stack([mesh.unfold(occupations, k) for k in points], axis=1) * counts[:, None]
+        right = np.ascontiguousarray(adjoint(left) * weights[..., None] * (system.spin.occupancy / len(mesh)))
+        return lambda values: density_of_factors(values, left, right)
 
     def _matrices(self, potential: Callable[[int, np.ndarray], np.ndarray], spins: int, label: str) -> np.ndarray:
         """(K, S, n, n), not yet symmetrised.

@@ -36,3 +36,6 @@ class Journal(Protocol):
         self, step: str, count: int, begin: Callable[[], tuple[dict[str, np.ndarray], Callable[[range], None]]]
     ) -> Blocks:
         """A sum over `count` terms. `begin` gives zeros, and the function that adds this rank's part of some terms."""
+
+    def last_of(self, steps: Sequence[str], count: int, work: Callable[[], Blocks]) -> Blocks:
+        """The `count` blocks of the last of the steps that `work` takes. Those of the others are then deleted."""

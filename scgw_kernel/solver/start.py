@@ -11,8 +11,8 @@ import numpy as np
 from scgw_kernel.arrays import adjoint
 from scgw_kernel.errors import MeanFieldError
 from scgw_kernel.gw.functional import Functional
+from scgw_kernel.mean_field.corrected_fields import Fields
 from scgw_kernel.mean_field.exchange_correlation import EXACT_EXCHANGE
-from scgw_kernel.mean_field.local_fields import LocalFields
 from scgw_kernel.problem import Problem, Start
 from scgw_kernel.runtime.team import Team
 from scgw_kernel.settings import Settings, Solver
@@ -36,7 +36,7 @@ EMPHASIS_WIDTH = 0.5  # Ha
 def mean_field_start(
     settings: Settings,
     functional: Functional,
-    local_fields: LocalFields | None,
+    local_fields: Fields | None,
     guess: np.ndarray,
     team: Team,
     tolerance: float = DENSITY_TOLERANCE,

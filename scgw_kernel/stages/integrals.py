@@ -18,14 +18,14 @@ from scgw_kernel.integrals import one_body
 from scgw_kernel.integrals.assembly import build_problem, build_transfer, projection_warnings
 from scgw_kernel.integrals.fitting import Fitting
 from scgw_kernel.integrals.orbitals import Orbitals
-from scgw_kernel.integrals.thc.fit import hypercontract
+from scgw_kernel.integrals.thc.fit import FIT_STEPS, PointFit
 from scgw_kernel.integrals.three_centre import hartree_tensor, pair_blocks
 from scgw_kernel.mean_field.atomic_density import atomic_density
 from scgw_kernel.mean_field.local_fields import LocalFields
 from scgw_kernel.problem import Anchor, Hypercontraction, Problem
 from scgw_kernel.results import FORMAT_VERSION, INTEGRALS_FILE, INTEGRALS_REPORT, IntegralsReport
 from scgw_kernel.runtime.backend import Backend
-from scgw_kernel.runtime.journal import Block, Journal
+from scgw_kernel.runtime.journal import Block, Blocks, Journal
 from scgw_kernel.runtime.resources import openmp_threads
 from scgw_kernel.runtime.versions import versions
 from scgw_kernel.settings import Settings
@@ -52,6 +52,7 @@ log = logging.getLogger(__name__)
 
 # The momenta of a rank in one block of H₀. Each block evaluates the nuclei's potential, and the lattice sums, anew.
 ONE_BODY_MOMENTA = 16
+HARTREE_KERNELS = "fine hartree", "coarse hartree"
 
 # The root's last step: it copies the blocks of the two-body integrals into the file.
 Writer = Callable[[h5py.File], None]
@@ -169,38 +170,43 @@ def _hypercontracted(
     """The points and the screening's space follow from the superposed atoms, whatever the start and the temperature."""
 
     def of_atoms() -> Block:
-        fields = LocalFields(system, orbitals, False, backend)
+        fields = LocalFields(system, orbitals, False, backend, is_coarse=system.takes_short_cuts)
         anchor = fields.anchor(fitting.symmetric, guess)
         whole = system.spin.spread(anchor.potential) + fields.exchange_correlation("lda", guess)[0]
         return anchor._asdict() | {"whole potential": whole}
 
     atoms = journal.once("atoms", of_atoms)
     anchor = Anchor(*map(atoms, Anchor._fields))
-    kernels = hypercontract(system, orbitals, fitting, orbital_emphasis(problem, anchor.potential), backend, journal)
-    count, points = kernels.values.shape[:2]
+    fit = PointFit(system, orbitals, orbital_emphasis(problem, anchor.potential), backend, journal)
+    count, points = fit.values.shape[:2]
     width = max(size + len(fitting.probes(q).waves) for q, size in enumerate(fitting.sizes))
 
-    def model() -> Block:
+    def model(kernels: Blocks) -> Block:
         levels, vectors = problem.diagonalise(problem.hcore + atoms("whole potential"))
         levels -= fill_levels(problem, levels, MODEL_BETA)[0]
-        thc = Hypercontraction(kernels.sites, kernels.values, [], lambda q: kernels.blocks("fine", q))
-        return {str(q): own for q, own in enumerate(model_bubbles(problem, thc, levels, vectors, width, backend))}
+        thc = Hypercontraction(fit.sites, fit.values, [], lambda q: kernels("fine", q))
+        bubbles = model_bubbles(problem, thc, levels, vectors, width, system.takes_short_cuts, backend)
+        return {str(q): bubble for q, bubble in enumerate(bubbles)}
 
-    def compress(q: int) -> Block:
+    def compress(kernels: Blocks, bubbles: Blocks, q: int) -> Block:
         space = leading_space(bubbles(str(q)), build_transfer(system, fitting, q), system.settings.thc_accuracy)
-        fine, coarse = (kernels.blocks(name, q) @ space.rotation for name in ("fine", "coarse"))
-        return transfer_arrays(space.transfer) | {"Z": fine, "Z_coarse": coarse, "size_coarse": space.coarse_size}
+        fine, coarse = (kernels(name, q) @ space.rotation for name in ("fine", "coarse"))
+        block = transfer_arrays(space.transfer) | {"Z": fine, "Z_coarse": coarse, "size_coarse": space.coarse_size}
+        return block | {name: kernels(name) for name in HARTREE_KERNELS if q == 0}
 
-    bubbles = journal.once("bubbles", model)
-    backend.world.free_shared()
-    lanes = backend.within(COMPRESSION_ARRAYS * width**2 * 16)
-    spaces = journal.each("spaces", count, lambda own: lanes.map(compress, own))
-    largest, size = max(int(spaces("size", q)) for q in range(count)), kernels.values.shape[2]
+    def in_screening_spaces() -> Blocks:
+        kernels = fit.kernels(fitting)
+        bubbles = journal.once("bubbles", lambda: model(kernels))
+        backend.world.free_shared()
+        lanes = backend.within(COMPRESSION_ARRAYS * width**2 * 16)
+        return journal.each("spaces", count, lambda share: lanes.map(lambda q: compress(kernels, bubbles, q), share))
+
+    spaces = journal.last_of((*FIT_STEPS, "bubbles", "spaces"), count, in_screening_spaces)
+    largest, size = max(int(spaces("size", q)) for q in range(count)), fit.values.shape[2]
     log.info("THC: %d points, %.1f for each orbital; screening in up to %d functions", points, points / size, largest)
 
     def write(file: h5py.File) -> None:
-        hartree = [kernels.blocks(f"{name} hartree") for name in ("fine", "coarse")]
-        write_points(file, kernels.sites, kernels.values, hartree)
+        write_points(file, fit.sites, fit.values, [spaces(name) for name in HARTREE_KERNELS], fit.error_share)
         write_anchor(file, anchor)
         for q in range(count):
             write_transfer(file, q, {name: spaces(name, q) for name in (*TRANSFER_ARRAYS, *KERNEL_ARRAYS)})

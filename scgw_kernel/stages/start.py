@@ -13,6 +13,7 @@ from scgw_kernel.gw.functional import Functional
 from scgw_kernel.integrals.fitting import Channel
 from scgw_kernel.integrals.orbitals import Orbitals
 from scgw_kernel.mean_field.atomic_density import atomic_density
+from scgw_kernel.mean_field.corrected_fields import CorrectedFields, Fields
 from scgw_kernel.mean_field.exchange_correlation import FUNCTIONALS
 from scgw_kernel.mean_field.external import external_start
 from scgw_kernel.mean_field.local_fields import LocalFields
@@ -25,6 +26,7 @@ from scgw_kernel.settings import Settings
 from scgw_kernel.settings.dependencies import Product, recipe_of
 from scgw_kernel.solver.dyson import mean_field_density
 from scgw_kernel.solver.functionals import functional_of
+from scgw_kernel.solver.mean_field import DENSITY_TOLERANCE
 from scgw_kernel.solver.start import mean_field_start
 from scgw_kernel.storage.integrals import IntegralsFile
 from scgw_kernel.system.system import System
@@ -32,6 +34,8 @@ from scgw_kernel.units import HARTREE_EV
 
 # THC's Hartree term is anchored anew once the density has settled this far.
 ANCHOR_TOLERANCE = 2e-3
+# Of the density, under THC's short cuts: it leaves the levels within about 0.1 meV.
+QUICK_TOLERANCE = 1e-5
 
 log = logging.getLogger(__name__)
 
@@ -49,26 +53,35 @@ def find_start(
     settings, solver, anchor = system.settings, system.settings.solver, None
     is_thc, needs_fields = system.method == "thc", not external and solver.start in FUNCTIONALS
     gradients = needs_fields and solver.start != "lda"
-    fields = LocalFields(system, orbitals, gradients, backend) if is_thc or needs_fields else None
+    fine = LocalFields(system, orbitals, gradients, backend) if is_thc or needs_fields else None
+    fields: Fields | None = fine
+    if system.takes_short_cuts:
+        fields = LocalFields(system, orbitals, gradients, backend, is_coarse=True)
     with contextlib.closing(IntegralsFile(path)) as integrals:
         problem, functional = integrals.problem, _functional(settings, integrals, backend)
         given = external_start(external, system, problem) if external else None
 
         def settle() -> Block:
-            assert fields is not None
+            assert fine is not None
             # The bare nuclei's density is far from any solution, so a density functional stands in for that start.
             stand_in = solver.model_copy(update={"start": "lda"}) if solver.start == "hcore" else solver
             for_anchor = settings.model_copy(update={"solver": stand_in})
             first = mean_field_start(for_anchor, functional, fields, guess, backend.world, ANCHOR_TOLERANCE)[0]
             settled = mean_field_density(problem, first.potential, solver.beta, backend.world, solver.start_mu)
-            return fields.anchor(Channel(0, problem.symmetric_functions), settled)._asdict() | {"settled": settled}
+            return fine.anchor(Channel(0, problem.symmetric_functions), settled)._asdict() | {"settled": settled}
 
         if is_thc:
             blocks = journal.once("-".join(map(str, ["anchor", *recipe_of(settings, Product.START).values()])), settle)
             anchor = Anchor(*map(blocks, Anchor._fields))
             functional = replace(functional, hartree=integrals.hartree(backend.world, anchor=anchor))
             guess = guess if solver.start == "hcore" else blocks("settled")
-        start, energy = given[:2] if given else mean_field_start(settings, functional, fields, guess, backend.world)
+        if needs_fields and fine and fields and fields is not fine:
+            fields = CorrectedFields(problem, fields, fine, solver.start, guess)
+        if given:
+            energy: float | None = given.energy
+            start = given.start
+        else:
+            start, energy = mean_field_start(settings, functional, fields, guess, backend.world, _tolerance(system))
     return start, _figures(settings, problem, start, energy), anchor, given.failed_checks if given else []
 
 
@@ -80,7 +93,8 @@ def start_again(settings: Settings, integrals: IntegralsFile, backend: Backend) 
     orbitals = Orbitals.of_problem(problem, integrals.symmetrisers)
     fields = LocalFields(system, orbitals, name != "lda", backend) if name in FUNCTIONALS else None
     functional = _functional(settings, integrals, backend)
-    start, energy = mean_field_start(settings, functional, fields, atomic_density(system, orbitals), backend.world)
+    guess = atomic_density(system, orbitals)
+    start, energy = mean_field_start(settings, functional, fields, guess, backend.world, _tolerance(system))
     return start, _figures(settings, problem, start, energy)
 
 
@@ -89,6 +103,10 @@ def require_same_external(external: Path, settings: Settings, integrals: Integra
     given, stored = external_start(external, System.build(settings), integrals.problem)[0], integrals.start()
     if stored.method != EXTERNAL_START or not np.allclose(given.potential, stored.potential, rtol=0, atol=1e-9):
         raise MismatchError(f"{integrals.path} holds another start than {external}; use a new output folder")
+
+
+def _tolerance(system: System) -> float:
+    return QUICK_TOLERANCE if system.takes_short_cuts else DENSITY_TOLERANCE
 
 
 def _functional(settings: Settings, integrals: IntegralsFile, backend: Backend) -> Functional:

@@ -155,6 +155,21 @@ class BlockFolder:
             length = team.broadcast(max(1, int(len(terms) * seconds / (added - began))))
         return stored
 
+    def last_of(self, steps: Sequence[str], count: int, work: Callable[[], Blocks]) -> Blocks:
+        before = self._steps
+        *earlier, last = (self._next(step) for step in steps)
+        if self._missing(last, count):
+            self._steps = before
+            work()
+
+        def delete() -> None:
+            with disk_errors_named(self._folder):
+                for path in (path for stem in earlier for path in self._folder.glob(f"{stem}-*.npz")):
+                    path.unlink()
+
+        self._team.on_root(delete)
+        return self._reader(last)
+
     def _next(self, step: str) -> str:
         self._steps += 1
         return f"{self._steps:02d}-{step}"

@@ -58,8 +58,11 @@ def write_blocks(file: h5py.File, blocks: Iterable[tuple[int, int, np.ndarray]])
         group.require_dataset("V", (len(group["pairs"]), *block.shape), block.dtype)[index] = block
 
 
-def write_points(file: h5py.File, sites: SiteMap, values: np.ndarray, hartree: list[np.ndarray]) -> None:
+def write_points(
+    file: h5py.File, sites: SiteMap, values: np.ndarray, hartree: list[np.ndarray], error_share: float
+) -> None:
     group = file.create_group("thc")
+    group["error_share"] = error_share
     put(group, targets=sites.targets, shifts=sites.shifts, X=values, Z_hartree=hartree[0], Z_hartree_coarse=hartree[1])
 
 
@@ -102,6 +105,11 @@ class IntegralsFile:
     @property
     def method(self) -> Literal["df", "thc"]:
         return self.problem.summary.method
+
+    @property
+    def error_share(self) -> float | None:
+        """THC's error, as a share of its distance from the lower rank. None before format 5, whose ranks are close."""
+        return float(self._read("thc/error_share")) if "thc/error_share" in self._file else None
 
     def system(self) -> "System":
         from scgw_kernel.system.system import System  # this loads PySCF, which a solve otherwise does not

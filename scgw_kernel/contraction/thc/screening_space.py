@@ -4,6 +4,7 @@ At each q they are the leading eigenvectors of B = −∫ P₀(τ) dτ/√τ, fo
 strength a enters B as a/√Δ, and the correlation energy as the square of that. The others count in exchange alone.
 """
 
+import functools
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ from scgw_kernel.axes.symmetry import Symmetriser
 from scgw_kernel.contraction.thc.lattice_products import bubble
 from scgw_kernel.contraction.thc.point_fields import Layout, PointValues, largest_orbits_first, spanned
 from scgw_kernel.contraction.thc.tiles import Tile, Tiling
-from scgw_kernel.problem import Hypercontraction, Problem, Transfer
+from scgw_kernel.problem import LOWER_RANK_FACTOR, Hypercontraction, Problem, Transfer
 from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.backend import Backend
 
@@ -27,8 +28,6 @@ SATELLITE_WEIGHT, SATELLITE_ENERGY = 0.01, 1.0
 TIME_RATIO = 4.0
 # The norm of the eigenvalues that are left out, in units of `thc_accuracy` times that of all.
 LEFT_OUT = 1.0
-# The coarse space, which measures the error, has about this share of the functions.
-COARSE_SHARE = 0.85
 # Eigenvalues that differ by less than this share count as degenerate.
 DEGENERATE = 1e-4
 # The arrays of the size of one q's bubble that its compression has alive.
@@ -42,17 +41,25 @@ class Space(NamedTuple):
 
 
 def model_bubbles(
-    problem: Problem, thc: Hypercontraction, levels: np.ndarray, vectors: np.ndarray, width: int, backend: Backend
+    problem: Problem,
+    thc: Hypercontraction,
+    levels: np.ndarray,
+    vectors: np.ndarray,
+    width: int,
+    in_single: bool,
+    backend: Backend,
 ) -> np.ndarray:
     """B (K, width, width), padded and not yet symmetric, for levels (S, K, n) from μ and their orbitals."""
     thc = largest_orbits_first(thc)
     layout, spin = Layout(thc.sites, problem.mesh, backend), problem.spin
+    layout = layout.in_single() if in_single else layout
     orbitals = PointValues(layout, thc.values.__getitem__, thc.values.shape[2], "orbitals", spin)
     kernels = PointValues(layout, thc.kernel, width, "kernels")
     count = int(np.log(MODEL_BETA / 2 * np.ptp(levels)) / np.log(TIME_RATIO)) + 2
     times = MODEL_BETA / 2 / TIME_RATIO ** np.arange(count)
     bubbles = spill.zeros((levels.shape[1], width, width), problem.mesh.dtype)
 
+    @functools.cache
     def green(k: int, time: float) -> np.ndarray:
         """Particles and holes of each channel, with the root of this time's weight."""
         signed = np.stack([levels[:, k], -levels[:, k]], axis=1)
@@ -61,7 +68,7 @@ def model_bubbles(
         matrices = spin.channels(
             vectors[:, k, None] * (time**0.25 * weights[:, :, None]) @ adjoint(vectors[:, k, None])
         )
-        return matrices.reshape(-1, *matrices.shape[2:])
+        return matrices.reshape(-1, *matrices.shape[2:]).astype(layout.complex)
 
     def add(tile: Tile) -> None:
         orbits = spanned(tile.strips)
@@ -89,12 +96,14 @@ def leading_space(model: np.ndarray, transfer: Transfer, accuracy: float) -> Spa
     # Symmetry mixes degenerate vectors, so a cut must not part them.
     gaps = values[:-1] - values[1:]
     cuts = np.append(1 + np.flatnonzero(gaps > np.maximum(DEGENERATE * values[:-1], 1e-9 * values[0])), size)
-    rank = int(cuts[np.searchsorted(cuts, np.count_nonzero(tails > LEFT_OUT * accuracy * tails[0]))])
+    rank, coarse = (
+        int(cuts[np.searchsorted(cuts, np.count_nonzero(tails > LEFT_OUT * limit * tails[0]))])
+        for limit in (accuracy, LOWER_RANK_FACTOR * accuracy)
+    )
     rotation = scipy.linalg.block_diag(vectors, np.eye(transfer.probes))[:, np.r_[:rank, size:whole, rank:size]]
     kept = np.ascontiguousarray(rotation[:, : rank + transfer.probes])
     matrices = [
         adjoint(kept) @ d @ conjugate_if(anti, kept) for d, anti in zip(old.matrices, old.antiunitary, strict=True)
     ]
     symmetriser = Symmetriser.of(np.reshape(matrices, (-1, kept.shape[1], kept.shape[1])), old.antiunitary, old.levels)
-    coarse = int(cuts[max(0, int(np.searchsorted(cuts, COARSE_SHARE * rank, "right")) - 1)])
     return Space(replace(transfer, size=rank, symmetriser=lambda: symmetriser), coarse, rotation)

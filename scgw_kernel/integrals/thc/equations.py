@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from scgw_kernel.axes.symmetry import SiteMap
 from scgw_kernel.integrals.bloch_values import BlochValues
 from scgw_kernel.integrals.fitting import Fitting
 from scgw_kernel.integrals.fitting_values import StarValues
-from scgw_kernel.integrals.quadrature import Patch, crystal_quadrature
+from scgw_kernel.integrals.quadrature import FOR_THE_FIT, Patch, Quadrature, crystal_quadrature
 from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.journal import Block, Journal
@@ -25,18 +26,27 @@ METRIC_ROWS = 48
 
 
 class Products:
-    """M^q(μ, r)/Nk on the half mesh, for weighted orbital values (H, M, n) at the THC points."""
+    """M^q(μ, r)/Nk on the half mesh, for weighted orbital values (H, M, n) at the THC points, in their precision."""
 
     def __init__(self, half: HalfMesh, at_points: np.ndarray, backend: Backend) -> None:
-        self._half, self._at_points, self._backend = half, at_points, backend
-        self._turns = (half.weights[:, None] * np.array([1, -1j]))[:, :, None, None]
+        self._at_points = at_points
+        self._backend = backend
+        self._real = at_points.real.dtype
+        self._turns = (half.weights[:, None] * np.array([1, -1j]))[:, :, None, None].astype(at_points.dtype)
+        self._half = replace(
+            half,
+            along=None if half.along is None else half.along.astype(self._real),
+            across=half.across.astype(self._real),
+        )
 
     def __call__(self, rows: slice, elsewhere: np.ndarray, members: np.ndarray) -> np.ndarray:
         """(members, rows, P), from values (H, P, n)."""
         half, count = self._half, len(elsewhere)
-        left = (self._at_points[:, None, rows] * self._turns).view(float).reshape(count, -1, 2 * elsewhere.shape[2])
-        planes = (left @ elsewhere.view(float).swapaxes(1, 2)).reshape(count, 2, -1)
-        products = np.empty((len(members), planes.shape[2]), complex)
+        left = (
+            (self._at_points[:, None, rows] * self._turns).view(self._real).reshape(count, -1, 2 * elsewhere.shape[2])
+        )
+        planes = (left @ elsewhere.view(self._real).swapaxes(1, 2)).reshape(count, 2, -1)
+        products = np.empty((len(members), planes.shape[2]), elsewhere.dtype)
         for chunk in batches(planes.shape[2], max(64, self._backend.batch_size(64 * count))):
             on_cells = half.to_cells(planes[:, :, chunk])
             on_cells *= on_cells
@@ -44,24 +54,32 @@ class Products:
         return products.reshape(len(members), -1, elsewhere.shape[1])
 
 
+def fit_quadrature(system: System) -> Quadrature:
+    return crystal_quadrature(system, reduced=True, fineness=FOR_THE_FIT if system.takes_short_cuts else None)
+
+
 def right_sides(
     system: System,
     fitting: Fitting,
     half: HalfMesh,
-    products: Products,
+    on_half: np.ndarray,
     weighted: np.ndarray,
     sites: SiteMap,
     backend: Backend,
 ) -> tuple[dict[str, np.ndarray], Callable[[range], None]]:
     """∫ M^q(μ, r) u(r) dr for the auxiliary functions and the probes, (M, P + p), averaged over each star.
 
+    The weighted orbitals have the values `on_half` (H, M, n) at the THC points, and the coefficients `weighted`.
     Returns zeros by irreducible q, and the function that adds a range of the quadrature's points to them.
     """
-    mesh, quadrature = system.mesh, crystal_quadrature(system, reduced=True)
+    mesh, quadrature = system.mesh, fit_quadrature(system)
+    # Rounding in M is like a small change of the orbitals. Rounding in u would be magnified by its dependent basis.
+    precision = np.complex64 if system.takes_short_cuts else complex
+    products = Products(half, on_half.astype(precision, copy=False), backend)
     members = np.unique(np.minimum(half.points, mesh.opposite[half.points]), return_index=True)[1]
     momenta, size, count = half.points[members], system.auxiliary.nao, sites.targets.shape[1]
-    atomic_values = BlochValues(system.cell, system.cartesian(mesh.points[half.points]), quadrature.soft_limit)
-    star_values = StarValues(system, fitting, momenta, quadrature.soft_limit)
+    atomic_values = BlochValues.of(system, mesh.points[half.points], quadrature.soft_limit)
+    values_for = {soft: StarValues(system, fitting, momenta, quadrature.soft_limit, soft) for soft in (False, True)}
     totals = [spill.zeros((count, size + len(fitting.probes(q).waves)), complex) for q in range(len(mesh.irreducible))]
     # What takes the rows at each momentum back to those of its parent.
     targets = sites.targets[mesh.operation[momenta]]
@@ -74,14 +92,15 @@ def right_sides(
     edges = np.unique(starts[np.searchsorted(starts, [*range(0, count, height), count])]).tolist()
 
     def integrate(patch: Patch) -> None:
-        elsewhere, functions = atomic_values(patch) @ weighted, star_values(patch)
+        star_values = values_for[patch.soft]
+        elsewhere = (atomic_values(patch) @ weighted).astype(precision, copy=False)
+        functions = star_values(patch)
         for rows in itertools.starmap(slice, itertools.pairwise(edges)):
             at_members = products(rows, elsewhere, members)
-            for star, own, total in zip(star_values.stars, functions, totals, strict=True):
-                left = at_members[star, targets[star, rows].T - rows.start]
-                left *= factors[star, rows].T[:, :, None]
+            for q, (star, total) in enumerate(zip(star_values.stars, totals, strict=True)):
+                left = at_members[star, targets[star, rows].T - rows.start] * factors[star, rows].T[:, :, None]
                 left.imag *= np.where(mesh.conjugated[momenta[star]], -1.0, 1.0)[:, None]
-                backend.add(total, rows, left.reshape(len(left), -1) @ own)
+                backend.add(total, rows, star_values.expand(q, left.reshape(len(left), -1) @ functions[q]))
 
     def add(points: range) -> None:
         own = quadrature.share(backend.world, points)
@@ -92,26 +111,43 @@ def right_sides(
 
 
 def metrics(
-    mesh: KMesh, half: HalfMesh, products: Products, values: np.ndarray, backend: Backend, journal: Journal
+    mesh: KMesh, half: HalfMesh, values: np.ndarray, sites: SiteMap, backend: Backend, journal: Journal
 ) -> Callable[[int], np.ndarray]:
-    """Returns the function that reads M^q(μ, r_ν)/Nk at an irreducible q, for ν ≥ μ."""
-    count, direct = values.shape[1], np.isin(mesh.irreducible, half.points)
-    wanted = np.where(direct, mesh.irreducible, mesh.opposite[mesh.irreducible])
-    members, strips = (half.points == wanted[:, None]).argmax(axis=1), batches(count, METRIC_ROWS)
+    """Returns the function that gives M^q(μ, r_ν)/Nk (M, M) at an irreducible q. Only ν ≥ μ is valid.
+
+    `values` (H, M, n) are the weighted orbitals at the points. One row of each orbit is computed, at every q, and
+    M^{gq}(gμ, gν) is M^q(μ, ν) with the phases of the two points.
+    """
+    count, firsts = values.shape[1], np.unique(sites.targets.min(axis=0))
+    products, strips = Products(half, values[:, firsts], backend), batches(len(firsts), METRIC_ROWS)
     height = int(np.clip(backend.memory / backend.lanes / (48 * len(values) * count), 4, METRIC_ROWS))
+    parents = mesh.parent[half.points]
 
     def strip(index: int) -> Block:
         first, last = strips[index].start, strips[index].stop
         parts = (slice(first + part.start, first + part.stop) for part in batches(last - first, height))
-        block = np.concatenate([products(rows, values[:, first:], members) for rows in parts], axis=1)
-        return {str(q): conjugate_if(not direct[q], own) for q, own in enumerate(block)}
+        columns = values[:, firsts[first] :]
+        block = np.concatenate([products(rows, columns, np.arange(len(values))) for rows in parts], axis=1)
+        return {str(q): block[parents == q] for q in range(len(mesh.irreducible))}
 
-    blocks = journal.each("metric", [count - rows.start for rows in strips], lambda own: backend.map(strip, own))
+    costs = [count - firsts[rows.start] for rows in strips]
+    blocks = journal.each("metric", costs, lambda own: backend.map(strip, own))
 
     def read(q: int) -> np.ndarray:
-        metric = np.zeros((count, count), complex)
-        for index, rows in enumerate(strips):
-            metric[rows, rows.start :] = blocks(str(q), index)
+        point, star = mesh.irreducible[q], half.points[parents == q].tolist()
+        metric, is_missing = np.zeros((count, count), complex), np.ones(count, bool)
+        stored = [blocks(str(q), index) for index in range(len(strips))]
+        for operation in mesh.group.spatial:
+            targets, phases = sites.targets[operation], sites.phases(operation, mesh.points[point])
+            source = int(np.flatnonzero(mesh.images[operation] == point)[0])
+            member = star.index(source if source in star else mesh.opposite[source])
+            for rows, block in zip(strips, stored, strict=True):
+                wanted, start = is_missing[targets[firsts[rows]]], firsts[rows.start]
+                originals = firsts[rows][wanted]
+                moved = conjugate_if(source not in star, block[member, wanted]) * phases[start:].conj()
+                moved = moved.take(np.argsort(targets[start:]), axis=1)
+                metric[targets[originals], start:] = phases[originals, None] * moved
+                is_missing[targets[originals]] = False
         return metric
 
     return read
