@@ -84,6 +84,7 @@ class Iteration(Record):
         description="The largest element of Σ[G] − Σ, or of the static potential's change, in Ha."
     )
     green_change: float = Field(description="The largest change of G(τ).")
+    is_sketch: bool = Field(default=False, description="Whether Σ[G] was evaluated on THC's lower rank.")
 
 
 class Thermodynamics(Record):

@@ -16,6 +16,7 @@ from scgw_kernel.solver.quasiparticle_gw import QuasiparticleGw, quasiparticle_g
 from scgw_kernel.solver.quasiparticles import ENERGIES, within_window
 from scgw_kernel.solver.scgw import SelfConsistentGw
 from scgw_kernel.solver.schemes import Scheme
+from scgw_kernel.solver.sketches import RankDifference
 from scgw_kernel.solver.state import State
 from scgw_kernel.units import HARTREE_EV
 
@@ -24,8 +25,10 @@ OTHER_SMOOTHING = 0.6
 # By mode. They make the change cover the distance to exact sums over poles, in H₂, LiH and H₂O.
 CONTINUATION_FACTORS = {"a": 6.0, "b": 1.0}
 
-# Makes the functional of THC's lower rank.
-LowerRank = Callable[[], Functional]
+
+class LowerRank(NamedTuple):
+    make_functional: Callable[[], Functional]
+    error_share: float  # of the distance from it that counts as THC's error
 
 
 class Conclusion(NamedTuple):
@@ -51,10 +54,12 @@ def _from_poles_of_green(scheme: SelfConsistentGw, state: State, lower_rank: Low
     dyson, thc = scheme.dyson, None
     frontiers = mesh_frontiers(dyson, state.sigma, state.green.mu)
     if lower_rank:
-        green, fine = state.evaluated or (state.green, scheme.functional(state.green, dyson.grid))
-        scheme.functional.contraction.release()
-        coarse = lower_rank().with_precision(DRAFT if scheme.allows_drafts else FULL)(green, dyson.grid)
-        thc = thc_error(dyson, state, mesh_edges(dyson, frontiers), fine, coarse)
+        if (difference := scheme.evaluator.difference) is None:
+            green, whole = state.evaluated or (state.green, scheme.functional(state.green, dyson.grid))
+            scheme.functional.contraction.release()
+            lower = lower_rank.make_functional().with_precision(DRAFT if scheme.allows_drafts else FULL)
+            difference = RankDifference.of(whole, lower(green, dyson.grid))
+        thc = thc_error(dyson, state, mesh_edges(dyson, frontiers), difference, lower_rank.error_share)
     return Conclusion(state, state.green.mu, frontiers, direct_gap(frontiers), thc)
 
 
@@ -84,8 +89,10 @@ def _from_quasiparticles(
         continuation = CONTINUATION_FACTORS[scheme.solver.qsgw_mode] * (shifts(other) + shifts(following))
     if lower_rank:
         scheme.functional.contraction.release()
-        lower = scheme.quasiparticles(found.source, state.green, lower_rank()(state.green, dyson.grid).sigma)
-        thc = ThcError(energy=None, gap_ev=None if edges.is_metal else shifts(lower.potential))
+        lower = scheme.quasiparticles(
+            found.source, state.green, lower_rank.make_functional()(state.green, dyson.grid).sigma
+        )
+        thc = ThcError(energy=None, gap_ev=None if edges.is_metal else lower_rank.error_share * shifts(lower.potential))
     levels = _listed(found.levels, mu, problem.present, problem.mesh.points[problem.mesh.irreducible])
     return Conclusion(state, mu, frontiers, direct_gap(before), thc, continuation, levels, tuple(warnings))
 

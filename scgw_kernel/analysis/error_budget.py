@@ -5,11 +5,11 @@ import numpy as np
 from scgw_kernel.analysis.band_edges import Edges
 from scgw_kernel.analysis.mesh_edges import mesh_edges, mesh_frontiers
 from scgw_kernel.finite_size.dispersion import mesh_steps
-from scgw_kernel.gw.functional import Evaluation
 from scgw_kernel.problem import Problem, SelfEnergy
 from scgw_kernel.results import Dielectric, GapErrors, ThcError
 from scgw_kernel.settings import Solver
 from scgw_kernel.solver.dyson import Dyson
+from scgw_kernel.solver.sketches import RankDifference, error_of_sketches
 from scgw_kernel.solver.state import State
 from scgw_kernel.units import HARTREE_EV
 
@@ -21,20 +21,21 @@ THC_ENERGY_FACTOR = 2.0
 EDGE_FACTOR = 0.09
 
 
-def thc_error(dyson: Dyson, state: State, edges: Edges, fine: Evaluation, coarse: Evaluation) -> ThcError:
-    """The first-order change of Φ and of the gap between two ranks.
+def thc_error(dyson: Dyson, state: State, edges: Edges, difference: RankDifference, share: float) -> ThcError:
+    """This share of the first-order change of Φ and of the gap between THC's two ranks.
 
     Its parts have either sign, and where they happen to cancel the change says nothing of the error that is left. So
     they are added by size: exchange and correlation for Φ, and the two edges for the gap.
     """
     problem, green = dyson.problem, state.green
-    exchange = 0.5 * problem.expectation(coarse.sigma.static - fine.sigma.static, green.density)
-    energy = THC_ENERGY_FACTOR * (abs(exchange) + abs(coarse.phi - fine.phi - exchange))
+    exchange = 0.5 * problem.expectation(difference.sigma.static, green.density)
+    energy = share * THC_ENERGY_FACTOR * (abs(exchange) + abs(difference.phi - exchange))
+    energy += error_of_sketches(state.history)
     if edges.valence is None or edges.conduction is None:
         return ThcError(energy=energy, gap_ev=None)
-    shifted = SelfEnergy(state.sigma.static + coarse.sigma.static - fine.sigma.static, dyson.zeros())
-    np.subtract(coarse.sigma.dynamic.local, fine.sigma.dynamic.local, out=shifted.dynamic.local)
-    np.add(shifted.dynamic.local, state.sigma.dynamic.local, out=shifted.dynamic.local)
+    shifted = SelfEnergy(state.sigma.static + share * difference.sigma.static, dyson.zeros())
+    shifted.dynamic.add(state.sigma.dynamic)
+    shifted.dynamic.add(difference.sigma.dynamic.moved_to(dyson.backend), share)
     after = mesh_edges(dyson, mesh_frontiers(dyson, shifted, green.mu))
     return ThcError(energy=energy, gap_ev=edge_shifts(edges, after))
 
@@ -51,6 +52,8 @@ def gap_errors(problem: Problem, solver: Solver, state: State, direct_gap: float
     """`direct_gap` is the smallest on the mesh, in Ha."""
     is_one_shot = solver.scheme == "g0w0" or (solver.scheme == "scgw" and solver.max_iterations == 1)
     residual = 0.0 if is_one_shot else state.history[-1].sigma_residual
+    if not all(record.is_sketch for record in state.history):
+        residual += error_of_sketches(state.history)
     return GapErrors(
         mesh=mesh_error(problem, state.dielectric, direct_gap),
         thc=0.0 if problem.summary.method == "df" else thc.gap_ev if thc else None,

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from scgw_kernel.arrays import Array, hermitian_part
+from scgw_kernel.arrays import Array, hermitian_part, transform
 from scgw_kernel.axes.symmetry import Symmetriser
+from scgw_kernel.axes.thin_grid import ThinGrid
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.divided import Divided
 
@@ -16,13 +17,18 @@ def average_static(matrices: np.ndarray, symmetrisers: list[Symmetriser], backen
     return np.stack(averaged, axis=1)
 
 
-def average_dynamic(function: Divided, symmetrisers: list[Symmetriser]) -> Divided:
-    """For (S, K, T, n, n), in place, by the function's back end."""
+def average_dynamic(function: Divided, symmetrisers: list[Symmetriser], thin: ThinGrid | None = None) -> Divided:
+    """For (S, K, T, n, n), in place, by the function's back end. With a `thin` grid, its times give all the others."""
     backend = function.backend
+    to_all, chosen = None, None
+    if thin is not None and thin.to_all is not None:
+        to_all, chosen = backend.upload(thin.to_all), backend.upload(thin.chosen)
 
     def average(k: int, matrices: Array) -> Array:
         symmetriser = symmetrisers[k] if backend.xp is np else symmetrisers[k].in_one_block(backend.constant)
-        return symmetriser(hermitian_part(matrices))
+        if to_all is None:
+            return symmetriser(hermitian_part(matrices))
+        return transform(to_all, symmetriser(hermitian_part(matrices[:, chosen])))
 
     function.update(average)
     return function

@@ -49,7 +49,13 @@ class Screening:
         backend, team = self._backend, self._team
         my_frequencies = team.part(len(grid.boson_frequencies))
         in_frequency = backend.large((my_frequencies.stop - my_frequencies.start, *in_time.shape[1:]), in_time.dtype)
+        # The average commutes with the transform, and is taken on the side that has fewer matrices.
+        averages_in_time = len(in_time) < len(in_frequency)
+        if averages_in_time:
+            self._average_in_place(in_time)
         self._transform(grid.boson_to_frequency[my_frequencies], in_time, in_frequency, grid)
+        if not averages_in_time:
+            self._average_in_place(in_frequency)
         rings, head, bare_head, screened_probes = self._solve(in_frequency, my_frequencies.start, grid)
         self._transform(grid.boson_to_time[:, my_frequencies], in_frequency, in_time, grid)
         if team.size > 1:
@@ -57,6 +63,16 @@ class Screening:
             rings, head, bare_head = map(team.sum, (rings, head, bare_head))
             screened_probes = team.sum(backend.download(screened_probes))
         return Response(float(grid.boson_sum @ rings), head, bare_head, screened_probes)
+
+    def _average_in_place(self, stack: Array) -> None:
+        backend, width = self._backend, self.size + self._probes
+        average = replace(self._average, matrices=backend.upload(self._average.matrices))
+
+        def apply(batch: slice) -> None:
+            place = np.s_[batch, :width, :width]
+            backend.store(stack, place, average(hermitian_part(backend.upload(stack[place]))))
+
+        backend.run(apply, batches(len(stack), self._frequencies_at_once(stack)))
 
     def _transform(self, matrix: Array, source: Array, target: Array, grid: ThinGrid) -> None:
         """target[a] = Σ_b matrix[a, b] source[b], for a real matrix, in batches of the stacks' elements."""
@@ -77,7 +93,6 @@ class Screening:
         """
         backend, xp = self._backend, self._backend.xp
         size, probes, width = self.size, self._probes, self.size + self._probes
-        average = replace(self._average, matrices=backend.upload(self._average.matrices))
         # One array, so that a device sends the three to the host at once.
         figures = xp.zeros((3, len(grid.boson_frequencies)))
         rings, head, bare_head = figures[0], figures[1], figures[2]
@@ -85,7 +100,7 @@ class Screening:
 
         def solve(batch: slice) -> None:
             frequencies = slice(first + batch.start, first + batch.stop)
-            bubble = average(hermitian_part(backend.upload(stack[batch, :width, :width])))
+            bubble = backend.upload(stack[batch, :width, :width]).copy()
             screened, log_determinant = equations.screen(bubble[:, :size, :size])
             rings[frequencies] = equations.phi(bubble[:, :size, :size], log_determinant)
             stack[batch] = 0

@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 
+# The share of THC's points that its lower rank has.
+LOWER_RANK_POINTS = 0.55
+
 
 @dataclass(frozen=True)
 class Sizes:
@@ -22,7 +25,7 @@ class Sizes:
     is_real: bool
     atoms: int
     thc_points: float
-    has_drafts: bool  # whether THC's early iterations may be drafts
+    has_drafts: bool  # whether THC takes its short cuts
     relativistic_primitives: int  # the uncontracted functions that X2C needs, or none
 
     @property
@@ -73,10 +76,12 @@ class Stage:
     serial_flop: float = 0.0
     memory: float = 0.0  # bytes that are taken if there is room, and otherwise stream from disk
     temporaries: float = 0.0  # the bytes that one lane cannot do without
+    disk: float = 0.0  # the bytes of files that the stage deletes at its end
 
     def __add__(self, other: "Stage") -> "Stage":
         flop, serial_flop = self.flop + other.flop, self.serial_flop + other.serial_flop
-        return Stage(flop, serial_flop, self.memory + other.memory, max(self.temporaries, other.temporaries))
+        temporaries = max(self.temporaries, other.temporaries)
+        return Stage(flop, serial_flop, self.memory + other.memory, temporaries, self.disk + other.disk)
 
 
 @dataclass(frozen=True)
@@ -85,7 +90,7 @@ class Cost:
     iteration: Stage = Stage()
     spectra: Stage = Stage()
     resident: float = 0.0  # bytes that stay in memory throughout
-    disk: float = 0.0
+    disk: float = 0.0  # of the files that stay
 
     @property
     def stages(self) -> tuple[Stage, Stage, Stage]:

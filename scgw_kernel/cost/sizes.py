@@ -6,6 +6,7 @@ import scipy.linalg
 from scgw_kernel.axes.imaginary import product_for
 from scgw_kernel.axes.ir_tables import estimated_size
 from scgw_kernel.cost.model import Sizes
+from scgw_kernel.integrals.one_body import takes_x2c_of_atoms
 from scgw_kernel.integrals.quadrature import count_points
 from scgw_kernel.system.species import Species
 from scgw_kernel.system.system import System
@@ -17,7 +18,7 @@ def sizes_of(system: System, least_cutoff: float) -> Sizes:
     product = product_for(settings.solver.beta, levels, settings.solver.cutoff_scale, least_cutoff)
     pairs, ways = mesh.count_pairs()
     grid, grid_bytes = count_points(system) if system.symmetry else (0, 0)
-    is_relativistic = settings.hamiltonian.relativistic != "none"
+    is_relativistic = settings.hamiltonian.relativistic != "none" and not takes_x2c_of_atoms(system)
     translations = (
         int(system.symmetry.pure_translations.sum()) if system.symmetry and settings.structure.symmetry else 1
     )

@@ -7,7 +7,7 @@ import numpy as np
 
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.gw.contraction import Contraction, HartreeTerm
-from scgw_kernel.gw.interaction import Correction, ScreenedInteraction
+from scgw_kernel.gw.interaction import Correction, Responses, ScreenedInteraction
 from scgw_kernel.gw.precision import Precision
 from scgw_kernel.problem import Divided, Green, Problem, SelfEnergy
 from scgw_kernel.results import Dielectric
@@ -19,8 +19,13 @@ class Evaluation(NamedTuple):
     sigma: SelfEnergy
     phi: float  # the Luttinger-Ward functional, in Ha per cell
     energy: float  # what the finite-size correction adds to the Galitskii-Migdal energy, in Ha per cell
-    head: np.ndarray  # (K, B): ε⁻¹₀₀(q, iΩ) − 1, and zero at q = 0
+    responses: Responses
     dielectric: Dielectric | None
+
+    @property
+    def head(self) -> np.ndarray:
+        """(K, B): ε⁻¹₀₀(q, iΩ) − 1. It is zero at q = 0, whose probe is a constant, and no plane wave."""
+        return np.vstack([np.zeros_like(self.responses.head[:1]), self.responses.head[1:]])
 
 
 @dataclass(frozen=True)
@@ -37,11 +42,8 @@ class Functional:
         interaction = self.screened_interaction(green, grid)
         dynamic = self.correlation(green, interaction, grid)
         phi = 0.5 * self.problem.expectation(static, green.density) + interaction.phi
-
-        head = interaction.on_mesh.responses.head.copy()
-        head[0] = 0  # the probe of q = 0 is a constant, and no plane wave
-        long_range = interaction.long_range
-        return Evaluation(SelfEnergy(static, dynamic), phi, long_range.energy, head, long_range.dielectric)
+        long_range, responses = interaction.long_range, interaction.on_mesh.responses
+        return Evaluation(SelfEnergy(static, dynamic), phi, long_range.energy, responses, long_range.dielectric)
 
     def static(self, density: np.ndarray) -> np.ndarray:
         """Hartree and exchange, J + K − χγ, in Ha for γ (S, K, n, n)."""

@@ -38,8 +38,8 @@ class Solver(Section):
     thc_accuracy: Annotated[Number, Field(ge=1e-7, le=1e-1)] | None = Field(
         default=None,
         description="The relative residual of the orbital products at which THC stops adding points. "
-        "It also sets the size of the screening's space. From 1e-3 up, it allows a quicker quadrature, fewer times, "
-        "and single precision in the early iterations. "
+        "It also sets the size of the screening's space. From 1e-3 up, it allows quicker quadratures, fewer times, "
+        "single precision, the free atoms' X2C, iterations on a lower rank, and a compressed Σ in the spectra. "
         "Default: 2e-3, or 5e-4 with core electrons, whose exchange energy is large.",
     )
     energy_tolerance: Annotated[Number, Field(ge=1e-11, le=1e-2)] = Field(

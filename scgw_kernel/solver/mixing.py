@@ -39,6 +39,9 @@ class Diis:
         self._steps: list[list[Array]] = []  # each proposal less the next
         self._overlaps = np.zeros((0, 0))
 
+    def clear(self) -> None:
+        self.last, self._residuals, self._steps, self._overlaps = None, [], [], np.zeros((0, 0))
+
     def add(self, trial: Trial) -> None:
         dropped = max(0, len(self._residuals) + 1 - self._size)
         del self._residuals[:dropped], self._steps[:dropped]

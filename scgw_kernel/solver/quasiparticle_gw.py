@@ -12,10 +12,11 @@ from scgw_kernel.gw.precision import FULL, Precision
 from scgw_kernel.problem import Green, SelfEnergy
 from scgw_kernel.results import Iteration
 from scgw_kernel.settings import Solver
-from scgw_kernel.solver.convergence import evaluate, green_change, require_bounded, residual_limit
+from scgw_kernel.solver.convergence import green_change, require_bounded, residual_limit
 from scgw_kernel.solver.dyson import Dyson
 from scgw_kernel.solver.mixing import Diis, Trial, damped
 from scgw_kernel.solver.quasiparticles import Quasiparticles, Rule, apply_rule
+from scgw_kernel.solver.sketches import SKETCHES_IN_A_WHOLE, Evaluator
 from scgw_kernel.solver.state import State
 
 
@@ -29,6 +30,7 @@ class QuasiparticleGw:
     solver: Solver
     functional: Functional
     dyson: Dyson
+    evaluator: Evaluator
     rule: Rule
     is_one_shot: bool
 
@@ -36,7 +38,13 @@ class QuasiparticleGw:
         began, dyson = time.perf_counter(), self.dyson
         source = self._next_potential(state, mixer)
         green = quasiparticle_green(dyson, source)
-        evaluation = evaluate(self.functional, green, dyson)
+        is_sketch = self.evaluator.next_is_sketch(state.history, self._has_settled(state))
+        if is_sketch:
+            evaluation = self.evaluator.sketch(green, dyson, FULL)
+        else:
+            if self.evaluator.takes_sketches:
+                mixer.clear()  # its trials are those of another functional
+            evaluation = self.evaluator.whole(green, dyson, FULL, FULL)
         found = self.quasiparticles(source, green, evaluation.sigma)
 
         change = np.ascontiguousarray(found.potential - source)
@@ -54,6 +62,7 @@ class QuasiparticleGw:
             sigma_residual=residual,
             green_change=green_change(dyson, state.green, green),
             seconds=time.perf_counter() - began,
+            is_sketch=is_sketch,
         )
         history = (*state.history, dyson.backend.world.broadcast(record))
         return State(
@@ -70,8 +79,12 @@ class QuasiparticleGw:
         return FULL
 
     def is_converged(self, state: State) -> bool:
-        limit = np.inf if self.is_one_shot else residual_limit(self.solver.energy_tolerance)
-        return bool(state.history) and state.history[-1].sigma_residual < limit
+        if self.is_one_shot:
+            return bool(state.history)
+        return self._has_settled(state) and self.evaluator.is_precise(state.history)
+
+    def _has_settled(self, state: State) -> bool:
+        return bool(state.history) and state.history[-1].sigma_residual < residual_limit(self.solver.energy_tolerance)
 
     def finished(self, state: State) -> State:
         return state
@@ -79,10 +92,9 @@ class QuasiparticleGw:
     def on_host(self) -> "QuasiparticleGw":
         return replace(self, dyson=self.dyson.moved_to(self.dyson.backend.on_host()))
 
-    @property
-    def spare_steps(self) -> int:
+    def spare_steps(self, state: State) -> int:
         """QSGW ends with a test of its continuation."""
-        return 0 if self.is_one_shot else 2
+        return 0 if self.is_one_shot else SKETCHES_IN_A_WHOLE if state.history[-1].is_sketch else 2
 
     def quasiparticles(
         self, source: np.ndarray, green: Green, sigma: SelfEnergy, smoothing: float = SMOOTHING

@@ -8,7 +8,7 @@ import numpy as np
 
 from scgw_kernel.arrays import Array, from_upper_triangle, upper_triangle
 from scgw_kernel.gw.functional import Functional
-from scgw_kernel.gw.precision import DRAFT, FULL, Precision
+from scgw_kernel.gw.precision import DRAFT, FULL, SKETCH_TIMES, Precision
 from scgw_kernel.problem import Green, SelfEnergy
 from scgw_kernel.results import Iteration
 from scgw_kernel.settings import Solver
@@ -16,13 +16,16 @@ from scgw_kernel.solver.convergence import evaluate, green_change, require_bound
 from scgw_kernel.solver.dyson import Dyson, electron_count
 from scgw_kernel.solver.energies import energy, grand_potential
 from scgw_kernel.solver.mixing import Diis, Trial, damped
+from scgw_kernel.solver.sketches import SKETCHES_IN_A_WHOLE, Evaluator
 from scgw_kernel.solver.state import Potentials, State
 
 # Drafts end when the residual is within this factor of its limit, which is about one iteration away,
 DRAFT_FACTOR = 8
 # and at this residual at the latest, in Ha, which is still well above their error.
 DRAFT_RESIDUAL = 3e-4
-# The accuracy of the times after that, in units of the energy tolerance, and at the worst.
+# From this energy tolerance up, in Ha, a run with sketches takes drafts to its end: they change it by about 3e-6 Ha.
+TIGHTEST_FOR_DRAFTS = 3e-5
+# The accuracy of the times after the drafts, in units of the energy tolerance, and at the worst.
 TIMES_FACTOR, LOOSEST_TIMES = 10, 1e-5
 # DIIS judges a residual by these. It is smooth in the frequency, so the others would only take memory.
 MIXING_FREQUENCIES = slice(None, None, 3)
@@ -33,23 +36,33 @@ class SelfConsistentGw:
     solver: Solver
     functional: Functional
     dyson: Dyson
+    evaluator: Evaluator
     allows_drafts: bool  # whether early iterations may take a lower precision
 
     def step(self, state: State, mixer: Diis) -> State:
         began, dyson = time.perf_counter(), self.dyson
-        proposal = evaluate(self.functional.with_precision(self.precision(state)), state.green, dyson)
+        is_sketch = self._next_is_sketch(state)
+        if is_sketch:
+            proposal = self.evaluator.sketch(state.green, dyson, self._sketch_precision)
+        else:
+            if self.evaluator.takes_sketches:
+                mixer.clear()  # its trials are those of another functional
+            proposal = self.evaluator.whole(state.green, dyson, self.precision(state), self._sketch_precision)
         potentials = Potentials(proposal.phi, None, state.green.mu, proposal.energy)
         trial, residual = _trial(dyson, state.sigma, proposal.sigma, self.solver.damping)
         head, dielectric = proposal.head, proposal.dielectric
         # Σ[G] is large, and is kept only if this iteration is the last.
-        evaluated = (state.green, proposal) if residual < residual_limit(self.solver.energy_tolerance) else None
+        may_be_needed = residual < residual_limit(self.solver.energy_tolerance) and not self.evaluator.takes_sketches
+        evaluated = (state.green, proposal) if may_be_needed else None
         del proposal
 
         mixer.add(trial)
         sigma = _unpacked(dyson, *mixer.extrapolate())
         green = dyson.solve(sigma)
 
-        record = _record(dyson, state, sigma, green, potentials, residual, began)
+        record = _record(dyson, state, sigma, green, potentials, residual, began).model_copy(
+            update={"is_sketch": is_sketch}
+        )
         history = (*state.history, dyson.backend.world.broadcast(record))
         following = State(sigma, green, history, potentials, head, dielectric)
         if not self.is_converged(following):
@@ -60,9 +73,23 @@ class SelfConsistentGw:
     def precision(self, state: State) -> Precision:
         if not self.allows_drafts:
             return FULL
+        if self._next_is_sketch(state):
+            return self._sketch_precision
+        if self.evaluator.takes_sketches and self.solver.energy_tolerance >= TIGHTEST_FOR_DRAFTS:
+            return DRAFT
         return enough_precision(state.history, self.solver.energy_tolerance, self.solver.max_iterations)
 
+    @property
+    def _sketch_precision(self) -> Precision:
+        return Precision(self.solver.energy_tolerance >= TIGHTEST_FOR_DRAFTS, SKETCH_TIMES)
+
+    def _next_is_sketch(self, state: State) -> bool:
+        return self.evaluator.next_is_sketch(state.history, self._has_settled(state))
+
     def is_converged(self, state: State) -> bool:
+        return self._has_settled(state) and self.evaluator.is_precise(state.history)
+
+    def _has_settled(self, state: State) -> bool:
         if not state.history or (last := state.history[-1]).energy_change is None:
             return False
         residual = max(last.sigma_residual, last.green_change, abs(last.mu_change))
@@ -84,10 +111,9 @@ class SelfConsistentGw:
     def on_host(self) -> "SelfConsistentGw":
         return replace(self, dyson=self.dyson.moved_to(self.dyson.backend.on_host()))
 
-    @property
-    def spare_steps(self) -> int:
-        """A draft is much quicker than the iteration that may follow it."""
-        return 2 if self.allows_drafts else 0
+    def spare_steps(self, state: State) -> int:
+        """A draft or a sketch is much quicker than the iteration that may follow it."""
+        return SKETCHES_IN_A_WHOLE if state.history[-1].is_sketch else 2 if self.allows_drafts else 0
 
 
 def enough_precision(history: tuple[Iteration, ...], tolerance: float, max_iterations: int) -> Precision:

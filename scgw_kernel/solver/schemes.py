@@ -10,6 +10,7 @@ from scgw_kernel.solver.dyson import Dyson
 from scgw_kernel.solver.mixing import Diis
 from scgw_kernel.solver.quasiparticle_gw import QuasiparticleGw
 from scgw_kernel.solver.scgw import SelfConsistentGw
+from scgw_kernel.solver.sketches import Evaluator
 from scgw_kernel.solver.state import State
 
 QSGW_RULES = {"a": qsgw.mode_a, "b": qsgw.mode_b}
@@ -32,14 +33,15 @@ class Scheme(Protocol):
     def on_host(self) -> "Scheme":
         """The same, for a state that has moved to the host. Σ[G] is still computed where it was."""
 
-    @property
-    def spare_steps(self) -> int:
+    def spare_steps(self, state: State) -> int:
         """The time to keep in hand before a deadline, beyond what every scheme needs, in units of the last step."""
 
 
-def scheme_for(solver: Solver, functional: Functional, dyson: Dyson, allows_drafts: bool) -> Scheme:
+def scheme_for(
+    solver: Solver, functional: Functional, dyson: Dyson, evaluator: Evaluator, allows_drafts: bool
+) -> Scheme:
     if solver.scheme == "scgw":
-        return SelfConsistentGw(solver, functional, dyson, allows_drafts)
+        return SelfConsistentGw(solver, functional, dyson, evaluator, allows_drafts)
     if solver.scheme == "g0w0":
-        return QuasiparticleGw(solver, functional, dyson, g0w0.solve_levels, is_one_shot=True)
-    return QuasiparticleGw(solver, functional, dyson, QSGW_RULES[solver.qsgw_mode], is_one_shot=False)
+        return QuasiparticleGw(solver, functional, dyson, evaluator, g0w0.solve_levels, is_one_shot=True)
+    return QuasiparticleGw(solver, functional, dyson, evaluator, QSGW_RULES[solver.qsgw_mode], is_one_shot=False)

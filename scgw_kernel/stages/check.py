@@ -45,7 +45,7 @@ def describe_job(
                 band_path(settings)
             notes = _streaming_advice(chosen) + scratch_advice(settings.runtime, folder, bool(chosen.spilled))
         threads, core_rate = thread_count(settings.runtime), zgemm_rate(size=RATE_SIZE)
-    mesh, cost = system.point_group_mesh, chosen.cost
+    mesh = system.point_group_mesh
     integrals, iteration, spectra = chosen.seconds(core_rate, threads)
     symmetry = (
         f"space group {system.symmetry.symbol}, {len(mesh.irreducible)} of {len(mesh)} k-points"
@@ -60,7 +60,7 @@ def describe_job(
         f"{integrals:.1f} s for the integrals, "
         f"{iteration:.2f} s for each of about {chosen.iterations} iterations, {spectra:.0f} s for the spectra",
         f"Predicted memory: {chosen.memory / 1e9:.2f} GB",
-        f"Predicted disk: {(cost.disk + chosen.spilled) / 1e9:.3f} GB",
+        f"Predicted disk: {chosen.disk() / 1e9:.3f} GB",
         *(f"Note: {note}" for note in system.advice() + notes + thread_advice(settings.runtime)),
     ]
 

@@ -41,6 +41,11 @@ class Estimate:
         """The bytes that stream from disk."""
         return max(stage.memory * self._spilled_share(stage) for stage in self.cost.stages)
 
+    def disk(self, with_spill: bool = True) -> float:
+        """The most bytes at any time. A stage's passing files are gone when the next begins."""
+        stages = self.cost.stages
+        return self.cost.disk + max(s.disk + with_spill * s.memory * self._spilled_share(s) for s in stages)
+
     def _spilled_share(self, stage: Stage) -> float:
         excess = self.cost.resident + stage.temporaries + (own := stage.memory / self.nodes) - self.budget
         return min(1, (excess + 0.2 * self.budget) / own) if excess > 0 and own else 0.0
@@ -53,9 +58,8 @@ class Estimate:
         )
 
     def total_seconds(self, core_rate: float, threads: int) -> float:
-        """THC's estimate of its error costs about half an iteration."""
         before, each, after = self.seconds(core_rate, threads)
-        return before + (self.iterations + 0.5 * (self.method == "thc")) * each + after
+        return before + self.iterations * each + after
 
     @property
     def flop_to_solution(self) -> float:
@@ -68,18 +72,17 @@ def _estimate(system: System, method: Literal["df", "thc"]) -> Estimate:
     s = sizes_of(replace(system, method=method), least_cutoff(solver.finite_size, len(system.point_group_mesh)))
     has_quasiparticles = solver.scheme != "scgw"
     cost = INTERPRETER + integrals.one_body(s) + integrals.fitting_functions(s)
-    cost += iteration.dyson_and_mixing(s, 0 if has_quasiparticles else solver.diis_size)
+    course = iteration.Course.of(solver, s.has_drafts)
+    cost += iteration.dyson_and_mixing(s, solver, course)
     cost += spectra.spectra(s, settings.spectra.points, settings.spectra.energies, has_quasiparticles)
     if method == "thc" or solver.start in FUNCTIONALS:
         cost += integrals.density_functional(s)
     if method == "df":
         cost += integrals.three_centre(s) + iteration.screening(s, s.q) + iteration.exact_products(s, budget)
     else:
-        cost += integrals.thc_fit(s) + integrals.screening_space(s) + iteration.screening(s, s.screening_functions)
-        has_drafts = s.has_drafts and not has_quasiparticles
-        cost += iteration.thc_products(replace(s, has_drafts=has_drafts), solver.energy_tolerance)
-    iterations = 1 if solver.scheme == "g0w0" else iteration.typical_iterations(solver.energy_tolerance)
-    return Estimate(method, cost, min(solver.max_iterations, iterations), budget)
+        cost += integrals.thc_fit(s) + integrals.screening_space(s) + iteration.thc_products(s, course)
+        cost += iteration.screening(s, s.screening_functions, course.mean(1, 0.2))
+    return Estimate(method, cost, course.iterations, budget)
 
 
 def choose(system: System, begun: Literal["df", "thc"] | None = None) -> Estimate:
@@ -116,7 +119,7 @@ def require_room(system: System, estimate: Estimate, folder: Path) -> None:
         )
     out, scratch = map(_nearest_existing, (folder, scratch_folder(system.settings.runtime, folder)))
     is_one_disk = out.stat().st_dev == scratch.stat().st_dev
-    for place, size in (out, cost.disk + is_one_disk * estimate.spilled), (scratch, estimate.spilled):
+    for place, size in (out, estimate.disk(is_one_disk)), (scratch, estimate.spilled):
         if size > (free := shutil.disk_usage(place).free):
             remedies = ["choose another folder"]
             remedies += ["point runtime.scratch at another disk, or raise runtime.memory_gb"] * bool(estimate.spilled)

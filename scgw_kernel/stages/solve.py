@@ -28,6 +28,7 @@ from scgw_kernel.solver.dyson import Dyson
 from scgw_kernel.solver.functionals import functional_of
 from scgw_kernel.solver.mixing import Diis
 from scgw_kernel.solver.schemes import Scheme, scheme_for
+from scgw_kernel.solver.sketches import Evaluator
 from scgw_kernel.solver.solution import Conditions, Progress, StoredSolution
 from scgw_kernel.solver.state import State
 from scgw_kernel.solver.time_grid import WIDENING, require_wide_enough
@@ -101,7 +102,9 @@ def _solve(
         state = state.moved_to(dyson.backend)
         kept_integrals = memory_budget(settings.runtime) / 4 / world.node.size
         functional = functional_of(integrals, solver.finite_size, backend, kept_integrals)
-        scheme = scheme_for(solver, functional, dyson, _allows_drafts(integrals))
+        lower = _for_sketches(settings, integrals, functional, backend)
+        evaluator = Evaluator(solver, functional, lower, start_figures.method == INHERITED_START)
+        scheme = scheme_for(solver, functional, dyson, evaluator, _allows_drafts(integrals))
         run = _Run(settings, folder, integrals, backend, functional, dyson, scheme, start, start_figures)
         mixer = Diis(solver.diis_size, world, dyson.backend)
         for trial in trials:
@@ -120,8 +123,9 @@ def _solve(
                 while not run.is_finished(state):
                     began = time.monotonic()
                     following = run.step(state, mixer)
-                    assert mixer.last is not None
-                    checkpoint.save(run.progress(following), mixer.last, solver.damping, solver.diis_size)
+                    # DIIS's history would be most of the disk, and a restart's first whole evaluation would clear it.
+                    to_keep, depth = (None, 0) if evaluator.takes_sketches else (mixer.last, solver.diis_size)
+                    checkpoint.save(run.progress(following), to_keep, solver.damping, depth)
                     state = following
                     _log_iteration(len(state.history), state.history[-1], time.monotonic() - began)
                     stop_if_asked()
@@ -144,17 +148,33 @@ def _allows_drafts(integrals: IntegralsFile) -> bool:
     return integrals.problem.summary.screening_functions is not None and integrals.settings.allows_rough
 
 
+def _for_sketches(
+    settings: Settings, integrals: IntegralsFile, whole: Functional, backend: Backend
+) -> Functional | None:
+    """THC's lower rank, if this run has use for sketches. Hartree is cheap and stiff, and so stays whole."""
+    if settings.solver.scheme == "g0w0" or integrals.error_share is None or not _allows_drafts(integrals):
+        return None
+    lower = functional_of(integrals, settings.solver.finite_size, backend, lower_rank=True)
+    return dataclasses.replace(lower, hartree=whole.hartree)
+
+
 def _log_iteration(number: int, record: Iteration, seconds: float) -> None:
     change = "" if record.energy_change is None else f"{record.energy_change:+.1e}"
     energy = "" if record.energy is None else f"energy {record.energy:.9f} Ha  change {change:>8}  "
     log.info(
-        "iteration %3d  %sresidual %.1e  mu %.6f  %.2f s", number, energy, record.sigma_residual, record.mu, seconds
+        "iteration %3d  %sresidual %.1e  mu %.6f  %s%.2f s",
+        number,
+        energy,
+        record.sigma_residual,
+        record.mu,
+        "sketch  " * record.is_sketch,
+        seconds,
     )
 
 
 def _check_deadline(run: _Run, state: State, deadline: float, seconds: float) -> None:
     """There must be time for another iteration and for what follows the last, which for THC is one more evaluation."""
-    needed = seconds * ((3 if run.integrals.method == "thc" else 2) + run.scheme.spare_steps)
+    needed = seconds * ((3 if run.integrals.method == "thc" else 2) + run.scheme.spare_steps(state))
     if not run.is_finished(state) and time.monotonic() + needed > deadline:
         raise StoppedError(
             f"stopped after iteration {len(state.history)}, ahead of runtime.max_seconds; run again to resume"
@@ -169,7 +189,8 @@ def _write(run: _Run, state: State, is_complete: bool) -> Result:
     lower_rank, screened = None, None
     if is_complete and run.integrals.method == "thc":
         finite_size = settings.solver.finite_size
-        lower_rank = functools.partial(functional_of, run.integrals, finite_size, run.backend, lower_rank=True)
+        make = functools.partial(functional_of, run.integrals, finite_size, run.backend, lower_rank=True)
+        lower_rank = conclusion.LowerRank(make, run.integrals.error_share or 1.0)
     if is_complete and settings.solver.store_screening:
         screened = functional.screened_interaction(state.green, dyson.grid).on_mesh.by_owner()
     found = conclusion.conclude(scheme, state, lower_rank, is_complete)

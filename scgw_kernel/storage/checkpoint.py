@@ -86,15 +86,20 @@ class Checkpoint:
     def _files(self) -> list[Path]:
         return sorted(self.folder.glob("iteration-*.h5"))
 
-    def save(self, progress: Progress, trial: Trial, damping: float, keep: int) -> None:
+    def save(self, progress: Progress, trial: Trial | None, damping: float, keep: int) -> None:
+        """The last `keep` files stay, and two at least. Without a `trial`, a restart has no DIIS history."""
         path = self.folder / f"iteration-{len(progress.history):05d}.h5"
 
         def fill(file: h5py.File) -> None:
             write_progress(file, progress)
-            file.attrs["damping"], file["trial/static"] = damping, trial.proposal[0]
+            file.attrs["damping"] = damping
+            if trial:
+                file["trial/static"] = trial.proposal[0]
 
-        shares = {"sigma/tau": progress.sigma.dynamic.local, "trial/residual": trial.residual}
-        if len(trial.proposal) > 1:
+        shares = {"sigma/tau": progress.sigma.dynamic.local}
+        if trial:
+            shares["trial/residual"] = trial.residual
+        if trial and len(trial.proposal) > 1:
             shares["trial/tau"] = trial.proposal[1]
         write_together(path, "checkpoint", self._team, fill, {name: Share(own) for name, own in shares.items()})
         if self._team.is_root:
@@ -104,8 +109,11 @@ class Checkpoint:
             for stale in files[position:] + files[: max(0, position - max(2, keep))]:
                 stale.unlink()
 
-    def _read(self, path: Path) -> tuple[Progress, float]:
+    def _read(self, path: Path) -> tuple[Progress, float | None]:
+        """With the damping of its trial, if it has one."""
         with reading(path, "checkpoint") as file:
+            if "trial" not in file:
+                return read_progress(file, self._team), None
             _read_trial(file["trial"], self._team)
             return read_progress(file, self._team), file.attrs["damping"]
 

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from scgw_kernel.arrays import Array, transform
+from scgw_kernel.arrays import Array
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.axes.thin_grid import ThinGrid
 from scgw_kernel.contraction.integrals import Integrals
@@ -137,8 +137,7 @@ class Hypercontracted:
             channels = backend.beside(sigma.local, piece).reshape(spin.channel_count, 2, *piece.shape[1:])
             sigma.local[:, place, times[rank]] += spin.joined(channels)
         del by_time
-        self._fill_other_times(sigma, thin)
-        return average_dynamic(sigma, self.integrals.symmetrisers)
+        return average_dynamic(sigma, self.integrals.symmetrisers, thin)
 
     def _sigma_by_time(self, green: Green, interaction: ScreenedInteraction, shares: _TimeShares) -> Array:
         """Σ (K, fields, span, n, n) at this rank's times."""
@@ -184,9 +183,3 @@ class Hypercontracted:
 
         from_owners(backend, by_time, piece)
         return by_time
-
-    def _fill_other_times(self, sigma: Divided, thin: ThinGrid) -> None:
-        """From the times that the thin grid has chosen to all, in place."""
-        if thin.to_all is not None:
-            to_all, chosen = sigma.backend.upload(thin.to_all), sigma.backend.upload(thin.chosen)
-            sigma.update(lambda _, values: transform(to_all, values[:, chosen]))
