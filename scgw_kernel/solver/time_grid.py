@@ -17,6 +17,8 @@ TRUNCATION_LIMIT = 1e-7
 # A Σ̃ whose first IR coefficients are smaller than this does not matter, and may be all rounding: so it is if one spin
 # is full and the other empty.
 VANISHING = 1e-6
+# What the few times of sketches leave in later iterations, as an accuracy of the times.
+TAIL_OF_SKETCHES = 1e-5
 # Enough to reach the next standard grid.
 WIDENING = 3.5
 
@@ -52,7 +54,8 @@ def require_wide_enough(dyson: Dyson, state: State, is_inherited: bool, precisio
     is_causal = len(state.history) == 1 and not is_inherited
     tail, fading = truncation(dyson, state), 0.0 if is_causal else 0.1 * state.history[-1].sigma_residual
     if precision != FULL:  # that leaves a tail of its own, and so did the drafts
-        fading = 10 * (fading + precision.times)
+        has_sketches = any(record.is_sketch for record in state.history)
+        fading = 10 * (fading + max(precision.times, TAIL_OF_SKETCHES * has_sketches))
     if tail > max(TRUNCATION_LIMIT, fading):
         raise TimeGridError(
             f"the time grid's cutoff of {dyson.grid.cutoff:.3g} Ha is too small: the last IR coefficients are "

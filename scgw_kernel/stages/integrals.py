@@ -185,7 +185,7 @@ def _hypercontracted(
         levels, vectors = problem.diagonalise(problem.hcore + atoms("whole potential"))
         levels -= fill_levels(problem, levels, MODEL_BETA)[0]
         thc = Hypercontraction(fit.sites, fit.values, [], lambda q: kernels("fine", q))
-        bubbles = model_bubbles(problem, thc, levels, vectors, width, system.takes_short_cuts, backend)
+        bubbles = model_bubbles(problem, thc, levels, vectors, width, backend)
         return {str(q): bubble for q, bubble in enumerate(bubbles)}
 
     def compress(kernels: Blocks, bubbles: Blocks, q: int) -> Block:

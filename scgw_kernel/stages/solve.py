@@ -64,9 +64,10 @@ class _Run:
         return Progress.of(conditions, self.dyson.grid.product, self.start_figures, state)
 
     def step(self, state: State, mixer: Diis) -> State:
+        precision = self.scheme.precision(state)
         following = self.scheme.step(state, mixer)
         is_inherited = self.start_figures.method == INHERITED_START
-        require_wide_enough(self.dyson, following, is_inherited, self.scheme.precision(state))
+        require_wide_enough(self.dyson, following, is_inherited, precision)
         return following
 
     def is_finished(self, state: State) -> bool:

@@ -129,8 +129,7 @@ class PointValues:
         if spin and spin.mixes[layout.operations].any():
             self._mixing = self._backend.upload(spin.mixing[layout.operations])
         weights = 2.0 * layout.orbit_sizes / layout.mesh.weights[layout.row_sources // layout.size]
-        self._phases = self._backend.upload(layout.row_phases[..., None].astype(layout.complex))
-        self._weights = self._backend.upload(weights[..., None].astype(layout.real))
+        self._phases, self._weights = (self._backend.upload(part[..., None]) for part in (layout.row_phases, weights))
 
     def _hold(self, values: Callable[[int], np.ndarray]) -> None:
         layout, world = self._layout, self._backend.world

@@ -4,7 +4,6 @@ At each q they are the leading eigenvectors of B = −∫ P₀(τ) dτ/√τ, fo
 strength a enters B as a/√Δ, and the correlation energy as the square of that. The others count in exchange alone.
 """
 
-import functools
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -41,25 +40,17 @@ class Space(NamedTuple):
 
 
 def model_bubbles(
-    problem: Problem,
-    thc: Hypercontraction,
-    levels: np.ndarray,
-    vectors: np.ndarray,
-    width: int,
-    in_single: bool,
-    backend: Backend,
+    problem: Problem, thc: Hypercontraction, levels: np.ndarray, vectors: np.ndarray, width: int, backend: Backend
 ) -> np.ndarray:
     """B (K, width, width), padded and not yet symmetric, for levels (S, K, n) from μ and their orbitals."""
     thc = largest_orbits_first(thc)
     layout, spin = Layout(thc.sites, problem.mesh, backend), problem.spin
-    layout = layout.in_single() if in_single else layout
     orbitals = PointValues(layout, thc.values.__getitem__, thc.values.shape[2], "orbitals", spin)
     kernels = PointValues(layout, thc.kernel, width, "kernels")
     count = int(np.log(MODEL_BETA / 2 * np.ptp(levels)) / np.log(TIME_RATIO)) + 2
     times = MODEL_BETA / 2 / TIME_RATIO ** np.arange(count)
     bubbles = spill.zeros((levels.shape[1], width, width), problem.mesh.dtype)
 
-    @functools.cache
     def green(k: int, time: float) -> np.ndarray:
         """Particles and holes of each channel, with the root of this time's weight."""
         signed = np.stack([levels[:, k], -levels[:, k]], axis=1)
@@ -68,7 +59,7 @@ def model_bubbles(
         matrices = spin.channels(
             vectors[:, k, None] * (time**0.25 * weights[:, :, None]) @ adjoint(vectors[:, k, None])
         )
-        return matrices.reshape(-1, *matrices.shape[2:]).astype(layout.complex)
+        return matrices.reshape(-1, *matrices.shape[2:])
 
     def add(tile: Tile) -> None:
         orbits = spanned(tile.strips)

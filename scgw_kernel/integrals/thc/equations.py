@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -26,27 +25,20 @@ METRIC_ROWS = 48
 
 
 class Products:
-    """M^q(μ, r)/Nk on the half mesh, for weighted orbital values (H, M, n) at the THC points, in their precision."""
+    """M^q(μ, r)/Nk on the half mesh, for weighted orbital values (H, M, n) at the THC points."""
 
     def __init__(self, half: HalfMesh, at_points: np.ndarray, backend: Backend) -> None:
         self._at_points = at_points
         self._backend = backend
-        self._real = at_points.real.dtype
-        self._turns = (half.weights[:, None] * np.array([1, -1j]))[:, :, None, None].astype(at_points.dtype)
-        self._half = replace(
-            half,
-            along=None if half.along is None else half.along.astype(self._real),
-            across=half.across.astype(self._real),
-        )
+        self._half = half
+        self._turns = (half.weights[:, None] * np.array([1, -1j]))[:, :, None, None]
 
     def __call__(self, rows: slice, elsewhere: np.ndarray, members: np.ndarray) -> np.ndarray:
         """(members, rows, P), from values (H, P, n)."""
         half, count = self._half, len(elsewhere)
-        left = (
-            (self._at_points[:, None, rows] * self._turns).view(self._real).reshape(count, -1, 2 * elsewhere.shape[2])
-        )
-        planes = (left @ elsewhere.view(self._real).swapaxes(1, 2)).reshape(count, 2, -1)
-        products = np.empty((len(members), planes.shape[2]), elsewhere.dtype)
+        left = (self._at_points[:, None, rows] * self._turns).view(float).reshape(count, -1, 2 * elsewhere.shape[2])
+        planes = (left @ elsewhere.view(float).swapaxes(1, 2)).reshape(count, 2, -1)
+        products = np.empty((len(members), planes.shape[2]), complex)
         for chunk in batches(planes.shape[2], max(64, self._backend.batch_size(64 * count))):
             on_cells = half.to_cells(planes[:, :, chunk])
             on_cells *= on_cells
@@ -73,9 +65,7 @@ def right_sides(
     Returns zeros by irreducible q, and the function that adds a range of the quadrature's points to them.
     """
     mesh, quadrature = system.mesh, fit_quadrature(system)
-    # Rounding in M is like a small change of the orbitals. Rounding in u would be magnified by its dependent basis.
-    precision = np.complex64 if system.takes_short_cuts else complex
-    products = Products(half, on_half.astype(precision, copy=False), backend)
+    products = Products(half, on_half, backend)
     members = np.unique(np.minimum(half.points, mesh.opposite[half.points]), return_index=True)[1]
     momenta, size, count = half.points[members], system.auxiliary.nao, sites.targets.shape[1]
     atomic_values = BlochValues.of(system, mesh.points[half.points], quadrature.soft_limit)
@@ -93,7 +83,7 @@ def right_sides(
 
     def integrate(patch: Patch) -> None:
         star_values = values_for[patch.soft]
-        elsewhere = (atomic_values(patch) @ weighted).astype(precision, copy=False)
+        elsewhere = atomic_values(patch) @ weighted
         functions = star_values(patch)
         for rows in itertools.starmap(slice, itertools.pairwise(edges)):
             at_members = products(rows, elsewhere, members)
