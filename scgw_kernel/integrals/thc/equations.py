@@ -7,7 +7,6 @@ import numpy as np
 
 from scgw_kernel.arrays import batches, conjugate_if
 from scgw_kernel.axes.half_mesh import HalfMesh
-from scgw_kernel.axes.kmesh import KMesh
 from scgw_kernel.axes.symmetry import SiteMap
 from scgw_kernel.integrals.bloch_values import BlochValues
 from scgw_kernel.integrals.fitting import Fitting
@@ -101,33 +100,39 @@ def right_sides(
 
 
 def metrics(
-    mesh: KMesh, half: HalfMesh, values: np.ndarray, sites: SiteMap, backend: Backend, journal: Journal
+    system: System, half: HalfMesh, values: np.ndarray, sites: SiteMap, backend: Backend, journal: Journal
 ) -> Callable[[int], np.ndarray]:
     """Returns the function that gives M^q(μ, r_ν)/Nk (M, M) at an irreducible q. Only ν ≥ μ is valid.
 
-    `values` (H, M, n) are the weighted orbitals at the points. One row of each orbit is computed, at every q, and
-    M^{gq}(gμ, gν) is M^q(μ, ν) with the phases of the two points.
+    `values` (H, M, n) are the weighted orbitals at the points. M^{gq}(gμ, gν) is M^q(μ, ν) with the phases of the two
+    points, so the short cut computes one row of each orbit, at every q. That leaves M positive only to 1e-12, which is
+    not enough for a tight fit.
     """
-    count, firsts = values.shape[1], np.unique(sites.targets.min(axis=0))
+    mesh, count = system.mesh, values.shape[1]
+    operations = list(mesh.group.spatial) if system.takes_short_cuts else [0]
+    firsts = np.unique(sites.targets[operations].min(axis=0))
+    images = mesh.images[operations][:, mesh.irreducible]
+    members = np.flatnonzero(np.isin(half.points, images) | np.isin(mesh.opposite[half.points], images))
     products, strips = Products(half, values[:, firsts], backend), batches(len(firsts), METRIC_ROWS)
     height = int(np.clip(backend.memory / backend.lanes / (48 * len(values) * count), 4, METRIC_ROWS))
-    parents = mesh.parent[half.points]
+    momenta = half.points[members]
+    parents = mesh.parent[momenta]
 
     def strip(index: int) -> Block:
         first, last = strips[index].start, strips[index].stop
         parts = (slice(first + part.start, first + part.stop) for part in batches(last - first, height))
         columns = values[:, firsts[first] :]
-        block = np.concatenate([products(rows, columns, np.arange(len(values))) for rows in parts], axis=1)
+        block = np.concatenate([products(rows, columns, members) for rows in parts], axis=1)
         return {str(q): block[parents == q] for q in range(len(mesh.irreducible))}
 
     costs = [count - firsts[rows.start] for rows in strips]
     blocks = journal.each("metric", costs, lambda own: backend.map(strip, own))
 
     def read(q: int) -> np.ndarray:
-        point, star = mesh.irreducible[q], half.points[parents == q].tolist()
+        point, star = mesh.irreducible[q], momenta[parents == q].tolist()
         metric, is_missing = np.zeros((count, count), complex), np.ones(count, bool)
         stored = [blocks(str(q), index) for index in range(len(strips))]
-        for operation in mesh.group.spatial:
+        for operation in operations:
             targets, phases = sites.targets[operation], sites.phases(operation, mesh.points[point])
             source = int(np.flatnonzero(mesh.images[operation] == point)[0])
             member = star.index(source if source in star else mesh.opposite[source])

@@ -138,7 +138,7 @@ class PointFit:
             len(fit_quadrature(system)),
             lambda: right_sides(system, fitting, half, on_half, weighted, self.sites, backend),
         )
-        return metrics(system.mesh, half, on_half, self.sites, backend, self._journal), sums
+        return metrics(system, half, on_half, self.sites, backend, self._journal), sums
 
     def _fit(self, fitting: Fitting) -> Blocks:
         system, count, size = self._system, len(self._points), self._system.auxiliary.nao
