@@ -1,6 +1,7 @@
 """Settings that must be in place before AiiDA, MPI or a thread pool starts, and the fixtures that all tests share."""
 
 import atexit
+import gc
 import os
 import shutil
 import sys
@@ -22,17 +23,25 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
+# AiiDA's queries make many short-lived cycles, and by default the collector then walks all the libraries, often.
+gc.set_threshold(50_000)
+
+
+def pytest_collection_finish():
+    gc.freeze()
+
 
 @pytest.fixture(scope="session")
 def solved(tmp_path_factory):
     """solved(values) runs the integrals and the solver once for each distinct input, and returns the `Run`."""
-    from tests.support.runs import Run
+    from tests.support.shared_work import SharedWork
 
-    known = {}
+    own = tmp_path_factory.getbasetemp()
+    shared, known = SharedWork((own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "shared-work"), {}
 
     def solve(values):
         if repr(values) not in known:
-            known[repr(values)] = Run(values, tmp_path_factory.mktemp("run")).solve()
+            known[repr(values)] = shared.solve(values, tmp_path_factory.mktemp("run"))
         return known[repr(values)]
 
     return solve

@@ -1,5 +1,6 @@
 """Files of basis sets and potentials as users get them: every format, libraries, and files that are cut short."""
 
+import functools
 import random
 import re
 from pathlib import Path
@@ -42,6 +43,7 @@ def fingerprint(element, shells, ecp):
     return [atom.nao, atom.nelectron, *(np.linalg.norm(atom.intor(name)) for name in operators)]
 
 
+@functools.cache
 def pyscfs_reading(name, element):
     shells, _, potential = exported(name, [element], "nwchem").partition("\nECP\n")
     ecp = gto.basis.parse_ecp(potential.replace("END", "")) if potential else None

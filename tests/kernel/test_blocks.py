@@ -4,7 +4,6 @@ import contextlib
 import os
 import shutil
 import subprocess
-import sys
 import time
 
 import numpy as np
@@ -14,9 +13,9 @@ import pytest
 from scgw_kernel.errors import FileFormatError, StoppedError
 from scgw_kernel.results import BLOCKS_FOLDER
 from scgw_kernel.storage import blocks
-from tests.support import systems
+from tests.support import systems, warm
 from tests.support.mpiexec import shared_memory_of
-from tests.support.runs import Run, command, write_input
+from tests.support.runs import Run, command, python, write_input
 from tests.support.systems import changed
 
 THC = changed(systems.HELIUM_NEON, solver={"method": "thc", "finite_size": "screened"})
@@ -105,14 +104,13 @@ def test_ten_kills_on_changing_ranks_lose_no_finished_block(solved, tmp_path):
     values = changed(THC, structure={"kmesh": 3})
     arguments, generator = ("integrals", write_input(values, tmp_path), "--out", tmp_path), np.random.default_rng(0)
     for ranks in 1, 2, 3, 1, 2, 1, 1, 2, 1, 2:
-        before, program = finished(tmp_path), (sys.executable, "-c", SMALL_BLOCKS)
+        before, program = finished(tmp_path), python(SMALL_BLOCKS)
         with subprocess.Popen(command(*arguments, ranks=ranks, program=program), stdout=subprocess.DEVNULL) as process:
-            launcher = psutil.Process(process.pid)
             while finished(tmp_path) == before:
                 assert process.poll() is None
                 time.sleep(0.005)
             time.sleep(generator.uniform(0, 0.03))
-            for member in reversed([launcher, *launcher.children(recursive=True)]):
+            for member in reversed(warm.family(process.pid)):
                 with contextlib.suppress(psutil.NoSuchProcess):
                     member.kill()
         shared_memory_of(process.pid).unlink(missing_ok=True)

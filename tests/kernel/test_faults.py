@@ -7,7 +7,6 @@ import resource
 import shutil
 import signal
 import subprocess
-import sys
 import time
 
 import h5py
@@ -20,9 +19,9 @@ from scgw_kernel.api import load_result, load_solution
 from scgw_kernel.gw.functional import Functional
 from scgw_kernel.results import BLOCKS_FOLDER
 from scgw_kernel.storage.files import owning
-from tests.support import systems
+from tests.support import systems, warm
 from tests.support.mpiexec import shared_memory_of
-from tests.support.runs import Run, command, scgw, write_input
+from tests.support.runs import Run, command, python, scgw, write_input
 from tests.support.systems import changed
 
 # Many short iterations, each of which depends on the history.
@@ -45,7 +44,7 @@ main()
 """
 
 
-def start_solver(run, folder, ranks=1, program=("scgw",)):
+def start_solver(run, folder, ranks=1, program=None):
     arguments = "solve", write_input(run.values, folder.parent), "--out", folder, "--integrals", run.integrals_path
     return subprocess.Popen(
         command(*arguments, ranks=ranks, program=program), stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
@@ -68,7 +67,7 @@ def test_twenty_kills_lose_at_most_one_iteration_each(solved, tmp_path, ranks):
     for kill in range(20):
         with start_solver(whole, folder, ranks) as process:
             text = read_to_first_iteration(process)
-            family = [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]
+            family = warm.family(process.pid)
             time.sleep(generator.uniform(0, 0.04))
             for member in reversed(family):
                 with contextlib.suppress(psutil.NoSuchProcess):  # the launcher ends the other ranks too
@@ -104,7 +103,7 @@ def test_a_resumed_run_keeps_its_diis_history(solved, tmp_path):
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_sigterm_stops_cleanly(solved, tmp_path, ranks):
     whole = solved(SLOW)
-    with start_solver(whole, tmp_path / "out", ranks, (sys.executable, "-c", AWAITS_SIGNAL)) as process:
+    with start_solver(whole, tmp_path / "out", ranks, python(AWAITS_SIGNAL)) as process:
         read_to_first_iteration(process)
         process.send_signal(signal.SIGTERM)
         stderr = process.communicate(timeout=60)[1]
@@ -121,10 +120,10 @@ def test_the_time_limit_stops_after_an_iteration(solved, tmp_path):
     assert load_result(tmp_path).iterations == 1
 
 
-def test_a_full_disk_leaves_the_checkpoint_whole(solved, tmp_path, monkeypatch):
+def test_a_full_disk_leaves_the_checkpoint_whole(solved, tmp_path, monkeypatch, caplog):
     monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")  # the limit would cut .pyc files short, for later imports too
     whole = solved(systems.HYDROGEN)
-    whole.again(tmp_path, solver={"max_iterations": 2}).solve()
+    before = whole.again(tmp_path, solver={"max_iterations": 2}).solve().result.history
 
     def limit_file_size():
         resource.setrlimit(resource.RLIMIT_FSIZE, (9000, 9000))
@@ -138,7 +137,10 @@ def test_a_full_disk_leaves_the_checkpoint_whole(solved, tmp_path, monkeypatch):
         assert done.returncode == errors.DiskError.exit_code, done.stderr
         assert "could not be written" in done.stderr and "Traceback" not in done.stderr
     assert not list(tmp_path.rglob("*.part"))
-    assert whole.again(tmp_path).solve().result.history[:2] == load_result(tmp_path).history[:2]
+    assert len(before) == 2 and load_result(tmp_path).history == before
+    with caplog.at_level("INFO", "scgw_kernel"):
+        assert whole.again(tmp_path).solve().result.history[:2] == before
+    assert "Resuming after iteration 2" in caplog.text
     assert load_result(tmp_path).energy.total == pytest.approx(whole.energy, abs=1e-11)
 
 

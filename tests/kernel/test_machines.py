@@ -23,7 +23,7 @@ from scgw_kernel import api, errors
 from scgw_kernel.cli import main
 from scgw_kernel.runtime import resources, spill, team
 from tests.support import systems
-from tests.support.runs import scgw, write_input
+from tests.support.runs import python, scgw, write_input
 from tests.support.systems import changed
 
 SMALL = changed(systems.HYDROGEN, spectra={"energies": 11})
@@ -134,7 +134,7 @@ world.free_shared()
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux has /dev/shm")
 def test_a_window_beyond_dev_shm_becomes_a_mapped_file():
-    done = scgw(ranks=2, program=(sys.executable, "-c", SMALL_SHARED_MEMORY))
+    done = scgw(ranks=2, program=python(SMALL_SHARED_MEMORY))
     assert done.returncode == 0, done.stderr
 
 

@@ -1,6 +1,5 @@
 """Real MPI ranks."""
 
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +16,7 @@ from scgw_kernel.errors import NotConvergedError, PlatformError
 from scgw_kernel.runtime import schedule
 from scgw_kernel.runtime.backend import Backend
 from tests.support import systems
-from tests.support.runs import scgw, write_input
+from tests.support.runs import python, scgw, write_input
 from tests.support.systems import changed
 
 # Each rank pretends that its pair of ranks is a node, and messages are cut into tiny pieces.
@@ -55,10 +54,10 @@ launch.time, mpi.MEETING_SECONDS = types.SimpleNamespace(sleep=until_reported), 
 
 
 def patched(preamble):
-    return sys.executable, "-c", preamble + "\nfrom scgw_kernel.cli import main; main()"
+    return python(preamble + "\nfrom scgw_kernel.cli import main; main()")
 
 
-def solve(run, folder, ranks, program=("scgw",), **sections):
+def solve(run, folder, ranks, program=None, **sections):
     folder.mkdir(exist_ok=True)
     path = write_input(changed(run.values, **sections), folder)
     return scgw("solve", path, "--out", folder, "--integrals", run.integrals_path, ranks=ranks, program=program)

@@ -1,6 +1,5 @@
 """A temporary AiiDA profile with a daemon, and the real kernel as its code."""
 
-import shutil
 import subprocess
 import sys
 import time
@@ -14,13 +13,17 @@ from aiida.manage import get_manager
 from aiida.tools.pytest_fixtures import aiida_config, aiida_config_factory, aiida_profile_factory  # noqa: F401
 
 from aiida_scgw.inputs import structure_node
+from tests.support import warm
 from tests.support.runs import MPIEXEC
 
-# The daemon's supervisor would open a multicast socket on every interface.
-START_DAEMON = (
-    "import circus.util; circus.util.DEFAULT_ENDPOINT_MULTICAST = ''; from aiida.cmdline.commands.cmd_verdi import "
-    "verdi; verdi()"
-)
+# The daemon's supervisor would open a multicast socket on every interface, and keep a process busy with statistics.
+START_DAEMON = """
+import circus, circus.util
+circus.util.DEFAULT_ENDPOINT_MULTICAST, get_arbiter = "", circus.get_arbiter
+circus.get_arbiter = lambda **keys: get_arbiter(**keys | {"statsd": False, "stats_endpoint": None})
+from aiida.cmdline.commands.cmd_verdi import verdi
+verdi()
+"""
 
 
 @pytest.fixture(scope="session")
@@ -65,14 +68,17 @@ def computer(profile, tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def code(computer):
-    return orm.InstalledCode(computer=computer, filepath_executable=shutil.which("scgw"), label="kernel").store()
+    return orm.InstalledCode(computer=computer, filepath_executable=warm.program("scgw"), label="kernel").store()
 
 
 @pytest.fixture(scope="session")
 def daemon(profile):
     arguments = "-p", profile.name, "daemon", "start-circus", "--foreground", "1"
     with subprocess.Popen(
-        [sys.executable, "-c", START_DAEMON, *arguments], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+        [sys.executable, "-c", START_DAEMON, *arguments],
+        env=warm.environment("verdi"),
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
     ) as process:
         try:
             wait_until(
@@ -87,7 +93,7 @@ def wait_until(condition, seconds=400):
     deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline, "timed out"
-        time.sleep(0.3)
+        time.sleep(0.15)
 
 
 @pytest.fixture(scope="session")

@@ -27,21 +27,33 @@ def nodes_of(values):
     return structure.store(), orm.Dict(parameters)
 
 
-def hash_of_the_integrals_job(code, values):
+def hash_of_the_integrals_job(code, structure, jobs):
     """What the cache looks a job up by. The later jobs are given this one's folder."""
-    structure, parameters = nodes_of(values)
-    inputs = {"code": code, "structure": structure, "parameters": split_parameters(parameters)["integrals"]}
+    inputs = {"code": code, "structure": structure, "parameters": jobs["integrals"]}
     job = instantiate_process(get_manager().get_runner(), CalculationFactory("scgw.integrals"), **inputs)
     job.close()
     return job.node.base.caching.compute_hash()
 
 
-def assert_that_the_jobs_are_told_all(values):
+@pytest.fixture(scope="module")
+def original_hash(code):
+    """Many keys are changed in the same input."""
+    known = {}
+
+    def hash_of(values):
+        if repr(values) not in known:
+            structure, parameters = nodes_of(values)
+            known[repr(values)] = hash_of_the_integrals_job(code, structure, split_parameters(parameters))
+        return known[repr(values)]
+
+    return hash_of
+
+
+def assert_that_the_jobs_are_told_all(structure, parameters, jobs):
     """If no job is found in the cache, this makes the workflow a fresh run."""
     from scgw_kernel.settings.dependencies import Product, recipe_of
 
-    structure, parameters = nodes_of(values)
-    whole, jobs = kernel_settings(structure, parameters.get_dict()), split_parameters(parameters)
+    whole = kernel_settings(structure, parameters.get_dict())
     for stage, last in ("integrals", Product.START), ("solve", Product.SOLUTION), ("spectra", Product.SOLUTION):
         told = kernel_settings(structure, jobs[stage].get_dict())
         assert all(recipe_of(told, product) == recipe_of(whole, product) for product in Product if product <= last)
@@ -63,10 +75,12 @@ def workflow(daemon, code):
 
 @pytest.mark.long
 @pytest.mark.parametrize("key", EVERY_KEY)
-def test_a_changed_key_through_the_cache(code, workflow, tmp_path, key):
+def test_a_changed_key_through_the_cache(code, workflow, original_hash, tmp_path, key):
     before, after = before_and_after(key)
-    if hash_of_the_integrals_job(code, before) != hash_of_the_integrals_job(code, after):
-        assert_that_the_jobs_are_told_all(after)
+    structure, parameters = nodes_of(after)
+    jobs = split_parameters(parameters)
+    if original_hash(before) != hash_of_the_integrals_job(code, structure, jobs):
+        assert_that_the_jobs_are_told_all(structure, parameters, jobs)
         return
     assert workflow(before).is_finished_ok
     node = workflow(after)

@@ -11,6 +11,7 @@ import pytest
 from ase.build import bulk
 
 from tests.plugin.conftest import wait_until
+from tests.support import warm
 
 pytestmark = pytest.mark.long
 
@@ -27,11 +28,13 @@ def call(request, tmp_path_factory, profile):
             os.environ | {"AIIDA_PATH": str(tmp_path_factory.mktemp("plain"))},
             "localhost",
         )
-        subprocess.run(["verdi", "presto", "--profile-name", name, "--no-broker"], env=environment, check=True)
+        subprocess.run(
+            [warm.program("verdi"), "presto", "--profile-name", name, "--no-broker"], env=environment, check=True
+        )
 
     def start(program, *arguments):
         options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "env": environment}
-        return subprocess.Popen([program, "-p", name, *arguments], **options)
+        return subprocess.Popen([warm.program(program), "-p", name, *arguments], **options)
 
     start.computer = computer
     return start

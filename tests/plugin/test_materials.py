@@ -1,6 +1,7 @@
 """What the builders make of a material: its spin, its kind, and its elements."""
 
 import enum
+import functools
 
 import pytest
 from aiida.engine import run_get_node
@@ -14,7 +15,7 @@ from aiida_scgw.types import ElectronicType, SpinType
 from aiida_scgw.workflows.sweep import with_basis
 from scgw_kernel.errors import InputError
 from scgw_kernel.settings.overrides import merged
-from scgw_kernel.stages.check import describe_job
+from scgw_kernel.stages import check
 from scgw_kernel.system.system import System
 from tests.support import systems
 from tests.support.runs import long_except
@@ -82,10 +83,18 @@ def test_every_basis_of_a_ladder_suits_heavy_elements(code, protocol, keys):
     assert len(sizes) > 1 and sizes == sorted(set(sizes))
 
 
+@pytest.fixture(scope="module")
+def rate_measured_once():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(check, "zgemm_rate", functools.cache(check.zgemm_rate))
+        yield
+
+
+@pytest.mark.usefixtures("rate_measured_once")
 @pytest.mark.parametrize("element", long_except(ELEMENTS, "H", "K", "Bi"))
 def test_the_protocols_cover_each_element(code, tmp_path, element):
     for protocol in "fast", "balanced":
-        lines = describe_job(settings_for(code, solid(element), protocol), tmp_path)
+        lines = check.describe_job(settings_for(code, solid(element), protocol), tmp_path)
         assert any("spin-orbit" in line for line in lines) == (chemical_symbols.index(element) > 30)
 
 

@@ -1,7 +1,5 @@
 """The restart handlers, with the real kernel made to fail."""
 
-import shutil
-import sys
 from pathlib import Path
 
 import pytest
@@ -11,14 +9,14 @@ from aiida.manage.caching import disable_caching
 from aiida.plugins import WorkflowFactory
 
 from tests.plugin.conftest import builder_for, jobs_of, report_of, split
-from tests.support import systems
+from tests.support import systems, warm
 from tests.support.systems import changed
 
 Bands, Base, Integrals = (WorkflowFactory(f"scgw.{name}") for name in ("bands", "base", "base_integrals"))
 HYDROGEN = changed(systems.HYDROGEN, solver={"energy_tolerance": 1e-8})
 
 # The kernel, with the next fault of a list injected into each job.
-FAULTY_KERNEL = """#!{python}
+FAULTY_KERNEL = """#!/usr/bin/env {python}
 import os, pathlib, signal, sys
 sys.path.append({root!r})
 from tests.support import strict_cupy
@@ -63,12 +61,12 @@ def base(finish, computer, integrals, tmp_path):
         (tmp_path / "plan").write_text(faults)
         (script := tmp_path / "kernel").write_text(
             FAULTY_KERNEL.format(
-                python=sys.executable, root=str(Path(__file__).parents[2]), plan=str(tmp_path / "plan")
+                python=warm.program("python"), root=str(Path(__file__).parents[2]), plan=str(tmp_path / "plan")
             )
         )
         script.chmod(0o755)
         code = orm.InstalledCode(
-            computer=computer, filepath_executable=str(script) if faults else shutil.which("scgw")
+            computer=computer, filepath_executable=str(script) if faults else warm.program("scgw")
         ).store()
         builder = builder_for(Base, code, changed(HYDROGEN, **sections))
         builder.scgw.integrals_folder, builder.max_iterations = integrals.outputs.remote_folder, orm.Int(restarts)

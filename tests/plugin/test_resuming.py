@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import sys
 import time
 from pathlib import Path
 
@@ -16,13 +15,13 @@ from click.testing import CliRunner
 from aiida_scgw.cli import main
 from tests.plugin.conftest import builder_for, jobs_of
 from tests.plugin.stand_ins import result_with, run_here, stored_job
-from tests.support import systems
+from tests.support import systems, warm
 from tests.support.runs import write_input
 from tests.support.systems import changed
 
 Base, Solve = WorkflowFactory("scgw.base"), CalculationFactory("scgw.solve")
 # The kernel. In its third iteration it presses Ctrl-C for the user, once, and waits to be killed.
-INTERRUPTING_KERNEL = """#!{python}
+INTERRUPTING_KERNEL = """#!/usr/bin/env {python}
 import os, pathlib, signal, time
 from scgw_kernel.cli import main
 from scgw_kernel.gw.functional import Functional
@@ -45,7 +44,9 @@ main()
 
 @pytest.mark.long
 def test_launch_given_again_resumes_and_its_label_means_the_latest_run(daemon, computer, solved, tmp_path):
-    text = INTERRUPTING_KERNEL.format(python=sys.executable, marker=str(tmp_path / "pressed"), command=os.getpid())
+    text = INTERRUPTING_KERNEL.format(
+        python=warm.program("python"), marker=str(tmp_path / "pressed"), command=os.getpid()
+    )
     (script := tmp_path / "kernel").write_text(text)
     script.chmod(0o755)
     code = orm.InstalledCode(computer=computer, filepath_executable=str(script), label="interrupting").store()

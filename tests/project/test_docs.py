@@ -2,7 +2,6 @@
 
 import importlib.metadata
 import json
-import os
 import re
 import runpy
 import subprocess
@@ -13,6 +12,7 @@ import pytest
 
 from scgw_kernel.settings.input_file import load_input
 from scgw_kernel.system.system import System
+from tests.support import warm
 
 ROOT = Path(__file__).parents[2]
 # Its tutorial and examples are those of commit e2216b1.
@@ -41,7 +41,7 @@ def test_examples_in_the_pages(tmp_path, pages, examples):
         done = subprocess.run(
             commands[language],
             cwd=tmp_path,
-            env=os.environ | {"AIIDA_PATH": str(tmp_path)},
+            env=warm.environment("scgw", "verdi", "aiida-scgw") | {"AIIDA_PATH": str(tmp_path)},
             capture_output=True,
             text=True,
         )

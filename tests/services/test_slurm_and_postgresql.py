@@ -1,5 +1,6 @@
 """Real Slurm and real PostgreSQL. `make test-services` starts them and runs this."""
 
+import shutil
 import subprocess
 from pathlib import Path
 
@@ -19,12 +20,10 @@ TWO_RANKS = {"resources": {"num_machines": 1, "num_mpiprocs_per_machine": 2}}
 
 
 @pytest.fixture(scope="module")
-def slurm_code(code, tmp_path_factory):
+def slurm_code(profile, tmp_path_factory):
     cluster = make_computer("slurm", "core.slurm", tmp_path_factory.mktemp("slurm"))
     cluster.set_minimum_job_poll_interval(1)
-    return orm.InstalledCode(
-        computer=cluster, filepath_executable=str(code.filepath_executable), label="kernel"
-    ).store()
+    return orm.InstalledCode(computer=cluster, filepath_executable=shutil.which("scgw"), label="kernel").store()
 
 
 def test_a_two_rank_job_meets_its_walltime_and_is_resumed(profile, finish, slurm_code, solved):

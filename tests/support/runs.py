@@ -15,7 +15,7 @@ from scgw_kernel.solver.functionals import functional_of
 from scgw_kernel.stages.pipeline import Job
 from scgw_kernel.storage.integrals import IntegralsFile
 from scgw_kernel.storage.solution import read_solution
-from tests.support import mpiexec
+from tests.support import mpiexec, warm
 from tests.support.systems import changed
 
 MPIEXEC = mpiexec.__file__
@@ -74,11 +74,19 @@ def write_input(values, folder, name="input.toml"):
     return path
 
 
-def command(*arguments, ranks=1, program=("scgw",)):
+def python(script):
+    """A `program` for `command` or `scgw`."""
+    return warm.program("python"), "-c", script
+
+
+def command(*arguments, ranks=1, program=None):
+    program = program or [warm.program("scgw")]
     return [*([MPIEXEC, "-n", str(ranks)] if ranks > 1 else []), *program, *map(str, arguments)]
 
 
-def scgw(*arguments, ranks=1, program=("scgw",), **options):
+def scgw(*arguments, ranks=1, program=None, **options):
+    if program is None and options.keys() & {"env", "preexec_fn"}:
+        program = ["scgw"]  # these must act from the process's very start
     return subprocess.run(
         command(*arguments, ranks=ranks, program=program), capture_output=True, text=True, timeout=280, **options
     )
