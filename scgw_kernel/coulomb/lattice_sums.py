@@ -8,6 +8,7 @@ by Poisson's formula. As in Ewald's method, the first form serves large t and th
 −∫ (exp(−t D) − exp(−t)) dt/t, and the trapezoid rule in ln t converges exponentially.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +35,7 @@ def missed_logarithm(supercell: np.ndarray, kappa_squared: float, tensor: np.nda
     inverse_root = axes / np.sqrt(values) @ axes.T
     # In coordinates that make ε the identity, and the cell's volume one.
     length = abs(np.linalg.det(supercell @ inverse_root)) ** (1 / 3)
-    cell = minkowski_reduce(supercell @ inverse_root / length)[0]
+    cell = _reduced(tuple(supercell.flat)) @ inverse_root / length
     early, late = np.split(SCALED_TIMES, [np.searchsorted(SCALED_TIMES, 1)])
     count, moments = _gaussian_sums(cell, np.pi / early)
     theta_early = 1 - early**-1.5 * count
@@ -50,6 +51,12 @@ def missed_logarithm(supercell: np.ndarray, kappa_squared: float, tensor: np.nda
         by_kappa=STEP * float((times * damping) @ theta),
         by_tensor=-STEP * inverse_root @ np.tensordot(damping, slope, 1) @ inverse_root,
     )
+
+
+@functools.lru_cache
+def _reduced(supercell: tuple[float, ...]) -> np.ndarray:
+    """Any basis gives the same sums, and a short one gives them sooner. Finding it takes longer than they do."""
+    return minkowski_reduce(np.reshape(supercell, (3, 3)))[0]
 
 
 def _gaussian_sums(cell: np.ndarray, exponents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

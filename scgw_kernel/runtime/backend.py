@@ -103,12 +103,13 @@ class Backend:
 
     def run(self, function: Callable[[Item], None], items: Iterable[Item], label: str = "") -> None:
         """With a label, which needs a list of items, progress is shown."""
-        outcomes = self.map(function, items)
+        outcomes = self._map_without_reading(function, items)
         collections.deque(progress(outcomes, operator.length_hint(items), label) if label else outcomes, maxlen=0)
 
     def gather(self, function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
         """All ranks call this. Each takes its share of the items, and gets all outcomes, which should be small."""
-        shares = self.world.collect(lambda: list(self.map(function, items[self.world.part(len(items))])))
+        mine = items[self.world.part(len(items))]
+        shares = self.world.collect(lambda: list(self._map_without_reading(function, mine)))
         return [outcome for share in shares for outcome in share]
 
     def within(self, item_bytes: float) -> "Backend":
@@ -128,6 +129,12 @@ class Backend:
 
     def _sendable(self, array: Array) -> Array:
         return np.ascontiguousarray(self.download(array))
+
+    def _map_without_reading(self, function: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
+        """With one lane and the items at hand there is nothing to overlap, and a thread costs more than small work."""
+        if self.lanes == 1 and self.xp is np and isinstance(items, Sequence):
+            return map(function, items)
+        return self.map(function, items)
 
     def _pool(self) -> contextlib.AbstractContextManager[Executor]:
         return ThreadPoolExecutor(self.lanes)

@@ -79,7 +79,9 @@ def _neighbours(lattice: Any, positions: Any, count: int) -> tuple[np.ndarray, n
         reduced = minkowski_reduce(np.asarray(lattice, float))[0]
         positions = positions - np.rint(positions @ np.linalg.inv(reduced)) @ reduced
         shifts = np.array(list(itertools.product(range(-2, 3), repeat=3))) @ reduced
-    distances, found = cKDTree((shifts[:, None] + positions).reshape(-1, 3)).query(positions, k=count)
+    # Few of the points are ever asked for, so the tree is built in the quickest way.
+    tree = cKDTree((shifts[:, None] + positions).reshape(-1, 3), 128, compact_nodes=False, balanced_tree=False)
+    distances, found = tree.query(positions, k=count)
     return distances, found % len(positions)
 
 
