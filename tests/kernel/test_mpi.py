@@ -121,7 +121,7 @@ def test_every_stage_on_several_nodes(solved, tmp_path, method, start, ranks):
     assert result.gap_ev == pytest.approx(serial.result.gap_ev, abs=1e-5)
     spectra, expected = load_spectra(tmp_path), load_spectra(serial.folder)
     assert spectra.bands == pytest.approx(expected.bands, abs=1e-2)
-    assert spectra.dos.sum() == pytest.approx(expected.dos.sum(), rel=2e-2)
+    assert np.abs(spectra.dos - expected.dos).sum() < 2e-2 * expected.dos.sum()
     assert load_solution(tmp_path).green(1) == pytest.approx(load_solution(serial.folder).green(1), abs=1e-6)
     assert {path.stem for path in tmp_path.glob("*.png")} == {"bands", "dos", "convergence"}
 

@@ -55,7 +55,8 @@ def test_a_run_with_every_large_array_on_disk(solved, tmp_path, monkeypatch, met
     assert len(files) > 50
     assert streamed.energy == pytest.approx(roomy.energy, abs=1e-9)
     assert streamed.result.gap_ev == pytest.approx(roomy.result.gap_ev, abs=1e-5)
-    assert load_spectra(tmp_path).dos.sum() == pytest.approx(load_spectra(roomy.folder).dos.sum(), rel=1e-2)
+    dos, expected = load_spectra(tmp_path).dos, load_spectra(roomy.folder).dos
+    assert np.abs(dos - expected).sum() < 1e-2 * expected.sum()
 
 
 def test_a_job_above_the_budget_is_told_that_it_will_stream(tmp_path):

@@ -174,6 +174,15 @@ def test_each_scheme_splits_the_p_band_about_its_centre(solved, scheme):
     assert top(spinors, 6)[2:].mean() - top(spinors, 6)[:2].mean() == pytest.approx(1.31, abs=0.25)  # measured in Xe⁺
     assert spinors.dos.sum() == pytest.approx(scalar.dos.sum(), rel=0.1)
 
+    def centre_and_variance(data):
+        near = np.abs(data.energies - scalar.reference) < 4
+        energies, weights = data.energies[near], data.dos[0, list(data.dos_labels).index("Xe p"), near]
+        return np.average(energies, weights=weights), np.cov(energies, aweights=weights, ddof=0)
+
+    # A third of the weight moves down by two thirds of the splitting, and the rest moves up by one third.
+    shift, widening = np.subtract(centre_and_variance(spinors), centre_and_variance(scalar))
+    assert abs(shift) < 0.1 and np.sqrt(9 / 2 * widening) == pytest.approx(1.31, abs=0.25)
+
 
 @pytest.mark.long
 def test_it_starts_from_a_scalar_solution_and_the_reverse(solved, tmp_path):

@@ -19,6 +19,14 @@ MATERIALS = {
     "magnetic": systems.HYDROGEN_CHAIN,
     "all electrons": systems.ARGON,
 }
+# All electrons, with covalent bonds, and the solver's defaults but for the method and the temperature.
+ALL_ELECTRON_DIAMOND = {
+    "structure": systems.DIAMOND["structure"],
+    "hamiltonian": {"basis": "sto-3g"},
+    "solver": {"method": "df", "beta": 100},
+}
+# The factor in `thc_error` was chosen with the materials above in view. Do not adjust it to these.
+UNSEEN = {"two noble gases": systems.HELIUM_NEON, "covalent with cores": ALL_ELECTRON_DIAMOND}
 
 
 def with_thc(values, **solver):
@@ -37,6 +45,18 @@ def test_default_accuracy(solved, name):
     )
 
 
+@pytest.mark.parametrize("accuracy", [pytest.param(None, marks=pytest.mark.long), 3e-3], ids=["default", "with drafts"])
+def test_all_electrons_and_the_default_solver_against_the_exact_path(solved, accuracy):
+    run = solved(with_thc(ALL_ELECTRON_DIAMOND, thc_accuracy=accuracy))
+    exact, thc = solved(ALL_ELECTRON_DIAMOND).result, run.result
+    assert (exact.system.method, thc.system.method, thc.finite_size) == ("df", "thc", "screened")
+    assert thc.electrons == pytest.approx(12) and run.settings.allows_rough == bool(accuracy)
+    assert exact.converged and thc.converged and not thc.failed_checks
+    assert thc.energy.total == pytest.approx(exact.energy.total, abs=0.25e-3 * exact.system.atoms)
+    assert thc.mesh_gap_ev == pytest.approx(exact.mesh_gap_ev, abs=0.010)
+    assert thc.dielectric.inverse_static == pytest.approx(exact.dielectric.inverse_static, abs=1e-3)
+
+
 @pytest.mark.long
 def test_a_tighter_setting_gets_closer_and_the_estimate_follows(solved):
     values = MATERIALS["no inversion"]
@@ -46,9 +66,10 @@ def test_a_tighter_setting_gets_closer_and_the_estimate_follows(solved):
     assert tight.thc_error.energy < loose_error < 3 * loose.thc_error.energy
 
 
-@pytest.mark.parametrize("name", long_except(MATERIALS, "diamond", "magnetic"))
+@pytest.mark.parametrize("name", long_except(MATERIALS | UNSEEN, "diamond", "magnetic", "two noble gases"))
 def test_the_stated_errors_cover_the_true_ones(solved, name):
-    exact, thc = solved(MATERIALS[name]).result, solved(with_thc(MATERIALS[name])).result
+    values = (MATERIALS | UNSEEN)[name]
+    exact, thc = solved(values).result, solved(with_thc(values)).result
     assert abs(thc.energy.total - exact.energy.total) < thc.thc_error.energy
     assert abs(thc.mesh_gap_ev - exact.mesh_gap_ev) < thc.thc_error.gap_ev
 

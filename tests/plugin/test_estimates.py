@@ -2,6 +2,8 @@
 
 import pytest
 from aiida import orm
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from aiida_scgw.functions.basis import best_estimate
 from aiida_scgw.functions.limit import gap_limit
@@ -21,18 +23,18 @@ def test_the_heads_error_counts_only_if_the_limit_rests_on_it(treatment, error):
     assert estimate["gap"] == pytest.approx({"value": 1.3, "error": error})
 
 
-def ladder(sides, finite_size="screened", **changes):
-    """Gaps that tend to 2 eV, with a term that the law lacks, and a model that is a tenth off."""
+def ladder(sides, finite_size="screened", remainder=7, power=3.5, share=0.95, **changes):
+    """Gaps that tend to 2 eV, with a remainder that the law lacks, and only a `share` of the model's excess."""
     points = []
     for side in sides:
         excess = 12 / side - 0.2 / side**2 if finite_size == "exchange" else 0.0
-        rest = 7 / side**3.5
+        rest = remainder / side**power
         errors = {f"{name}_error": 0.001 for name in ("thc", "convergence", "continuation", "interpolation")}
         figures = {
             "kpoints": side**3,
-            "gap": 2 + 0.95 * excess + rest,
+            "gap": 2 + share * excess + rest,
             "gap_excess": excess,
-            "total_error": excess + rest,
+            "total_error": excess + abs(rest),
         }
         points.append(errors | figures | {"finite_size": finite_size, "is_metal": False} | changes)
     return points
@@ -43,6 +45,19 @@ def ladder(sides, finite_size="screened", **changes):
 def test_the_limits_error_covers_the_truth(finite_size, sides):
     limit = gap_limit(ladder(sides, finite_size))
     assert limit["doubt"] is None and abs(limit["value"] - 2) < limit["error"] < 0.4
+
+
+@given(
+    finite_size=st.sampled_from(["screened", "exchange"]),
+    sides=st.lists(st.integers(3, 12), min_size=3, max_size=5, unique=True).map(sorted),
+    remainder=st.floats(-20, 20),
+    power=st.floats(3.1, 6),
+    share=st.floats(0.9, 1.1),
+)
+@settings(max_examples=300)
+def test_it_does_so_on_ladders_that_its_constants_were_not_chosen_for(finite_size, sides, remainder, power, share):
+    limit = gap_limit(ladder(sides, finite_size, remainder, power, share))
+    assert abs(limit["value"] - 2) < limit["error"]
 
 
 def test_meshes_that_cannot_fix_a_limit_say_so():
