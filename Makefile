@@ -4,9 +4,14 @@ VENV ?= .venv
 MATERIAL ?= si
 RELEASE ?= e2216b1
 BIN := $(abspath $(VENV))/bin
+WORKERS ?= 3
+# tests/conftest.py puts the slowest files first.
+PYTEST := "$(BIN)/pytest" --numprocesses $(WORKERS) --dist loadfile --no-loadscope-reorder
 export PATH := $(BIN):$(PATH)
+# Without bytecode, each of the tests' processes would compile the source anew.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo paper test test-long lint test-wheel test-services test-pyscf test-floors benchmark docs site
+.PHONY: demo paper test test-long test-all lint test-wheel test-services test-pyscf test-floors benchmark docs site
 
 $(VENV)/installed: setup.cfg
 	$(PYTHON) -m venv $(VENV)
@@ -25,10 +30,13 @@ paper: $(VENV)/installed
 	bash examples/launch.sh $(MATERIAL) bands examples/paper/$(MATERIAL).toml
 
 test: $(VENV)/installed-dev
-	"$(BIN)/pytest" --numprocesses 3 --dist loadfile -m "not long"
+	$(PYTEST) -m "not long"
 
 test-long: $(VENV)/installed-dev
-	"$(BIN)/pytest" --numprocesses 3 --dist loadfile -m long
+	$(PYTEST) -m long
+
+test-all: $(VENV)/installed-dev
+	$(PYTEST)
 
 lint: $(VENV)/installed-dev
 	"$(BIN)/ruff" check .

@@ -27,6 +27,32 @@ settings.load_profile("quick")
 gc.set_threshold(50_000)
 
 
+# These start first, so that no worker is left alone with one of them at the end.
+SLOWEST_FILES = [
+    "test_cache_keys",
+    "test_workflows",
+    "test_docs",
+    "test_mpi",
+    "test_finite_size",
+    "test_spin_orbit",
+    "test_faults",
+    "test_gpu",
+    "test_reuse",
+    "test_consistency",
+    "test_schemes",
+    "test_recovery",
+    "test_open_shells",
+    "test_thc",
+    "test_interaction",
+    "test_materials",
+]
+
+
+def pytest_collection_modifyitems(items):
+    places = {name: place for place, name in enumerate(SLOWEST_FILES)}
+    items.sort(key=lambda item: places.get(item.path.stem, len(places)))
+
+
 def pytest_collection_finish():
     gc.freeze()
 

@@ -10,19 +10,16 @@ from scgw_kernel.problem import SelfEnergy
 from scgw_kernel.runtime.divided import Divided
 from scgw_kernel.solver.dyson import Dyson
 from tests.support import systems
-from tests.support.runs import Run
 from tests.support.systems import changed
 
-HOT_HELIUM = changed(systems.HELIUM, solver={"beta": 3, "energy_tolerance": 1e-10})
+HOT_HELIUM = changed(systems.HELIUM, solver={"beta": 3, "energy_tolerance": 1e-4})
 
 
 @pytest.mark.parametrize("method", ["df", "thc"])
 @pytest.mark.parametrize("values", [systems.HELIUM_NEON, systems.HYDROGEN_CHAIN], ids=["restricted", "unrestricted"])
 @pytest.mark.parametrize("finite_size", ["exchange", "screened"])
-def test_sigma_is_the_derivative_of_phi(solved, tmp_path, values, method, finite_size):
-    run = (
-        solved(changed(values, solver={"method": method})).again(tmp_path, solver={"finite_size": finite_size}).solve()
-    )
+def test_sigma_is_the_derivative_of_phi(solved, values, method, finite_size):
+    run = solved(changed(values, solver={"method": method, "finite_size": finite_size}))
     solution = run.solution
     problem, grid, sigma = solution.problem, solution.grid, solution.progress.sigma
     dyson = Dyson(problem, grid, fixed_mu=solution.green.mu)
@@ -74,17 +71,15 @@ def test_mu_does_not_drift_in_a_cold_gap(solved):
 @pytest.mark.parametrize("spin", [{}, {"unrestricted": True, "moments": [0.5]}], ids=["restricted", "unrestricted"])
 @pytest.mark.parametrize("finite_size", ["exchange", "screened"])
 def test_derivatives_of_the_grand_potential(solved, tmp_path, spin, finite_size):
+    # This run only suggests a μ, and a start.
     centre = solved(changed(HOT_HELIUM, hamiltonian=spin, solver={"finite_size": finite_size}))
     mu, beta, step = centre.result.mu + 0.1, centre.result.beta, 1e-3
 
-    def at(mu, temperature):
-        return (
-            centre.again(tmp_path / f"{mu}-{temperature}", solver={"mu": mu, "beta": 1 / temperature})
-            .solve(centre.folder)
-            .result
-        )
+    def at(mu, temperature, start_from=tmp_path / f"{mu}-{1 / beta}"):
+        solver = {"mu": mu, "beta": 1 / temperature, "energy_tolerance": 1e-10}
+        return centre.again(tmp_path / f"{mu}-{temperature}", solver=solver).solve(start_from).result
 
-    middle = at(mu, 1 / beta)
+    middle = at(mu, 1 / beta, centre.folder)
     assert middle.thermodynamics.entropy > 0.5 and middle.electrons > 2.01
     above, below, hot, cold = (
         at(mu + step, 1 / beta),
@@ -103,15 +98,15 @@ def test_derivatives_of_the_grand_potential(solved, tmp_path, spin, finite_size)
 
 
 @pytest.mark.parametrize("finite_size", ["screened", "head", "exchange", "none"])
-def test_entropy_vanishes_in_a_cold_gap(solved, tmp_path, finite_size):
-    result = solved(systems.HELIUM_NEON).again(tmp_path, solver={"finite_size": finite_size}).solve().result
+def test_entropy_vanishes_in_a_cold_gap(solved, finite_size):
+    result = solved(changed(systems.HELIUM_NEON, solver={"finite_size": finite_size})).result
     assert abs(result.thermodynamics.entropy) < 1e-5
     assert result.electrons == pytest.approx(10, abs=1e-9)
 
 
-def test_head_correction_narrows_the_gap_by_the_screened_madelung_term(solved, tmp_path):
+def test_head_correction_narrows_the_gap_by_the_screened_madelung_term(solved):
     bare = solved(systems.HELIUM_NEON)
-    head = bare.again(tmp_path, solver={"finite_size": "head"}).solve().result
+    head = solved(changed(bare.values, solver={"finite_size": "head"})).result
     expected = 27.2114 * bare.solution.problem.madelung * (1 - head.dielectric.inverse_static)
     assert bare.result.mesh_gap_ev - head.mesh_gap_ev == pytest.approx(expected, rel=0.1)
     assert any("fitted to order 0" in warning for warning in head.warnings)
@@ -135,7 +130,7 @@ def test_streaming_threads_and_small_batches_change_nothing(solved, tmp_path):
         assert tight.energy == pytest.approx(roomy.energy, abs=1e-10)
 
 
-def test_overlap_metric_approaches_the_coulomb_metric_as_the_fit_improves(tmp_path):
+def test_overlap_metric_approaches_the_coulomb_metric_as_the_fit_improves(solved):
     for name, values in (
         ("crystal", systems.HELIUM),
         ("molecule", changed(systems.HYDROGEN, hamiltonian={"auxbasis": None})),
@@ -143,12 +138,7 @@ def test_overlap_metric_approaches_the_coulomb_metric_as_the_fit_improves(tmp_pa
         errors = []
         for ratio in 3.0, 1.6:
             coulomb, overlap = (
-                Run(
-                    changed(values, hamiltonian={"metric": metric, "aux_ratio": ratio}),
-                    tmp_path / f"{name}{metric}{ratio}",
-                )
-                .solve()
-                .energy
+                solved(changed(values, hamiltonian={"metric": metric, "aux_ratio": ratio})).energy
                 for metric in ("coulomb", "overlap")
             )
             errors.append(abs(overlap - coulomb))

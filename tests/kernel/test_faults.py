@@ -102,7 +102,7 @@ def test_a_resumed_run_keeps_its_diis_history(solved, tmp_path):
 
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_sigterm_stops_cleanly(solved, tmp_path, ranks):
-    whole = solved(SLOW)
+    whole = solved(changed(SLOW, solver={"damping": 0.3}))
     with start_solver(whole, tmp_path / "out", ranks, python(AWAITS_SIGNAL)) as process:
         read_to_first_iteration(process)
         process.send_signal(signal.SIGTERM)

@@ -23,7 +23,8 @@ class SharedWork:
     def solve(self, values, folder):
         """A solved `Run` in `folder`, which shares no file that it might change."""
         run = Run(values, folder)
-        if (solution := self._place(values)).exists():
+        solution = self._place(run.settings.model_dump(mode="json", exclude_unset=True, exclude={"spectra"}))
+        if solution.exists():
             shutil.copytree(solution, folder, dirs_exist_ok=True)
             return run
         self._integrate(run)
