@@ -90,7 +90,7 @@ def test_x2c_changes_the_pbe_start_as_it_does_the_free_atoms(tmp_path, cation, a
 
 
 def test_the_atoms_operator_is_free_of_noise_where_two_exponents_nearly_agree():
-    """Sodium has p exponents of 1.4 and 1.51 in this set. Its 2p levels at Γ are degenerate, and shift as the atom's."""
+    """Sodium has p exponents of 1.4 and 1.51 here. Its 2p levels at Γ are degenerate, and shift as the atom's."""
     system = System.build(parse(Settings, rock_salt("Na", "F", 4.63, "x2c-QZVPall", "sfx2c")), "thc")
     atom, change = free_atom("Na", "x2c-QZVPall"), relativity.atomic_relativity(system, GAMMA)[0]
     expected = sfx2c1e.SpinFreeX2CHelper(atom).get_hcore() - scf.hf.get_hcore(atom)

@@ -79,6 +79,7 @@ def take_the_place_of(client, records):
         supervise(client, fork, record)
     record.write_text(str(os.getpid()))
     client.close()
+    # The server keeps no other file open, so the client's numbers are free.
     out_of_the_way = [fcntl.fcntl(file, fcntl.F_DUPFD, max(numbers) + 1) for file in received]
     for file in received:
         os.close(file)
