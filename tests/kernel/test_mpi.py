@@ -1,6 +1,5 @@
 """Real MPI ranks."""
 
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +16,7 @@ from scgw_kernel.errors import NotConvergedError, PlatformError
 from scgw_kernel.runtime import schedule
 from scgw_kernel.runtime.backend import Backend
 from tests.support import systems
-from tests.support.runs import scgw, write_input
+from tests.support.runs import python, scgw, write_input
 from tests.support.systems import changed
 
 # Each rank pretends that its pair of ranks is a node, and messages are cut into tiny pieces.
@@ -55,10 +54,10 @@ launch.time, mpi.MEETING_SECONDS = types.SimpleNamespace(sleep=until_reported), 
 
 
 def patched(preamble):
-    return sys.executable, "-c", preamble + "\nfrom scgw_kernel.cli import main; main()"
+    return python(preamble + "\nfrom scgw_kernel.cli import main; main()")
 
 
-def solve(run, folder, ranks, program=("scgw",), **sections):
+def solve(run, folder, ranks, program=None, **sections):
     folder.mkdir(exist_ok=True)
     path = write_input(changed(run.values, **sections), folder)
     return scgw("solve", path, "--out", folder, "--integrals", run.integrals_path, ranks=ranks, program=program)
@@ -122,7 +121,7 @@ def test_every_stage_on_several_nodes(solved, tmp_path, method, start, ranks):
     assert result.gap_ev == pytest.approx(serial.result.gap_ev, abs=1e-5)
     spectra, expected = load_spectra(tmp_path), load_spectra(serial.folder)
     assert spectra.bands == pytest.approx(expected.bands, abs=1e-2)
-    assert spectra.dos.sum() == pytest.approx(expected.dos.sum(), rel=2e-2)
+    assert np.abs(spectra.dos - expected.dos).sum() < 2e-2 * expected.dos.sum()
     assert load_solution(tmp_path).green(1) == pytest.approx(load_solution(serial.folder).green(1), abs=1e-6)
     assert {path.stem for path in tmp_path.glob("*.png")} == {"bands", "dos", "convergence"}
 

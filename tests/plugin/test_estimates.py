@@ -1,5 +1,6 @@
 """The arithmetic of the error budget, on made-up studies."""
 
+import numpy as np
 import pytest
 from aiida import orm
 
@@ -21,18 +22,18 @@ def test_the_heads_error_counts_only_if_the_limit_rests_on_it(treatment, error):
     assert estimate["gap"] == pytest.approx({"value": 1.3, "error": error})
 
 
-def ladder(sides, finite_size="screened", **changes):
-    """Gaps that tend to 2 eV, with a term that the law lacks, and a model that is a tenth off."""
+def ladder(sides, finite_size="screened", remainder=7, power=3.5, share=0.95, **changes):
+    """Gaps that tend to 2 eV, with a remainder that the law lacks, and only a `share` of the model's excess."""
     points = []
     for side in sides:
         excess = 12 / side - 0.2 / side**2 if finite_size == "exchange" else 0.0
-        rest = 7 / side**3.5
+        rest = remainder / side**power
         errors = {f"{name}_error": 0.001 for name in ("thc", "convergence", "continuation", "interpolation")}
         figures = {
             "kpoints": side**3,
-            "gap": 2 + 0.95 * excess + rest,
+            "gap": 2 + share * excess + rest,
             "gap_excess": excess,
-            "total_error": excess + rest,
+            "total_error": excess + abs(rest),
         }
         points.append(errors | figures | {"finite_size": finite_size, "is_metal": False} | changes)
     return points
@@ -43,6 +44,17 @@ def ladder(sides, finite_size="screened", **changes):
 def test_the_limits_error_covers_the_truth(finite_size, sides):
     limit = gap_limit(ladder(sides, finite_size))
     assert limit["doubt"] is None and abs(limit["value"] - 2) < limit["error"] < 0.4
+
+
+@pytest.mark.parametrize("finite_size", ["screened", "exchange"])
+def test_it_is_as_good_as_two_sigma_on_ladders_that_its_constants_were_not_chosen_for(finite_size):
+    generator, misses = np.random.default_rng(0), []
+    for _ in range(200):
+        sides = sorted(generator.choice(range(3, 13), generator.integers(3, 6), replace=False))
+        remainder, power, share = generator.uniform([-20, 3.1, 0.9], [20, 6, 1.1])
+        limit = gap_limit(ladder(sides, finite_size, remainder, power, share))
+        misses.append(abs(limit["value"] - 2) / limit["error"])
+    assert np.quantile(misses, 0.95) < 1 and max(misses) < 2
 
 
 def test_meshes_that_cannot_fix_a_limit_say_so():
