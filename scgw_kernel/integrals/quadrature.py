@@ -47,10 +47,9 @@ class Fineness(NamedTuple):
 # Steep Gaussians end within spheres that touch.
 EXACT = Fineness(72.0, 0.5, 21.0, 0.18, 9)
 QUICK = Fineness(40.0, 0.62, 13.0, 0.24, 9)
-# For the sums of THC's fit, under its short cuts. They need no more than the accuracy of the fit itself.
-FOR_THE_FIT = Fineness(40.0, 0.62, 8.0, 0.32, 5)
-# For the steps of a mean field, under those short cuts. One pass on the quick quadrature takes its error out.
-FOR_THE_STEPS = Fineness(40.0, 0.62, 3.5, 0.4, 2)
+# Under THC's short cuts, for the sums of its fit and the steps of a mean field. It has the norm of every orbital of a
+# nearly dependent quadruple-zeta basis to 1%. Two thirds of its points leave 30%, and a mean field can then collapse.
+COARSE = Fineness(40.0, 0.62, 8.0, 0.32, 5)
 # An atom with s functions alone still sits in its neighbours' field, which is not spherical.
 LOWEST_MOMENTUM = 4
 # The peak while the orbits of the points are found.

@@ -11,7 +11,7 @@ from scgw_kernel.integrals.bloch_values import BlochValues
 from scgw_kernel.integrals.fitting import Channel
 from scgw_kernel.integrals.fitting_values import FittingValues
 from scgw_kernel.integrals.orbitals import Orbitals
-from scgw_kernel.integrals.quadrature import FOR_THE_STEPS, Fineness, Patch, Quadrature, crystal_quadrature
+from scgw_kernel.integrals.quadrature import COARSE, Fineness, Patch, Quadrature, crystal_quadrature
 from scgw_kernel.mean_field.exchange_correlation import density_of_factors, exchange_correlation, local_density
 from scgw_kernel.problem import Anchor
 from scgw_kernel.runtime import spill
@@ -56,7 +56,7 @@ class LocalFields:
     ) -> None:
         """With `is_coarse`, it takes a quadrature that is good to about 1e-3."""
         self._system, self._orbitals = system, orbitals
-        quadrature, self._points = _quadrature(system, FOR_THE_STEPS if is_coarse else None), system.mesh.half[0]
+        quadrature, self._points = _quadrature(system, COARSE if is_coarse else None), system.mesh.half[0]
         momenta, self._soft_limit = system.mesh.points[self._points], quadrature.soft_limit
         self._atomic_values = BlochValues.of(system, momenta, quadrature.soft_limit, gradients)
         point_bytes = 16 * len(momenta) * system.cell.nao * (4 if gradients else 1)

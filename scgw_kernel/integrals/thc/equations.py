@@ -11,7 +11,7 @@ from scgw_kernel.axes.symmetry import SiteMap
 from scgw_kernel.integrals.bloch_values import BlochValues
 from scgw_kernel.integrals.fitting import Fitting
 from scgw_kernel.integrals.fitting_values import StarValues
-from scgw_kernel.integrals.quadrature import FOR_THE_FIT, Patch, Quadrature, crystal_quadrature
+from scgw_kernel.integrals.quadrature import COARSE, Patch, Quadrature, crystal_quadrature
 from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.journal import Block, Journal
@@ -46,7 +46,7 @@ class Products:
 
 
 def fit_quadrature(system: System) -> Quadrature:
-    return crystal_quadrature(system, reduced=True, fineness=FOR_THE_FIT if system.takes_short_cuts else None)
+    return crystal_quadrature(system, reduced=True, fineness=COARSE if system.takes_short_cuts else None)
 
 
 def right_sides(
