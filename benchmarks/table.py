@@ -13,7 +13,7 @@ from launched import launched
 
 LIMIT = ["--set", "finite_size=screened", "--set", "path=L-GAMMA-X", "--set", "points=41"]
 RUNS = {"head": [], "screened": LIMIT, "g0w0": [*LIMIT, "--scheme", "g0w0"]}
-POLARISED = {f"{name}-3d": [*RUNS[name], "--set", "polarise_3d=true"] for name in ("screened", "g0w0")}
+POLARISED = {f"{name}-3d": [*RUNS[name], "--set", "polarise_semicore=true"] for name in ("screened", "g0w0")}
 
 
 def run(material: str, name: str) -> None:

@@ -7,14 +7,12 @@ from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder, while_
 
 from aiida_scgw.functions.basis import anchor, best_estimate, compare_bases
-from aiida_scgw.workflows.sweep import WHOLE_BASIS, Sweep, bases_message, settings_of, with_basis
+from aiida_scgw.workflows.sweep import Sweep, bases_message, settings_of, with_basis
 from scgw_kernel.results import with_error
 
 
 class BasisSweepWorkChain(Sweep):
     """The gap and the band edges over a list of basis sets, with an estimate of the basis error."""
-
-    defaults = WHOLE_BASIS
 
     @classmethod
     def define(cls, spec: Any) -> None:

@@ -10,7 +10,7 @@ from aiida_scgw.calculations.forecast import ForecastCalculation
 from aiida_scgw.functions.gap import Step, estimate_gap
 from aiida_scgw.workflows.common import why_failed
 from aiida_scgw.workflows.ladders import Ladders
-from aiida_scgw.workflows.sweep import WHOLE_BASIS, Sweep, at_least, bases_message, settings_of
+from aiida_scgw.workflows.sweep import Sweep, at_least, bases_message, settings_of
 from scgw_kernel.results import with_error
 from scgw_kernel.settings.overrides import merged
 
@@ -18,7 +18,7 @@ from scgw_kernel.settings.overrides import merged
 class GapWorkChain(Sweep):
     """A gap that is converged in mesh and basis, to a given accuracy, by the cheapest runs that get there."""
 
-    defaults: ClassVar = WHOLE_BASIS | {"structure": {"primitive": True}, "spectra": {"points": 60}}
+    defaults: ClassVar = {"structure": {"primitive": True}, "spectra": {"points": 60}}
     spacing_key = "coarsest_spacing"
 
     @classmethod

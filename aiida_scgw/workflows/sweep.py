@@ -14,8 +14,6 @@ from scgw_kernel.settings import Settings
 from scgw_kernel.settings.structure import mesh_for_spacing
 
 SPACING_STEP = 0.98
-# For studies that estimate the error of the basis: no step from one usual set to the next would show this part of it.
-WHOLE_BASIS: dict[str, Any] = {"hamiltonian": {"polarise_3d": True}}
 
 
 def at_least(minimum: float) -> Any:

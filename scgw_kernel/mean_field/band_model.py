@@ -4,6 +4,8 @@ Along a band path this leaves only the small difference Σ_xc − V_xc to interp
 crystal's X2C differs from that of its atoms.
 """
 
+import functools
+
 import numpy as np
 
 from scgw_kernel.arrays import batches
@@ -23,6 +25,18 @@ from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.system.system import System
 
 
+def electrostatic_potential(system: System, charge: np.ndarray, soft_limit: float) -> Electrostatic:
+    """That of a crystal's nuclei, and of the electrons' `charge` (P,) in the auxiliary functions."""
+    nuclei = one_body.NuclearPotential(system, soft_limit)
+    hartree = FittingValues(system, [Channel(0, charge[:, None])], soft_limit)
+
+    def potential(patch: Patch) -> np.ndarray:
+        patch = patch._replace(weights=np.ones(len(patch.points)))
+        return nuclei(patch)[0] + hartree(patch)[0][:, 0].real
+
+    return potential
+
+
 def band_model(
     system: System, problem: Problem, density: np.ndarray, fitted: np.ndarray, momenta: np.ndarray, backend: Backend
 ) -> np.ndarray:
@@ -30,16 +44,7 @@ def band_model(
     term.
     """
     weighted = weighted_density(system, problem.coefficients, problem.spin.traced(density), backend.world)
-
-    def make_electrostatic(soft_limit: float) -> Electrostatic:
-        nuclei = one_body.NuclearPotential(system, soft_limit)
-        hartree = FittingValues(system, [Channel(0, problem.symmetric_functions @ fitted[:, None])], soft_limit)
-
-        def potential(patch: Patch) -> np.ndarray:
-            patch = patch._replace(weights=np.ones(len(patch.points)))
-            return nuclei(patch)[0] + hartree(patch)[0][:, 0].real
-
-        return potential
+    make_electrostatic = functools.partial(electrostatic_potential, system, problem.symmetric_functions @ fitted)
 
     def make_potential(soft_limit: float) -> LocalPotential:
         electrostatic = make_electrostatic(soft_limit)

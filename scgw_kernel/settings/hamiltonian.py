@@ -15,6 +15,14 @@ from scgw_kernel.settings.labels import element_of, is_ghost, kind_of, normal_la
 # The elements that PySCF's gth-dzvp covers.
 GTH_DZVP_ELEMENTS = frozenset("H He Li Be B C N O F Ne Na Mg Al Si P S Cl Ar".split())  # noqa: SIM905
 POST_3D_ELEMENTS = frozenset({"Ga", "Ge", "As", "Se", "Br", "Kr"})
+# The elements with a filled d shell just below the valence, and that shell's principal quantum number.
+SEMICORE_D_SHELLS = {
+    element: number
+    for number, row in ((3, "Cu Zn Ga Ge As Se Br Kr"), (4, "Ag Cd In Sn Sb Te I Xe"), (5, "Au Hg Tl Pb Bi Po At Rn"))
+    for element in row.split()
+}
+# Those whose usual GTH pseudopotential has a d or f shell in the valence, and the rest of that shell in the core.
+SPLIT_BY_GTH = frozenset("Cu Zn Ga Ag Cd In Au Hg Tl Ce Pr Nd Pm Sm Eu Gd Tb Dy Ho Er Tm Yb Lu".split())  # noqa: SIM905
 
 TABLE_KEYS = ("basis", "pseudo", "ecp", "auxbasis", "drop_diffuse")
 
@@ -53,10 +61,12 @@ class Hamiltonian(Section):
     drop_diffuse: ByElement | None = Field(
         default=None, description='Remove the most diffuse shell of these types: `"sp"`, or by element `{Si = "sp"}`.'
     )
-    polarise_3d: bool = Field(
+    polarise_semicore: bool = Field(
         default=False,
-        description="Add [two f shells](spin.md#the-3d-shell) to Ga to Kr, where their basis has none for 3d.",
+        description="Add [two f shells](spin.md#semicore-d-shells) to Cu to Kr, Ag to Xe and Au to Rn, where their "
+        "basis has none for the filled d shell.",
     )
+    polarise_3d: bool = Field(default=False, description="The same for Ga to Kr alone.")
     metric: Literal["coulomb", "overlap"] = Field(default="coulomb", description="The metric of the density fit.")
     relativistic: Literal["none", "sfx2c", "x2c"] = Field(
         default="none",

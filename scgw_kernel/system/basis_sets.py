@@ -8,12 +8,13 @@ from ase.data import atomic_numbers
 from scgw_kernel.errors import InputError
 from scgw_kernel.settings import Hamiltonian
 from scgw_kernel.settings.basis_formats.entries import SHELL_LETTERS, Entry, Shell
-from scgw_kernel.settings.hamiltonian import choice_for
+from scgw_kernel.settings.hamiltonian import SEMICORE_D_SHELLS, choice_for
 from scgw_kernel.settings.labels import element_of
 from scgw_kernel.system import named_sets, set_files
 
-# In 1/bohr². Up to Kr, the f functions that serve the valence shell have smaller exponents than this.
-LEAST_3D_EXPONENT = 1.1
+# In 1/bohr², by the d shell's principal quantum number. The f functions that serve the valence shell beyond it have
+# smaller exponents.
+LEAST_SEMICORE_EXPONENT = {3: 1.1, 4: 0.7, 5: 0.7}
 
 
 def load(settings: Hamiltonian, key: str, name: str, element: str, valence: int | None = None) -> Entry:
@@ -38,15 +39,17 @@ def without_diffuse(settings: Hamiltonian, label: str, shells: list[Shell]) -> l
     return shells
 
 
-def compact_f_shells(shells: list[Shell]) -> list[Shell]:
-    """Those that can polarise a 3d shell."""
-    return [shell for shell in _contractions(shells) if shell[0] == 3 and _mean_exponent(shell) > LEAST_3D_EXPONENT]
+def compact_f_shells(shells: list[Shell], element: str) -> list[Shell]:
+    """Those that can polarise the element's semicore d shell."""
+    least = LEAST_SEMICORE_EXPONENT[SEMICORE_D_SHELLS[element]]
+    return [shell for shell in _contractions(shells) if shell[0] == 3 and _mean_exponent(shell) > least]
 
 
-def with_3d_polarisation(shells: list[Shell], element: str) -> list[Shell]:
-    """The added exponents are those of Peterson and Yousaf, J. Chem. Phys. 133, 174116."""
-    source = named_sets.from_exchange("cc-pwCVTZ-PP", element)[0].content
-    return sorted(shells + compact_f_shells(source), key=lambda shell: shell[0])
+def with_semicore_polarisation(shells: list[Shell], element: str) -> list[Shell]:
+    """The added exponents are those of cc-pwCVTZ-PP, by Peterson and co-workers. A third would serve deeper shells."""
+    compact = compact_f_shells(named_sets.from_exchange("cc-pwCVTZ-PP", element)[0].content, element)
+    widest = sorted(compact, key=_mean_exponent)[:2]
+    return sorted(shells + [shell for shell in compact if shell in widest], key=lambda shell: shell[0])
 
 
 def auxiliary_basis(settings: Hamiltonian, label: str, orbitals: list[Shell], is_molecule: bool) -> Entry:

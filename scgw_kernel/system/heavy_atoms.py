@@ -54,9 +54,9 @@ def omissions(hamiltonian: Hamiltonian, species: list[Species]) -> list[str]:
         )
     if hamiltonian.relativistic == "none" and (bare := [kind for kind in heavy if not (kind.pseudo or kind.ecp)]):
         notes.append(f"All electrons of {names(bare)} are treated without relativity; set hamiltonian.relativistic.")
-    if rigid := [kind for kind in heavy if kind.has_rigid_3d]:
+    if rigid := [kind for kind in species if kind.has_rigid_semicore]:
         notes.append(
-            f"The basis cannot polarise the 3d shell of {names(rigid)}, which is no part of any error bar. In GaAs "
-            "that raises the gap by 0.2 to 0.3 eV. Set hamiltonian.polarise_3d to add two f shells."
+            f"The basis cannot polarise the filled d shell of {names(rigid)}. In GaAs that raises the gap by 0.2 to "
+            "0.3 eV, and so it widens the bar of best_estimate. Set hamiltonian.polarise_semicore to add two f shells."
         )
     return notes

@@ -1,5 +1,6 @@
 """A site's basis together with its potential: matching the two, and judging whether they belong together."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,8 @@ from scgw_kernel.system import basis_sets, core_sets, coverage
 POTENTIAL_REMEDY = (
     "Name that in hamiltonian.pseudo or hamiltonian.ecp, or choose an all-electron set such as x2c-TZVPall"
 )
+# By the electrons in a core: the subshell that it parts from its shell, and the first atomic number that fills it.
+SPLITTING_CORES = {18: ("3d", 21), 36: ("4d", 39), 46: ("4f", 58), 54: ("4f", 58), 68: ("5d", 71)}
 
 
 @dataclass(frozen=True)
@@ -144,6 +147,21 @@ def doubts_after_dropping(pair: Pair, functions: Any) -> list[str]:
     if worst.is_refused:
         raise InputError(f"hamiltonian.drop_diffuse: it {fault}")
     return [f"The key hamiltonian.drop_diffuse {fault}."]
+
+
+def doubts_of_split_shell(pair: Pair) -> list[str]:
+    """Exchange within a shell is strong, and GW needs it whole. A potential has it from a density functional."""
+    if pair.potential is None or pair.potential.valence is None:
+        return []
+    number = atomic_numbers[pair.element]
+    shell, first_with_it = SPLITTING_CORES.get(number - pair.potential.valence, ("", math.inf))
+    if number < first_with_it:
+        return []
+    return [
+        f"The potential {pair.potential_name} has {pair.element}'s {shell} electrons in the valence, and the rest of "
+        "that shell in its core. In ZnS that lowers the gap by 1 eV. Choose a potential with a smaller core, or all "
+        "electrons, as the protocols do: hamiltonian.basis = 'x2c-SV(P)all' and hamiltonian.relativistic = 'sfx2c'."
+    ]
 
 
 def _worst(weights: list[coverage.Weight]) -> coverage.Weight | None:

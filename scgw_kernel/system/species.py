@@ -8,9 +8,12 @@ from pyscf import gto
 
 from scgw_kernel.settings import Hamiltonian, Settings
 from scgw_kernel.settings.basis_formats.entries import Shell
-from scgw_kernel.settings.hamiltonian import POST_3D_ELEMENTS, TABLE_KEYS, check_new_job, choice_for
+from scgw_kernel.settings.hamiltonian import POST_3D_ELEMENTS, SEMICORE_D_SHELLS, TABLE_KEYS, check_new_job, choice_for
 from scgw_kernel.settings.labels import is_ghost, kind_of
 from scgw_kernel.system import basis_sets, coupling, fit_quality, pairing
+
+# In all shells up to and with 3d, 4d and 5d.
+ELECTRONS_UP_TO_D_SHELL = {3: 28, 4: 46, 5: 78}
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +41,17 @@ class Species:
         return sum(self.pseudo[0]) if self.pseudo else gto.charge(self.symbol) - (self.ecp[0] if self.ecp else 0)
 
     @property
-    def has_rigid_3d(self) -> bool:
-        """Whether a filled 3d shell is computed, with no function in the basis that lets it screen."""
-        is_computed = self.element in POST_3D_ELEMENTS and gto.charge(self.element) - self.charge < 28
-        return is_computed and not basis_sets.compact_f_shells(self.orbitals)
+    def core_electrons(self) -> int:
+        """Those that a potential stands for. A ghost has none of its electrons computed."""
+        return int(gto.charge(self.element)) - self.charge
+
+    @property
+    def has_rigid_semicore(self) -> bool:
+        """Whether a filled d shell is computed, with no function in the basis that lets it screen."""
+        if self.element not in SEMICORE_D_SHELLS:
+            return False
+        is_computed = self.core_electrons < ELECTRONS_UP_TO_D_SHELL[SEMICORE_D_SHELLS[self.element]]
+        return is_computed and not basis_sets.compact_f_shells(self.orbitals, self.element)
 
     @cached_property
     def atom(self) -> Any:
@@ -101,6 +111,8 @@ def _load(hamiltonian: Hamiltonian, label: str, is_molecule: bool) -> Species:
         slight, serious = coupling.absence(pair.element, pair.potential_name)
         notes += slight
         failed_checks += serious
-    if hamiltonian.polarise_3d and kind.has_rigid_3d:
-        orbitals = basis_sets.with_3d_polarisation(orbitals, kind.element)
+    failed_checks += pairing.doubts_of_split_shell(pair)
+    is_asked = hamiltonian.polarise_semicore or (hamiltonian.polarise_3d and kind.element in POST_3D_ELEMENTS)
+    if is_asked and kind.has_rigid_semicore:
+        orbitals = basis_sets.with_semicore_polarisation(orbitals, kind.element)
     return replace(kind, orbitals=orbitals, notes=tuple(notes), failed_checks=tuple(failed_checks))

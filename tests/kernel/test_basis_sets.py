@@ -5,13 +5,16 @@ from pathlib import Path
 import basis_set_exchange
 import numpy as np
 import pytest
+from ase.data import chemical_symbols
 from pyscf import df, gto, scf
+from pyscf.pbc.gto import pseudo
 
 from scgw_kernel.errors import InputError, MismatchError
 from scgw_kernel.integrals import one_body
 from scgw_kernel.integrals.relativity import atomic_relativity
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.settings import Settings, parse
+from scgw_kernel.settings.hamiltonian import SPLIT_BY_GTH
 from scgw_kernel.settings.input_file import load_input
 from scgw_kernel.system.system import System
 from tests.support import systems
@@ -223,14 +226,36 @@ def test_a_pyscf_checkpoint_serves_as_the_start(solved, tmp_path):
         ("Ga", None, True),  # its f shell has steep primitives, but of little weight
         ("As", None, False),  # the 3d shell is in the pseudopotential
         ("As", "cc-pwCVTZ-PP", False),
-        ("Zn", "x2c-SV(P)all", False),
+        *((symbol, "x2c-SV(P)all", True) for symbol in ("Cu", "Zn", "Cd", "In", "Xe")),
+        *((symbol, "x2c-TZVPall", False) for symbol in ("Zn", "In", "Pb")),
     ],
 )
-def test_a_rigid_3d_shell_is_reported_or_gets_two_f_shells(symbol, basis, is_rigid):
-    given, polarised = (build(atom(symbol, basis=basis, polarise_3d=key)) for key in (False, True))
-    assert any("3d shell" in note for note in given.advice()) == is_rigid
-    assert not any("3d shell" in note for note in polarised.advice())
+def test_a_rigid_d_shell_is_reported_or_gets_two_f_shells(symbol, basis, is_rigid):
+    given, polarised = (build(atom(symbol, basis=basis, polarise_semicore=key)) for key in (False, True))
+    assert any("filled d shell" in note for note in given.advice()) == is_rigid
+    assert not any("filled d shell" in note for note in polarised.advice())
     assert polarised.cell.nao - given.cell.nao == 14 * is_rigid
+
+
+def test_the_key_for_3d_leaves_other_elements_as_they_are():
+    given, polarised = (build(atom("Zn", basis="x2c-SV(P)all", polarise_3d=key)) for key in (False, True))
+    assert polarised.cell.nao == given.cell.nao
+
+
+def test_the_list_of_split_shells_is_that_of_pyscfs_potentials():
+    def is_split(symbol):
+        _, p, d, f, *_ = *pseudo.load("gth-pbe", symbol)[0], 0, 0, 0
+        return (d > 0 and p < 6) or (f > 0 and d < 10)
+
+    assert set(filter(is_split, chemical_symbols[1:87])) == SPLIT_BY_GTH
+
+
+@pytest.mark.parametrize(
+    "symbol, basis, is_split",
+    [("Zn", None, True), ("In", None, True), ("Cd", "lanl2dz", True), ("Cd", "def2-SVP", False), ("Ti", None, False)],
+)
+def test_a_potential_that_splits_a_shell_fails_a_check(symbol, basis, is_split):
+    assert any("rest of that shell" in check for check in build(atom(symbol, basis=basis)).failed_checks) == is_split
 
 
 def test_the_added_shells_let_the_3d_shell_screen():

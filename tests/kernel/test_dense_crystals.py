@@ -7,7 +7,8 @@ from pyscf import dft, gto, scf
 from pyscf.x2c import sfx2c1e
 
 from scgw_kernel.arrays import adjoint
-from scgw_kernel.integrals import one_body, relativity
+from scgw_kernel.integrals import one_body, quadrature, relativity
+from scgw_kernel.integrals.bloch_values import BlochValues
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.settings import Settings, parse
 from scgw_kernel.storage.integrals import IntegralsFile
@@ -96,3 +97,16 @@ def test_the_atoms_operator_is_free_of_noise_where_two_exponents_nearly_agree():
     expected = sfx2c1e.SpinFreeX2CHelper(atom).get_hcore() - scf.hf.get_hcore(atom)
     first_shell = atom.search_ao_label("Na 2p")
     assert change.diagonal()[first_shell].real == pytest.approx(expected.diagonal()[first_shell], abs=2e-5)
+
+
+def test_the_coarse_quadrature_holds_the_norm_of_every_orbital():
+    """A mean field collapses into any orbital that it weighs wrongly: MgO's energy then falls by 2 Ha."""
+    system = System.build(parse(Settings, rock_salt("Mg", "O", 4.211, "x2c-QZVPall", "none")), "thc")
+    norms, vectors = np.linalg.eigh(one_body.overlap(system, GAMMA)[0])
+    basis = vectors[:, norms > 1e-7] / np.sqrt(norms[norms > 1e-7])
+    coarse = quadrature.crystal_quadrature(system, reduced=False, fineness=quadrature.COARSE)
+    values, overlap = BlochValues.of(system, GAMMA, coarse.soft_limit), 0
+    for patch in coarse.chunks(200):
+        orbitals = values(patch)[0] @ basis
+        overlap += adjoint(orbitals) * patch.weights @ orbitals
+    assert np.linalg.eigvalsh(overlap) == pytest.approx(1, abs=0.01)

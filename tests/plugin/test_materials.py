@@ -116,13 +116,23 @@ def test_spinors_and_moments_reach_the_report_and_the_queries(code, daemon):
 
 
 @pytest.mark.parametrize(
-    "name, protocol, is_set",
-    [("bands", "balanced", False), ("bands", "stringent", True), ("gap", "fast", True), ("basis_sweep", None, True)],
+    "name, protocol", [("bands", "balanced"), ("bands", "stringent"), ("gap", "fast"), ("basis_sweep", None)]
 )
-def test_where_the_basis_is_to_be_converged_the_3d_shell_is_polarised(code, name, protocol, is_set):
+def test_every_protocol_polarises_a_semicore_shell(code, name, protocol):
     def key(*elements, **overrides):
         builder = WorkflowFactory(f"scgw.{name}").get_builder_from_protocol(code, solid(*elements), protocol, overrides)
-        return builder.parameters.get_dict().get("hamiltonian", {}).get("polarise_3d")
+        return builder.parameters.get_dict().get("hamiltonian", {}).get("polarise_semicore")
 
-    assert bool(key("Ga", "P")) == is_set and key("Al", "P") is None
-    assert key("Ga", "P", hamiltonian={"polarise_3d": False}) is False
+    assert key("Ga", "P") and key("Cd", "S") and key("Al", "P") is None
+    assert key("Ga", "P", hamiltonian={"polarise_3d": False}) is None
+
+
+@pytest.mark.parametrize("spin_type, suffix", [("none", ""), ("spin_orbit", "-2c")])
+def test_fast_takes_all_electrons_where_a_pseudopotential_would_split_a_shell(code, spin_type, suffix):
+    def builder(*elements):
+        workflow = WorkflowFactory("scgw.gap")
+        return workflow.get_builder_from_protocol(code, solid(*elements), "fast", spin_type=spin_type)
+
+    assert builder("Zn", "S").parameters["hamiltonian"]["basis"] == f"x2c-SV(P)all{suffix}"
+    assert builder("Zn", "S").bases[-1] == f"x2c-QZVPall{suffix}"
+    assert builder("Ca", "S").bases[0] == "gth-dzvp-molopt-sr"

@@ -54,6 +54,7 @@ CHANGES = {
     "hamiltonian.auxbasis": Change(MOLECULE, "def2-svp-ri"),
     "hamiltonian.aux_ratio": Change(MOLECULE, 3.5),
     "hamiltonian.drop_diffuse": Change(MOLECULE, "s"),
+    "hamiltonian.polarise_semicore": Change(KRYPTON, True),
     "hamiltonian.polarise_3d": Change(KRYPTON, True),
     "hamiltonian.metric": Change(MOLECULE, "overlap"),
     "hamiltonian.relativistic": Change(MOLECULE, "sfx2c"),

@@ -14,10 +14,13 @@ from aiida_scgw.inputs import check_new_settings, kernel_settings, site_label, w
 from aiida_scgw.scheduling import job_options
 from aiida_scgw.workflows.protocols.material import is_metal, spin_keys
 from scgw_kernel.errors import InputError
-from scgw_kernel.settings.hamiltonian import GTH_DZVP_ELEMENTS, POST_3D_ELEMENTS
+from scgw_kernel.settings.hamiltonian import GTH_DZVP_ELEMENTS, SEMICORE_D_SHELLS, SPLIT_BY_GTH
 from scgw_kernel.settings.labels import element_of
 from scgw_kernel.settings.overrides import Overrides, merged
 from scgw_kernel.settings.structure import mesh_for_spacing
+
+# A user who sets one of these has chosen the functions and the cores.
+FUNCTION_KEYS = {"basis", "pseudo", "ecp"}
 
 
 def _definitions() -> dict[str, Any]:
@@ -58,14 +61,18 @@ def protocol_for(
     protocol, keys = load_protocol(name), spin_keys(structure, spin_type, moments)
     if not _elements(structure) <= GTH_DZVP_ELEMENTS:
         protocol |= protocol.get("beyond_argon", {})
+    names_functions = FUNCTION_KEYS & merged({}, overrides or {}).get("hamiltonian", {}).keys()
+    if _elements(structure) & SPLIT_BY_GTH and "with_split_shells" in protocol and not names_functions:
+        protocol |= protocol["with_split_shells"]
+        protocol["parameters"] = merged(protocol["parameters"], {"hamiltonian": protocol["hamiltonian"]})
     if is_metal(electronic_type):
         metal = protocol["metal"]
         protocol |= {key: metal["spacing_factor"] * protocol[key] for key in ("kpoint_spacing", "coarsest_spacing")}
         protocol["parameters"] = merged(protocol["parameters"], metal["parameters"])
     asked = merged({"hamiltonian": keys}, overrides or {})["hamiltonian"]
-    if asked.get("spin_orbit") and (usual := protocol["parameters"].get("hamiltonian")):
+    if asked.get("spin_orbit") and (usual := protocol["parameters"]["hamiltonian"].get("basis")):
         # These sets have the p½ core's own contractions.
-        keys |= {"basis": f"{usual['basis']}-2c", "relativistic": "x2c"}
+        keys |= {"basis": f"{usual}-2c", "relativistic": "x2c"}
         protocol |= {key: [f"{basis}-2c" for basis in protocol[key]] for key in ("bases", "ladder")}
     return protocol | {"parameters": merged(protocol["parameters"], {"hamiltonian": keys} if keys else {})}
 
@@ -81,11 +88,12 @@ def protocol_parameters(
     changes = merged({}, overrides or {})
     parameters = merged(protocol["parameters"], defaults or {})
     # Where the key does nothing, it would only keep workflows from sharing their jobs through the cache.
-    if not POST_3D_ELEMENTS & _elements(structure):
-        parameters = merged(parameters, {"hamiltonian": {"polarise_3d": None}})
+    # An explicit `polarise_3d` decides for itself.
+    if not SEMICORE_D_SHELLS.keys() & _elements(structure) or "polarise_3d" in changes.get("hamiltonian", {}):
+        parameters = merged(parameters, {"hamiltonian": {"polarise_semicore": None}})
         parameters = {name: section for name, section in parameters.items() if section}
     # The protocol's relativity goes with its basis.
-    if changes.get("hamiltonian", {}).keys() & {"basis", "pseudo", "ecp"}:
+    if changes.get("hamiltonian", {}).keys() & FUNCTION_KEYS:
         parameters = merged(parameters, {"hamiltonian": {"basis": None, "relativistic": None}})
     parameters = with_file_texts(merged(parameters, overrides or {}))
     # The cell that is computed may be the primitive one.

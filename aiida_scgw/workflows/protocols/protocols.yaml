@@ -7,6 +7,7 @@ common:
   coarsest_spacing: 0.7
   ladder: [x2c-SV(P)all, x2c-TZVPall, x2c-QZVPall]
   parameters:
+    hamiltonian: {polarise_semicore: true}
     solver: {beta: 700, start: pbe, finite_size: screened}
   # For electronic_type = metal.
   metal:
@@ -24,6 +25,11 @@ protocols:
     beyond_argon:
       bases: [gth-szv-molopt-sr, gth-dzvp-molopt-sr]
       ladder: [gth-dzvp-molopt-sr, gth-tzv2p-molopt-uzh]
+    # If the pseudopotential of an element would split a shell, as that of Zn parts 3d from 3s and 3p.
+    with_split_shells:
+      bases: [x2c-SV(P)all, x2c-TZVPall]
+      ladder: [x2c-SV(P)all, x2c-TZVPall, x2c-QZVPall]
+      hamiltonian: {basis: x2c-SV(P)all, relativistic: sfx2c}
     parameters:
       solver: {energy_tolerance: 1.0e-4, thc_accuracy: 3.0e-3}
 
@@ -42,5 +48,5 @@ protocols:
     energy_tolerance: 1.0e-3
     bases: [x2c-SV(P)all, x2c-TZVPall, x2c-QZVPall]
     parameters:
-      hamiltonian: {basis: x2c-TZVPall, relativistic: sfx2c, polarise_3d: true}
+      hamiltonian: {basis: x2c-TZVPall, relativistic: sfx2c}
       solver: {energy_tolerance: 1.0e-6, thc_accuracy: 1.0e-3}
