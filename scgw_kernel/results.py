@@ -1,7 +1,7 @@
 """The small output files, as typed models: the one definition that the command and the AiiDA plugin share."""
 
 import math
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -55,7 +55,7 @@ class MeanField(Record):
     method: str = Field(description="`solver.start`, `external` for a PySCF file, or `solution` for an earlier one.")
     energy: float | None = Field(default=None, description="Ha per cell.")
     mesh_gap_ev: float | None = None
-    gap_ev: float | None = Field(default=None, description="Over mesh and path.")
+    gap_ev: float | None = Field(default=None, description="Over the whole zone.")
 
 
 class IntegralsReport(Record):
@@ -136,12 +136,47 @@ class TimeGridSummary(Record):
     truncation: float = Field(description="The last IR coefficients of G and Σ relative to the first.")
 
 
+class EffectiveMass(Record):
+    """Of one band at an edge, in electron masses, and positive for holes too. A flat direction has null."""
+
+    band: int = Field(description="Its index, from 0. Kramers partners are listed once.")
+    along: dict[str, float | None] = Field(description="Along the direction from Γ to each corner of the path.")
+    inverse_tensor: list[list[float]] | None = Field(
+        default=None, description="In the cell's Cartesian axes. Null for a warped band, which has none."
+    )
+    principal: list[float | None] | None = Field(default=None, description="The tensor's masses, heaviest first.")
+    axes: list[list[float]] | None = Field(default=None, description="Their directions, as rows.")
+
+
 class BandEdge(Record):
     energy_ev: float
     kpoint: tuple[float, float, float] = Field(description="In units of the reciprocal vectors.")
-    label: str | None = Field(description="The name of the point, or of the segment that holds it.")
+    label: str | None = Field(description="The name of the point, or of the segment that holds it. Null off the path.")
     spin: int
     weight: float = Field(description="The quasiparticle weight Z.")
+    masses: list[EffectiveMass] = Field(default_factory=list, description="Of each band that shares the edge.")
+
+
+class NamedLevels(Record):
+    label: str
+    kpoint: tuple[float, float, float]
+    spin: int
+    first_band: int = Field(description="The index of the first energy, from 0. Cores are left out.")
+    energies_ev: list[float] = Field(description="From the valence edge, or from μ in a metal.")
+    errors_ev: list[float] = Field(description="Of continuation and interpolation.")
+
+
+class BandGroup(Record):
+    first_band: int
+    bands: int = Field(description="How many it holds.")
+    bottom_ev: float = Field(description="From the valence edge, or from μ in a metal.")
+    top_ev: float
+
+
+class DBand(Record):
+    kind: str = Field(description="The element, or the label of its atoms.")
+    centre_ev: float = Field(description="The mean energy of its filled d character, from the valence edge or μ.")
+    electrons: float = Field(description="In it, for each atom, by Löwdin's populations.")
 
 
 class Bands(Record):
@@ -150,9 +185,22 @@ class Bands(Record):
     direct_gap_ev: float | None
     is_direct: bool | None
     nevanlinna_gap_ev: float | None = Field(description="From the peaks of A(k, ω) at the two edges. Null but in scGW.")
-    interpolation_error_ev: float | None = Field(
-        description="The spread of the gap over two ways to interpolate, plus its refinement between points."
+    interpolation_error_ev: float | None = Field(description="The spread of the gap over two ways to interpolate.")
+    direct_kpoint: tuple[float, float, float] | None = Field(default=None, description="Where the direct gap lies.")
+    direct_label: str | None = None
+    valence_width_ev: float | None = Field(
+        default=None, description="From the lowest band of the valence electrons to the valence edge, or to μ."
     )
+    valence_width_error_ev: float | None = Field(default=None, description="Of continuation and interpolation.")
+    groups: list[BandGroup] = Field(default_factory=list, description="The filled bands, in runs between gaps.")
+    d_bands: list[DBand] = Field(default_factory=list, description="Those within 30 eV of the valence edge.")
+    points: list[NamedLevels] = Field(default_factory=list, description="The levels at each corner of the path.")
+    dos_kmesh: tuple[int, int, int] | None = Field(default=None, description="The mesh of the density of states.")
+
+    @classmethod
+    def without_edges(cls, **fields: Any) -> "Bands":
+        of_gap = "vbm", "cbm", "direct_gap_ev", "is_direct", "nevanlinna_gap_ev", "interpolation_error_ev"
+        return cls.model_validate(dict.fromkeys(of_gap) | fields)
 
 
 class Level(Record):
@@ -224,7 +272,7 @@ class Result(Record):
     vbm_ev: float | None = Field(description="Over the mesh, not shifted by μ. Null without a gap.")
     cbm_ev: float | None
     mesh_gap_ev: float | None = Field(description="Zero for a metal.")
-    gap_ev: float | None = Field(default=None, description="Over mesh and path; the spectra stage fills it in.")
+    gap_ev: float | None = Field(default=None, description="Over the whole zone; the spectra stage fills it in.")
     gap_error_ev: float | None = Field(
         default=None,
         description="Of the continuation. In scGW, how far the Nevanlinna peaks lie from the fitted poles.",

@@ -12,7 +12,7 @@ from scgw_kernel.axes.poles import Poles
 # Orbitals whose static level lies this close (Ha) to the nearest one may hold the edge once Σ(ω) has shifted them.
 CONTENDER_WINDOW = 0.03
 DEGENERATE = 1e-7
-# Edges are compared to this many digits (Ha). Ties, as between a mesh point and its copy on the path, go to the first.
+# Edges are compared to this many digits (Ha). Ties, as between the two spins of an antiferromagnet, go to the first.
 EDGE_DIGITS = 7
 
 
@@ -88,30 +88,6 @@ class Frontier:
 
         return cls(filled, at(filled - 1) if filled else None, at(filled) if filled < len(levels) else None)
 
-    @classmethod
-    def linearised(cls, levels: np.ndarray, slope: Callable[[int], float]) -> "Frontier":
-        """To first order in the energy: E = Z ξ for each static level ξ, whose `slope` is 1/Z = Im ⟨G⁻¹(iω₀)⟩/ω₀."""
-
-        def quasiparticle(index: int) -> Quasiparticle:
-            weight = 1 / max(1.0, slope(index))  # an interpolated Σ need not be causal
-            return Quasiparticle(weight * levels[index], weight)
-
-        return cls.of_quasiparticles(levels, quasiparticle)
-
-    def moved(self, before: "Frontier", after: "Frontier") -> "Frontier":
-        """With the change that another Σ makes to a rougher estimate of this frontier."""
-
-        def move(
-            particle: Quasiparticle | None, old: Quasiparticle | None, new: Quasiparticle | None
-        ) -> Quasiparticle | None:
-            return (
-                particle._replace(energy=particle.energy + new.energy - old.energy) if particle and old and new else new
-            )
-
-        return Frontier(
-            after.filled, move(self.below, before.below, after.below), move(self.above, before.above, after.above)
-        )
-
 
 class Edge(NamedTuple):
     spin: int
@@ -153,3 +129,9 @@ class Edges:
         if self.valence is None or self.conduction is None:
             return 0.0
         return max(0.0, self.conduction.particle.energy - self.valence.particle.energy)
+
+
+def direct_gap(frontiers: list[list[Frontier]]) -> float:
+    """The smallest gap at one k and spin, in Ha. If no spin has both edges, as in a hydrogen atom, across the spins."""
+    same_spin = [f.above.energy - f.below.energy for spin in frontiers for f in spin if f.above and f.below]
+    return min(same_spin, default=Edges.of(frontiers, None).gap)

@@ -25,11 +25,9 @@ class BandPath:
     distances: np.ndarray  # (P,) in 1/Å; a jump in the path adds none
     labels: dict[int, str]  # of the corners, by index
 
-    def place(self, index: int) -> str:
-        """The name of a corner, or of the segment that holds the point."""
-        if index in self.labels:
-            return self.labels[index]
-        before, after = max(i for i in self.labels if i < index), min(i for i in self.labels if i > index)
+    def segment(self, index: int) -> str:
+        """The name of the segment that holds the step from this point to the next."""
+        before, after = max(i for i in self.labels if i <= index), min(i for i in self.labels if i > index)
         return f"{self.labels[before]}-{self.labels[after]}"
 
 

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scgw_kernel.analysis.band_edges import Edges, Frontier
-from scgw_kernel.analysis.band_structure import direct_gap
+from scgw_kernel.analysis.band_edges import Edges, Frontier, direct_gap
 from scgw_kernel.analysis.error_budget import edge_shifts, thc_error
 from scgw_kernel.analysis.mesh_edges import mean_field_frontiers, mesh_edges, mesh_frontiers
 from scgw_kernel.gw.functional import Functional

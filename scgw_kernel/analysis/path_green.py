@@ -1,70 +1,46 @@
-"""The Green's function of a solution at the mesh points and along the band path."""
+"""The Green's function of a solution at the mesh points, and along a path for Nevanlinna's continuation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 
 from scgw_kernel.analysis.active_space import ActiveSpace, ShortCut
-from scgw_kernel.analysis.band_edges import Frontier, diagonal_in
-from scgw_kernel.analysis.band_path import BandPath
+from scgw_kernel.analysis.band_edges import diagonal_in
 from scgw_kernel.analysis.interpolation import WignerSeitz
 from scgw_kernel.analysis.path_hamiltonian import Interpolator, LocalBasis
 from scgw_kernel.analysis.spectral_function import LocalGreen, QuasiparticleGreen
-from scgw_kernel.arrays import add_to_diagonal, adjoint, batches, hermitian_part, real_if
-from scgw_kernel.integrals import one_body
-from scgw_kernel.mean_field.band_model import band_model
+from scgw_kernel.analysis.zone.model import ZoneModel
+from scgw_kernel.arrays import add_to_diagonal, batches
 from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.transpose import from_owners
 from scgw_kernel.solver.dyson import Dyson
 from scgw_kernel.solver.solution import StoredSolution
-from scgw_kernel.system.system import System
 
-# The interpolation's shift of the overlap (see `Interpolator`), and a second one that shows how much the choice
-# matters.
-SHIFT = 0.0
-OTHER_SHIFT = 1e-3
-
-# [spin][point]
-Greens = list[list[LocalGreen | QuasiparticleGreen]]
 Outcome = TypeVar("Outcome")
 
 
-def _quasiparticle_matrices(solution: StoredSolution) -> np.ndarray | None:
-    """The quasiparticles' H and Z as (S, 2, K, n, n), if the scheme has them."""
-    problem, found = solution.problem, solution.progress.quasiparticles
-    return (
-        None if found is None else np.stack([problem.hcore + found.potential, found.weight_matrices(problem)], axis=1)
-    )
-
-
-def green_on_mesh(solution: StoredSolution, backend: Backend, short_cut: ShortCut | None = None) -> Greens:
-    """[spin][irreducible k]."""
+def green_on_mesh(
+    solution: StoredSolution, backend: Backend, points: Collection[int] | None = None
+) -> list[list[LocalGreen | QuasiparticleGreen]]:
+    """[spin][k], at all irreducible points or at these. All ranks call this."""
     problem, dyson = solution.problem, Dyson(solution.problem, solution.grid, backend=backend)
-
-    static = _quasiparticle_matrices(solution)
+    found = solution.progress.quasiparticles
+    static = None if found is None else np.stack([problem.hcore + found.potential, found.weight_matrices(problem)], 1)
 
     def at(k: int) -> list[LocalGreen] | list[QuasiparticleGreen]:
+        if points is not None and k not in points:
+            return []
         point, n = problem.mesh.irreducible[k], problem.counts[k]
         to_atomic = problem.spin.spread(problem.in_lowdin_basis(point))[:, :n].reshape(-1, problem.spin.components, n)
         if static is not None:
             return [QuasiparticleGreen.of(h, z, to_atomic, solution.result.mu) for h, z in static[:, :, k, :n, :n]]
-        if short_cut:
-            lowest = hermitian_part(dyson.hamiltonian(solution.progress.sigma, k, slice(1))[:, 0, :n, :n])
-            levels, orbitals = np.linalg.eigh(real_if(problem.spin.is_real, lowest))
-            spaces = [
-                ActiveSpace(short_cut, *parts) for parts in zip(levels - solution.green.mu, orbitals, strict=True)
-            ]
-            return [
-                space.green(space.projected(short_cut.sigma.pairs[:, spin, k, :n, :n]), to_atomic @ space.orbitals)
-                for spin, space in enumerate(spaces)
-            ]
         spins = dyson.propagator(solution.progress.sigma, k, solution.green.mu)
         return [LocalGreen.of(solution.grid.frequencies, green[:, :n, :n], to_atomic) for green in spins]
 
-    return [list(spin) for spin in zip(*dyson.over_k(at), strict=True)]
+    return [list(spin) for spin in zip(*filter(None, dyson.over_k(at)), strict=True)]
 
 
 class PathGreen:
@@ -75,46 +51,27 @@ class PathGreen:
     def __init__(
         self,
         solution: StoredSolution,
-        system: System,
-        path: BandPath,
+        model: ZoneModel,
+        momenta: np.ndarray,
         backend: Backend,
         short_cut: ShortCut | None = None,
     ) -> None:
-        problem, mesh = solution.problem, solution.problem.mesh
+        """For scGW, at fractional momenta (P, 3)."""
+        problem = solution.problem
         assert problem.lattice is not None
-        self._solution, self._problem, self._backend = solution, problem, backend
-        self.short_cut = short_cut
-        momenta = np.concatenate([mesh.points[mesh.irreducible], path.points])
-        model = band_model(system, problem, solution.green.density, solution.hartree, momenta, backend)
-        on_mesh, on_path = np.split(model, [len(mesh.irreducible)])
-        coefficients, components = problem.spin.spread(problem.coefficients[mesh.irreducible]), system.components
-        self._model_on_mesh = adjoint(coefficients) @ on_mesh.swapaxes(0, 1) @ coefficients
-        threshold = solution.settings.hamiltonian.overlap_threshold
+        self._solution, self._problem, self._backend, self._model_on_mesh = solution, problem, backend, model.on_mesh
+        self.short_cut, components = short_cut, problem.spin.components
+        self._bases = backend.gather(
+            lambda k: LocalBasis.of(model.overlap(k[None])[0], model.threshold, components), list(momenta)
+        )
+        # (P, S, N, N), between the symmetrised atomic orbitals.
+        self._model = np.concatenate(backend.gather(lambda k: model.in_symmetrised_orbitals(k[None]), list(momenta)))
+        weights = WignerSeitz(problem.mesh, problem.lattice, problem.positions, model.atom_of, momenta)
+        self._interpolator = Interpolator(problem, weights, self._bases, 0.0, backend)
 
-        def local_bases() -> list[LocalBasis]:
-            overlaps = one_body.overlap(system, path.points[backend.world.part(len(path.points))])
-            return list(backend.map(lambda overlap: LocalBasis.of(overlap, threshold, components), overlaps))
-
-        self._bases = [basis for share in backend.world.collect(local_bases) for basis in share]
-        self._model = on_path  # (P, S, N, N), between the symmetrised atomic orbitals
-
-        def symmetrise(point: int) -> None:
-            inverse_root = self._bases[point].coefficients @ adjoint(self._bases[point].vectors)
-            self._model[point] = inverse_root @ self._model[point] @ inverse_root
-
-        backend.run(symmetrise, range(len(self._bases)))
-        atom_of = system.atom_of.repeat(components)
-        self._weights = WignerSeitz(mesh, problem.lattice, problem.positions, atom_of, path.points)
-        self._interpolator = Interpolator(problem, self._weights, self._bases, SHIFT, backend)
-
-    def _interpolator_for(self, shift: float) -> Interpolator:
-        if shift == SHIFT:
-            return self._interpolator
-        return Interpolator(self._problem, self._weights, self._bases, shift, self._backend)
-
-    def _hamiltonians(self, interpolate: Interpolator, spin: int, on_mesh: np.ndarray) -> np.ndarray:
+    def _hamiltonians(self, spin: int, on_mesh: np.ndarray) -> np.ndarray:
         """One spin's (P, N, N) between the symmetrised atomic orbitals, from H₀ + Σ of shape (S, K, n, n)."""
-        hamiltonians = interpolate.in_symmetrised_orbitals(on_mesh - self._model_on_mesh, spin)
+        hamiltonians = self._interpolator.in_symmetrised_orbitals(on_mesh - self._model_on_mesh, spin)
         hamiltonians += self._model[:, spin]
         return hamiltonians
 
@@ -124,41 +81,13 @@ class PathGreen:
         """function(basis, matrix) for matrices (P, ...). The ranks share the points, and all get every outcome."""
         return self._backend.gather(lambda point: function(self._bases[point], matrices[point]), range(len(matrices)))
 
-    def green(self, shift: float = SHIFT) -> Greens:
-        interpolate, spins = self._interpolator_for(shift), range(self._problem.spins)
-        if (static := _quasiparticle_matrices(self._solution)) is not None:
-            return [list(self._quasiparticles_of_spin(interpolate, spin, static)) for spin in spins]
-        if self.short_cut:
-            return [list(self._short_green_of_spin(interpolate, spin, self.short_cut)) for spin in spins]
-        on_mesh = self._by_frequency()
-        return [list(self._green_of_spin(interpolate, spin, on_mesh)) for spin in spins]
-
-    def linearised_frontiers(self, shift: float) -> list[list[Frontier]]:
-        """[spin][point], from Σ at the lowest frequency alone."""
-        frequency, interpolate = self._solution.grid.frequencies[0], self._interpolator_for(shift)
-
-        def frontier(basis: LocalBasis, hamiltonian: np.ndarray) -> Frontier:
-            levels, orbitals = basis.diagonalise(hamiltonian)
-            return Frontier.linearised(
-                levels - self._solution.green.mu,
-                lambda index: 1 - diagonal_in(orbitals[:, [index]], hamiltonian)[0].imag / frequency,
-            )
-
+    def green(self) -> list[list[LocalGreen]]:
+        """[spin][point]"""
         spins = range(self._problem.spins)
-        return [self._at_each_point(frontier, self._hamiltonians(interpolate, spin, self._lowest)) for spin in spins]
-
-    def _quasiparticles_of_spin(
-        self, interpolate: Interpolator, spin: int, static: np.ndarray
-    ) -> list[QuasiparticleGreen]:
-        """From H and Z as (S, 2, K, n, n)."""
-        hamiltonians = self._hamiltonians(interpolate, spin, static[:, 0])
-        weights, mu = interpolate.in_symmetrised_orbitals(static[:, 1], spin), self._solution.result.mu
-
-        def at(point: int) -> QuasiparticleGreen:
-            levels, orbitals = self._bases[point].diagonalise(hamiltonians[point])
-            return QuasiparticleGreen(levels - mu, diagonal_in(orbitals, weights[point]).real, self._shares(orbitals))
-
-        return self._backend.gather(at, range(len(self._bases)))
+        if self.short_cut:
+            return [self._short_green_of_spin(spin, self.short_cut) for spin in spins]
+        on_mesh = self._by_frequency()
+        return [self._green_of_spin(spin, on_mesh) for spin in spins]
 
     def _by_component(self, orbitals: np.ndarray) -> np.ndarray:
         """(N, c, n), from (cN, n)."""
@@ -192,18 +121,18 @@ class PathGreen:
         )
         return on_mesh
 
-    def _green_of_spin(self, interpolate: Interpolator, spin: int, on_mesh: np.ndarray) -> list[LocalGreen]:
+    def _green_of_spin(self, spin: int, on_mesh: np.ndarray) -> list[LocalGreen]:
         """G = (iω + μ − H₀ − Σ)⁻¹ is formed between the symmetrised atomic orbitals, in which Σ is interpolated."""
         frequencies, mu, world = self._solution.grid.frequencies, self._solution.green.mu, self._backend.world
         bases, share, components = self._bases, world.share(len(frequencies)), self._problem.spin.components
-        lowest = self._hamiltonians(interpolate, spin, self._lowest)
+        lowest = self._hamiltonians(spin, self._lowest)
         levels, orbitals = zip(*self._at_each_point(LocalBasis.diagonalise, lowest), strict=True)
         del lowest
         in_levels = np.zeros((len(bases), len(frequencies), max(map(len, levels))), complex)
         in_atomic = np.zeros((len(bases), len(frequencies), len(orbitals[0]) // components), complex)
 
         def fill(index: int) -> None:
-            inverses = self._hamiltonians(interpolate, spin, on_mesh[:, :, share.index(index)].swapaxes(0, 1))
+            inverses = self._hamiltonians(spin, on_mesh[:, :, share.index(index)].swapaxes(0, 1))
             add_to_diagonal(np.negative(inverses, out=inverses), np.array(1j * frequencies[index] + mu))
             diagonals = np.empty(inverses.shape[:2], complex)
             for point, green in enumerate(map(LocalBasis.inverse, bases, inverses)):
@@ -223,10 +152,10 @@ class PathGreen:
         matrix_bytes = np.dtype(dtype).itemsize * len(self._bases[0].vectors) ** 2
         return self._backend.within(1.5 * (len(self._problem.mesh) + points) * matrix_bytes)
 
-    def _short_green_of_spin(self, interpolate: Interpolator, spin: int, short_cut: ShortCut) -> list[LocalGreen]:
+    def _short_green_of_spin(self, spin: int, short_cut: ShortCut) -> list[LocalGreen]:
         """Each of the compressed Σ's matrices is interpolated, and each point keeps its active part."""
         backend, pairs, mu = self._backend, short_cut.sigma.pairs, self._solution.green.mu
-        lowest, share = self._hamiltonians(interpolate, spin, self._lowest), backend.world.share(len(self._bases))
+        lowest, share = self._hamiltonians(spin, self._lowest), backend.world.share(len(self._bases))
 
         def active_space(point: int) -> ActiveSpace:
             levels, orbitals = self._bases[point].diagonalise(lowest[point])
@@ -236,7 +165,9 @@ class PathGreen:
             projected = [np.empty((len(pairs), space.projected_size), pairs.dtype) for space in spaces]
 
             def fill(pair: int) -> None:
-                matrices = interpolate.in_symmetrised_orbitals(pairs[pair], spin, slice(points.start, points.stop))
+                matrices = self._interpolator.in_symmetrised_orbitals(
+                    pairs[pair], spin, slice(points.start, points.stop)
+                )
                 for space, matrix, rows in zip(spaces, matrices, projected, strict=True):
                     rows[pair] = space.projected(matrix)
 
@@ -253,12 +184,3 @@ class PathGreen:
             return [green for part in parts for green in greens(share[part], spaces[part])]
 
         return [green for of_rank in backend.world.collect(of_this_rank) for green in of_rank]
-
-    @cached_property
-    def mean_field_levels(self) -> list[list[np.ndarray]]:
-        """The levels of the start, in Ha."""
-        static = self._problem.hcore + self._solution.start.potential
-        return [
-            self._at_each_point(LocalBasis.eigenvalues_of, self._hamiltonians(self._interpolator, spin, static))
-            for spin in range(len(static))
-        ]

@@ -1,4 +1,4 @@
-"""H₀ + Σ at k-points off the mesh: a model that is exact at any k, plus the interpolated remainder."""
+"""Matrices of the mesh between the symmetrised atomic orbitals, and their interpolation to the points of a path."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -44,9 +44,6 @@ class LocalBasis:
         values, vectors = np.linalg.eigh(hermitian_part(self.within(matrix)))
         return values, self.vectors @ vectors
 
-    def eigenvalues_of(self, matrix: np.ndarray) -> np.ndarray:
-        return np.linalg.eigvalsh(hermitian_part(self.within(matrix) if self.dropped.size else matrix))
-
     def inverse(self, matrix: np.ndarray) -> np.ndarray:
         """V (V† M V)⁻¹ V† for the kept `vectors` V, with M and the result (N, N) in the symmetrised atomic orbitals.
 
@@ -59,21 +56,20 @@ class LocalBasis:
         return inverse
 
 
-class Interpolator:
-    """Interpolates (S + s)^−½ Δ (S + s)^−½, where Δ is a matrix between atomic orbitals.
+class Unfolding:
+    """Takes Δ from the irreducible points to the whole mesh, as (S + s)^−½ Δ (S + s)^−½ between atomic orbitals.
 
-    A large shift s is the plain atomic-orbital basis, in which Δ is shortest in range, but whose errors are divided by
-    the small eigenvalues of S. A shift of zero is Löwdin's basis, which magnifies nothing but has long tails.
+    That is the form in which Δ is interpolated. A large shift s is the plain atomic-orbital basis, in which Δ is
+    shortest in range, but whose errors are divided by the small eigenvalues of S. A shift of zero is Löwdin's basis,
+    which magnifies nothing but has long tails.
     """
 
-    def __init__(
-        self, problem: Problem, weights: WignerSeitz, bases: list[LocalBasis], shift: float, backend: Backend
-    ) -> None:
+    def __init__(self, problem: Problem, shift: float, backend: Backend) -> None:
         mesh, (self._points, _) = problem.mesh, problem.mesh.half
-        self._mesh, self._weights, self._components = mesh, weights, problem.spin.components
-        self._bases, self._shift = bases, shift
+        self._mesh, self._components = mesh, problem.spin.components
         # (S + s)^−½ S C, at one of each k and −k.
-        self._from_mesh = spill.zeros((len(self._points), len(bases[0].vectors), problem.hcore.shape[-1]), complex)
+        size = self._components * problem.overlap.shape[-1]
+        self._from_mesh = spill.zeros((len(self._points), size, problem.hcore.shape[-1]), complex)
 
         def fill(parent: int) -> None:
             # C spans eigenvectors of S, so its singular values are λ^−½. They are the same all over a star.
@@ -89,12 +85,8 @@ class Interpolator:
         backend.run(fill, backend.world.share(len(mesh.irreducible)))
         backend.world.sum(self._from_mesh)
 
-    def __call__(self, remainder: np.ndarray, spin: int) -> Iterator[np.ndarray]:
-        """One spin, from (S, K, n, n) in the mesh's orthonormal basis to (n_k, n_k) in that of each path point."""
-        return map(LocalBasis.within, self._bases, self.in_symmetrised_orbitals(remainder, spin))
-
-    def in_symmetrised_orbitals(self, remainder: np.ndarray, spin: int, points: slice = slice(None)) -> np.ndarray:
-        """The same as (P, N, N) at these points, between the symmetrised atomic orbitals. Single precision is kept."""
+    def __call__(self, remainder: np.ndarray, spin: int) -> np.ndarray:
+        """One spin's (Nk, N, N), from (S, K, n, n) in the mesh's orthonormal basis. Single precision is kept."""
         mesh, size, dtype = self._mesh, self._from_mesh.shape[1], np.result_type(remainder, np.complex64)
         whole = np.empty((len(mesh), size, size), dtype)
         for k, side in zip(self._points, (side.astype(dtype, copy=False) for side in self._from_mesh), strict=True):
@@ -103,7 +95,30 @@ class Interpolator:
             np.matmul(side @ (at_parent.T if mesh.conjugated[k] else at_parent), adjoint(side), out=whole[k])
             if mesh.opposite[k] != k:
                 whole[mesh.opposite[k]] = _reversed_in_time(whole[k], self._components)
-        on_path = self._weights(whole, points)
+        return whole
+
+    def at_irreducible(self, matrices: np.ndarray) -> np.ndarray:
+        """The reverse for a shift of zero: (S, K, n, n), from (S, K, N, N) between the symmetrised atomic orbitals."""
+        sides = self._from_mesh[np.searchsorted(self._points, self._mesh.irreducible)]
+        return adjoint(sides) @ matrices @ sides
+
+
+class Interpolator:
+    """Interpolates the `Unfolding` of a matrix to the points of a path."""
+
+    def __init__(
+        self, problem: Problem, weights: WignerSeitz, bases: list[LocalBasis], shift: float, backend: Backend
+    ) -> None:
+        self._unfold, self._weights = Unfolding(problem, shift, backend), weights
+        self._bases, self._shift = bases, shift
+
+    def __call__(self, remainder: np.ndarray, spin: int) -> Iterator[np.ndarray]:
+        """One spin, from (S, K, n, n) in the mesh's orthonormal basis to (n_k, n_k) in that of each path point."""
+        return map(LocalBasis.within, self._bases, self.in_symmetrised_orbitals(remainder, spin))
+
+    def in_symmetrised_orbitals(self, remainder: np.ndarray, spin: int, points: slice = slice(None)) -> np.ndarray:
+        """The same as (P, N, N) at these points, between the symmetrised atomic orbitals. Single precision is kept."""
+        on_path = self._weights(self._unfold(remainder, spin), points)
         if self._shift:
             for basis, matrix in zip(self._bases[points], on_path, strict=True):
                 side = basis.vectors * np.sqrt(1 + self._shift / basis.eigenvalues) @ adjoint(basis.vectors)

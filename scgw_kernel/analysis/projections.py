@@ -36,9 +36,8 @@ class Projections:
             group.exchanges,
         )
 
-    def over_the_zone(self, values: np.ndarray) -> np.ndarray:
-        """(S, J, E), from the weighted sum (S, N, E) over the irreducible points, at which equivalent atoms differ."""
-        summed = self.members @ values
+    def symmetrised(self, summed: np.ndarray) -> np.ndarray:
+        """(S, J, E) over the zone, from the weighted sum over irreducible points, where equivalent atoms differ."""
         pairs = zip(self.images, self.exchanges, strict=True)
         moved = (exchange_if(exchanges, summed[:, images]) for images, exchanges in pairs)
         return sum(moved, np.zeros_like(summed)) / len(self.images)

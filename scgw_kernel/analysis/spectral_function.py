@@ -1,6 +1,6 @@
 """Spectra and quasiparticles at one k, from G on the imaginary axis."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,10 +16,8 @@ from scgw_kernel.analysis.band_edges import (
     static_levels,
 )
 from scgw_kernel.analysis.nevanlinna import Continuation
-from scgw_kernel.arrays import adjoint, batches, hermitian_part
+from scgw_kernel.arrays import adjoint, hermitian_part
 from scgw_kernel.axes.poles import Poles
-from scgw_kernel.axes.rational_fit import FUNCTIONS_AT_ONCE
-from scgw_kernel.runtime.backend import Backend
 
 PEAK_WINDOW = 0.04  # Ha on either side of the fitted pole
 PEAK_BROADENING = 4e-4  # Ha
@@ -31,6 +29,8 @@ ALIKE = 1e-8
 PEAK_RESOLUTION = 0.3
 # In Ha. Poles further than this from a deep level are its satellites.
 WIDEST_PEAK = 0.2
+# The tolerance of a second fit, which shows how well the data fix a pole.
+LOOSE_FIT = 1e-7
 
 
 def broad_peak(poles: Poles) -> tuple[float, float]:
@@ -89,10 +89,6 @@ class LocalGreen:
         self._fit(contenders(self.levels))
         return Frontier.of_quasiparticles(self.levels, self._pole)
 
-    @property
-    def linearised_frontier(self) -> Frontier:
-        return Frontier.linearised(self.levels, lambda index: (1 / self.in_levels[0, index]).imag / self.frequencies[0])
-
     @cached_property
     def _fitted_poles(self) -> dict[int, Quasiparticle]:
         return {}
@@ -101,18 +97,15 @@ class LocalGreen:
     def _contenders(self) -> set[int]:
         return {first_degenerate(self.levels, index) for index in contenders(self.levels)}
 
-    def unfitted(self, indices: Iterable[int]) -> list[int]:
-        """The levels that still need a fit before the quasiparticles of these are known."""
-        return sorted({first_degenerate(self.levels, index) for index in indices} - self._fitted_poles.keys())
-
-    def keep_fit(self, index: int, poles: Poles) -> None:
-        """A level that may hold an edge gets its strongest pole, so that its band shows the gap of `frontier`."""
-        self._fitted_poles[index] = Quasiparticle(
-            *(poles.strongest if index in self._contenders else broad_peak(poles))
-        )
-
     def _fit(self, indices: Iterable[int]) -> None:
-        _fit_together([(self, index) for index in self.unfitted(indices)])
+        """Many fits together are much faster than each alone."""
+        if pending := sorted({first_degenerate(self.levels, index) for index in indices} - self._fitted_poles.keys()):
+            fits = Poles.fit_many(self.frequencies, self.in_levels[:, pending].T)
+            self._fitted_poles.update(zip(pending, map(self._quasiparticle, pending, fits), strict=True))
+
+    def _quasiparticle(self, index: int, poles: Poles) -> Quasiparticle:
+        """A level that may hold an edge gets its strongest pole, so that its band shows the gap of `frontier`."""
+        return Quasiparticle(*(poles.strongest if index in self._contenders else broad_peak(poles)))
 
     def _pole(self, index: int) -> Quasiparticle:
         """The quasiparticle in the orbital of a static level."""
@@ -120,13 +113,13 @@ class LocalGreen:
             self._fit([first])
         return self._fitted_poles[first]
 
-    def count_below(self, energy: float, at_most: float = np.inf) -> int:
-        """The number of bands below an energy, which is in Ha above μ. No band beyond `at_most` is looked at.
+    def count_below(self, energy: float) -> int:
+        """The number of bands below an energy, which is in Ha above μ.
 
         A static level lies about 1/Z times as far from μ as its quasiparticle, so the levels alone count too few.
         """
         count = int(np.searchsorted(self.levels, energy))
-        while count < min(len(self.levels), at_most) and self._pole(count).energy < energy:
+        while count < len(self.levels) and self._pole(count).energy < energy:
             count += 1
         return count
 
@@ -136,6 +129,16 @@ class LocalGreen:
         poles = [self._pole(index) for index in indices]
         table = np.vstack([np.reshape(poles, (-1, 2)).T, self.shares[:, indices]])
         return table[:, np.argsort(table[0], kind="stable")]
+
+    def errors(self, indices: range) -> np.ndarray:
+        """(B,) in Ha for the same `bands`: how far a looser fit moves each, or its strongest pole lies from it."""
+        firsts = [first_degenerate(self.levels, index) for index in indices]
+        energies = np.array([self._pole(index).energy for index in firsts])
+        fits = Poles.fit_many(self.frequencies, self.in_levels[:, firsts].T, LOOSE_FIT)
+        others = [
+            (self._quasiparticle(index, fit).energy, fit.positions[0]) for index, fit in zip(firsts, fits, strict=True)
+        ]
+        return np.abs(others - energies[:, None]).max(axis=1)[np.argsort(energies, kind="stable")]
 
     def _continued(self) -> tuple[np.ndarray, Continuation]:
         """Each atomic orbital's index in the continuation. Orbitals that symmetry makes alike share one."""
@@ -195,9 +198,7 @@ class QuasiparticleGreen:
     def frontier(self) -> Frontier:
         return Frontier.of_levels(self.levels, self.weights)
 
-    linearised_frontier = frontier
-
-    def count_below(self, energy: float, at_most: float = np.inf) -> int:
+    def count_below(self, energy: float) -> int:
         return int(np.searchsorted(self.levels, energy))
 
     def bands(self, indices: range) -> np.ndarray:
@@ -208,23 +209,3 @@ class QuasiparticleGreen:
 
     def edge_peak(self, pole: Quasiparticle, side: int) -> float:
         return pole.energy
-
-
-def fit_ahead(
-    greens: Sequence[LocalGreen | QuasiparticleGreen], wanted: Callable[[np.ndarray], Iterable[int]], backend: Backend
-) -> None:
-    """Fit the levels with the indices wanted(levels) at this rank's share of the points, as `Backend.gather` has it.
-
-    Each point would fit its levels when asked for them, but many fits together are much faster.
-    """
-    share = [green for green in greens[backend.world.part(len(greens))] if isinstance(green, LocalGreen)]
-    pending = [(green, index) for green in share for index in green.unfitted(wanted(green.levels))]
-    parts = [pending[part] for part in batches(len(pending), FUNCTIONS_AT_ONCE)]
-    backend.world.collect(lambda: backend.run(_fit_together, parts))
-
-
-def _fit_together(pending: list[tuple[LocalGreen, int]]) -> None:
-    if pending:
-        values = np.array([green.in_levels[:, index] for green, index in pending])
-        for (green, index), poles in zip(pending, Poles.fit_many(pending[0][0].frequencies, values), strict=True):
-            green.keep_fit(index, poles)

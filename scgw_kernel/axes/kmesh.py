@@ -25,6 +25,13 @@ def keeps_mesh(rotation: np.ndarray, mesh: tuple[int, ...]) -> bool:
     return bool(np.allclose(scaled, np.rint(scaled)))
 
 
+def kept_by(group: Group, shape: np.ndarray) -> tuple[int, ...]:
+    """The coarsest mesh, at least as fine as `shape` (3,), with equal counts along the axes that the group mixes."""
+    is_mixed = np.abs(group.rotations).sum(axis=0) > 0
+    is_linked = np.linalg.matrix_power(is_mixed | is_mixed.T, 2)
+    return tuple(int(shape[linked].max()) for linked in is_linked)
+
+
 @dataclass(frozen=True)
 class KMesh:
     """Points are numbered in C order of their integer coordinates. The same mesh serves k and q."""

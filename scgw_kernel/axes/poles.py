@@ -26,9 +26,9 @@ class Poles(NamedTuple):
         return cls._strongest_first(poles, residues)
 
     @classmethod
-    def fit_many(cls, frequencies: np.ndarray, values: np.ndarray) -> list["Poles"]:
-        """From each row of G(iω) (F, W), to the same tolerance as `fit`, and many times as fast."""
-        return [cls._strongest_first(*fit) for fit in poles_and_residues(frequencies, values, FIT_TOLERANCE)]
+    def fit_many(cls, frequencies: np.ndarray, values: np.ndarray, tolerance: float = FIT_TOLERANCE) -> list["Poles"]:
+        """From each row of G(iω) (F, W), as by `fit`, and many times as fast."""
+        return [cls._strongest_first(*fit) for fit in poles_and_residues(frequencies, values, tolerance)]
 
     @classmethod
     def _strongest_first(cls, poles: np.ndarray, residues: np.ndarray) -> "Poles":

@@ -72,7 +72,11 @@ ROLES: dict[str, Role] = {
         solver="energy_tolerance max_iterations damping diis_size cutoff_scale rough_start store_screening",
         runtime="device threads streams device_share device_memory_gb cuda_aware_mpi max_seconds",
     ),
-    **_rows(Product.SPECTRA, Effect.CONVERTS, spectra="path points window_ev energies broadening_ev plot_format"),
+    **_rows(
+        Product.SPECTRA,
+        Effect.CONVERTS,
+        spectra="path points window_ev energies broadening_ev continuation dos_kmesh plot_format",
+    ),
 }
 
 # The values of the keys that a product was made from, by "section.key".

@@ -1,5 +1,6 @@
 """The sections of the input beside [structure] and [hamiltonian], and the rules that tie them together."""
 
+import math
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -7,9 +8,10 @@ from pydantic import Field, field_validator, model_validator
 from scgw_kernel.settings.base import Count, Number, Positive, Section
 from scgw_kernel.settings.computed_cell import with_computed_cell
 from scgw_kernel.settings.hamiltonian import Hamiltonian, check_against_atoms
-from scgw_kernel.settings.structure import Structure, Vector
+from scgw_kernel.settings.structure import LARGEST_MESH, Structure, Vector
 
 SLAB_VACUUM = 7.0  # Å
+USUAL_WINDOW_EV = 15.0
 
 
 class Solver(Section):
@@ -86,14 +88,42 @@ class Spectra(Section):
     points: Annotated[Count, Field(ge=2, le=5000)] = Field(
         default=100, description="The number of k-points on the path."
     )
-    window_ev: Positive = Field(default=15.0, description="Spectra reach this far beyond each band edge.")
+    window_ev: Positive | None = Field(
+        default=None,
+        description="Spectra reach this far beyond each band edge. "
+        "Default: 15, and in a crystal down to 3 below the valence bands.",
+    )
     energies: Annotated[Count, Field(ge=2, le=100_000)] = Field(
         default=1201, description="The number of real frequencies."
     )
     broadening_ev: Positive = Field(
         default=0.1, description="The distance from the real axis at which A(k, ω) is evaluated."
     )
+    continuation: Literal["shared_poles", "nevanlinna"] = Field(
+        default="shared_poles",
+        description="How a crystal's A(k, ω) is found in scGW: from Σ on poles that all k share, or from G "
+        "at each k, as in the paper. Bands and densities of states take the first, and a molecule the second.",
+    )
+    dos_kmesh: tuple[Count, Count, Count] | None = Field(
+        default=None,
+        description="The mesh of the density of states, from which the edges are sought too; one number serves all "
+        "three axes. Default: points 0.1/Å apart, or further if more than about 300 would be distinct.",
+    )
     plot_format: Literal["png", "svg", "pdf", "none"] = Field(default="png", description="The format of the plots.")
+
+    @field_validator("dos_kmesh", mode="before")
+    @classmethod
+    def _one_number_for_all_axes(cls, value: Any) -> Any:
+        if isinstance(value, list | tuple) and len(value) != 3:
+            raise ValueError("needs one number or three")
+        return (value,) * 3 if isinstance(value, int | float | str) else value
+
+    @field_validator("dos_kmesh")
+    @classmethod
+    def _limit_of_mesh(cls, value: tuple[int, int, int] | None) -> tuple[int, int, int] | None:
+        if value and math.prod(value) > 8 * LARGEST_MESH:
+            raise ValueError(f"has more than the limit of {8 * LARGEST_MESH} points; use a coarser one")
+        return value
 
     @field_validator("path", mode="before")
     @classmethod

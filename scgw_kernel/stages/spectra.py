@@ -5,24 +5,19 @@ from dataclasses import replace
 from pathlib import Path
 
 from scgw_kernel.analysis import plots
-from scgw_kernel.analysis.active_space import ShortCut
 from scgw_kernel.analysis.band_path import band_path
-from scgw_kernel.analysis.compressed_sigma import CompressedSigma
+from scgw_kernel.analysis.crystal_spectra import crystal_spectra
 from scgw_kernel.analysis.gaps import with_gaps
-from scgw_kernel.analysis.path_green import PathGreen, green_on_mesh
-from scgw_kernel.analysis.projections import Projections
-from scgw_kernel.analysis.spectral_data import spectral_data, start_levels
+from scgw_kernel.analysis.molecule_spectra import molecule_spectra
 from scgw_kernel.analysis.tables import all_tables
 from scgw_kernel.results import RESULT_FILE, SPECTRA_FILE, Result
 from scgw_kernel.runtime.backend import Backend
-from scgw_kernel.settings import Settings, Spectra
-from scgw_kernel.solver.solution import StoredSolution
+from scgw_kernel.settings import Settings
 from scgw_kernel.stages.compatibility import differing_keys, require_same
 from scgw_kernel.storage.files import atomically, write_record
 from scgw_kernel.storage.solution import read_solution
 from scgw_kernel.storage.spectra import remove_spectra, write_spectra
 from scgw_kernel.system.system import System
-from scgw_kernel.units import HARTREE_EV
 
 log = logging.getLogger(__name__)
 
@@ -37,19 +32,13 @@ def compute_spectra(settings: Settings, solution_path: Path, folder: Path, backe
     system = replace(system, may_exchange_spins=solution.problem.atom_of is not None)
     path = band_path(settings)
     log.info("Spectra%s", f" on a path of {len(path.points)} points" if path else "")
-    short_cut = _short_cut(solution, system, settings.spectra, backend) if path else None
-    on_mesh = green_on_mesh(solution, backend, short_cut)
-    interpolated = PathGreen(solution, system, path, backend, short_cut) if path else None
-    on_path = interpolated.green() if interpolated else [[] for _ in on_mesh]
-    result = with_gaps(solution, path, interpolated, on_mesh, on_path, backend)
-
-    projections = Projections.of(system)
-    shown, of_start = on_path if path else on_mesh, start_levels(solution, interpolated)
-    data, by_orbital = spectral_data(
-        solution, settings.spectra, result, path, projections, on_mesh, shown, of_start, backend
-    )
+    if path:
+        findings, spectrum = crystal_spectra(solution, system, path, settings.spectra, backend)
+    else:
+        findings, spectrum = molecule_spectra(solution, system, settings.spectra, backend)
+    result, (data, by_orbital, orbital_labels) = with_gaps(solution, findings), spectrum
     world.on_root(lambda: remove_spectra(folder))  # earlier plots may have another format
-    write_spectra(folder / SPECTRA_FILE, data, by_orbital, projections.orbital_labels, result, world)
+    write_spectra(folder / SPECTRA_FILE, data, by_orbital, orbital_labels, result, world)
 
     def write_tables() -> None:
         for name, text in all_tables(data).items():
@@ -66,11 +55,3 @@ def compute_spectra(settings: Settings, solution_path: Path, folder: Path, backe
     world.on_root(write_tables)
     world.on_root(lambda: write_record(folder / RESULT_FILE, result))
     return result
-
-
-def _short_cut(solution: StoredSolution, system: System, settings: Spectra, backend: Backend) -> ShortCut | None:
-    """None if G is to be formed in full, or if the scheme has quasiparticles, and so no dynamic Σ."""
-    if not system.takes_short_cuts or solution.progress.quasiparticles is not None:
-        return None
-    sigma = CompressedSigma.of(solution.progress.sigma.dynamic, solution.grid, backend)
-    return ShortCut(solution.grid.frequencies, sigma, settings.window_ev / HARTREE_EV)

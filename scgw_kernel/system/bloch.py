@@ -19,8 +19,10 @@ from scgw_kernel.system.system import System
 class Representation:
     """How the group acts on the Bloch sums Σ_L exp(ik·L) f(r − L) of the functions of `mol`."""
 
-    def __init__(self, system: System, mol: Any) -> None:
-        self.mesh, self._crystal, self._radials, self.size = system.mesh, system.crystal, radials(mol), mol.nao
+    def __init__(self, system: System, mol: Any, mesh: KMesh | None = None) -> None:
+        """`mesh` is another one than the system's, with the same group."""
+        self.mesh = system.mesh if mesh is None else mesh
+        self._crystal, self._radials, self.size = system.crystal, radials(mol), mol.nao
         self._first = mol.aoslice_by_atom()[:, 2]
         self._atom_of = np.repeat([r.atom for r in self._radials], [2 * r.l + 1 for r in self._radials])
         self._sites = SiteMap.of(self.mesh.group, system.crystal.sites) if system.crystal else None

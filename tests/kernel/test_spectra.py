@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scgw_kernel.analysis.band_structure import Sampling
 from scipy.integrate import quad
 from scipy.optimize import minimize_scalar
 
 from scgw_kernel.analysis.band_edges import Frontier, Quasiparticle, strongest_pole
 from scgw_kernel.analysis.band_path import BandPath, band_path
-from scgw_kernel.analysis.band_structure import Sampling
 from scgw_kernel.analysis.nevanlinna import Continuation
 from scgw_kernel.analysis.spectral_function import LocalGreen
 from scgw_kernel.api import load_spectra

@@ -1,0 +1,92 @@
+"""The G₀W₀ self-energy of a small crystal as a sum over the poles of the RPA, and the bands that it gives."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from scgw_kernel.arrays import adjoint, hermitian_part
+from scgw_kernel.problem import SelfEnergy
+from scgw_kernel.units import HARTREE_EV
+
+# In Ha. The poles are gathered on a grid of this step, and grow coarser beyond 2 Ha from μ.
+STEP = 1e-3
+# In Ha. A band is the peak of its spectral function this far from the real axis, which merges a small mesh's poles.
+BROADENING = 0.3 / HARTREE_EV
+
+
+class CrystalPoles:
+    """From a closed-shell run of G₀W₀ with `finite_size = "exchange"`. Matrices are in the start's orbitals."""
+
+    def __init__(self, run):
+        self.stored = run.solution
+        problem, mesh, mu = self.stored.problem, self.stored.problem.mesh, self.stored.green.mu
+        levels, self.orbitals = (own[0] for own in problem.diagonalise(problem.hcore + self.stored.start.potential))
+        self.levels, self.filled = levels - mu, round(problem.electrons / 2)
+        positive = np.concatenate([np.arange(0, 2, STEP), 2 * 1.003 ** np.arange(2000)])
+        self.poles = np.concatenate([-positive[:0:-1], positive])
+        size = levels.shape[1]
+        self.residues = np.zeros((len(levels), len(self.poles), size, size), complex)
+        with run.functional() as (functional, integrals):
+            for q in range(len(mesh)):
+                self._add_transfer(functional.contraction, q, integrals.transfers[mesh.parent[q]].size)
+        is_used = np.abs(self.residues).max(axis=(0, 2, 3)) > 0
+        self.poles, self.residues = self.poles[is_used], self.residues[:, is_used]
+        static = adjoint(self.orbitals) @ (problem.hcore + self.stored.progress.sigma.static[0]) @ self.orbitals
+        self.static = static - mu * np.eye(size)
+        # Hedin's shift keeps μ in the middle of the gap, as it is in a self-consistent solution.
+        at_mu = np.linalg.eigvalsh(self.static + hermitian_part(self.sigma(np.array([1e-3j]))[:, 0]))
+        self.shift = -(at_mu[:, self.filled - 1].max() + at_mu[:, self.filled].min()) / 2
+        self.static += self.shift * np.eye(size)
+
+    def _add_transfer(self, contraction, q, functions):
+        mesh, filled = self.stored.problem.mesh, self.filled
+        levels, points = self.levels[mesh.parent], range(len(mesh))
+        orbitals, shifted = [mesh.unfold(self.orbitals[None], k)[0] for k in points], mesh.shifted
+        vertices = [contraction.vertices(k, q, orbitals[shifted(k, q)], orbitals[k])[..., :functions] for k in points]
+        gaps = np.concatenate([(levels[shifted(k, q), filled:, None] - levels[k, :filled]).ravel() for k in points])
+        coupling = np.concatenate([own[filled:, :filled].reshape(-1, functions) for own in vertices])
+        coupling *= np.sqrt(4 * gaps / len(mesh))[:, None]
+        squares, modes = np.linalg.eigh(np.diag(gaps**2) + coupling @ adjoint(coupling))
+        strengths = adjoint(coupling) @ modes / np.sqrt(2 * np.sqrt(squares) * len(mesh))
+        for k in (k for k in points if shifted(k, q) in mesh.irreducible):
+            for band, level in enumerate(levels[k]):
+                amplitudes = (vertices[k][:, band] @ strengths).T
+                residues = (amplitudes[:, :, None] * amplitudes[:, None].conj()).reshape(len(squares), -1)
+                gathered = self._gathering(level + np.sign(level) * np.sqrt(squares)) @ residues
+                self.residues[mesh.parent[shifted(k, q)]] += gathered.reshape(self.residues.shape[1:])
+
+    def _gathering(self, poles):
+        """Each pole goes to its two neighbours on the grid, which keeps its weight and its centre."""
+        below, share = np.divmod(np.interp(poles, self.poles, np.arange(len(self.poles))), 1)
+        places = np.r_[below, below + 1].astype(int), np.tile(np.arange(len(poles)), 2)
+        return csr_array((np.r_[1 - share, share], places), shape=(len(self.poles), len(poles)))
+
+    def sigma(self, energies):
+        """Σ̃ as (K, E, n, n), at complex energies from μ."""
+        return np.einsum("ep,kpij->keij", 1 / (energies[:, None] - self.poles), self.residues, optimize=True)
+
+    def in_time(self):
+        """Σ̃(τ) as (K, T, n, n), in the solver's orbitals."""
+        kernel = self.stored.grid.free_propagator(self.poles)
+        in_orbitals = np.einsum("tp,kpij->ktij", kernel, self.residues, optimize=True)
+        return self.orbitals[:, None] @ in_orbitals @ adjoint(self.orbitals)[:, None]
+
+    def as_solution(self):
+        """The run's solution, as if scGW had found its Σ."""
+        sigma = self.stored.progress.sigma
+        shifted = SelfEnergy(sigma.static + self.shift * np.eye(sigma.static.shape[-1]), sigma.dynamic)
+        result = self.stored.result.model_copy(update={"mu": self.stored.green.mu, "scheme": "scgw"})
+        return replace(
+            self.stored, progress=self.stored.progress._replace(sigma=shifted, quasiparticles=None), result=result
+        )
+
+    def bands(self, count):
+        """(K, count) in Ha from μ, sorted: the highest peak of A in the orbital of each static level."""
+        energies = np.arange(-1.3, 1.5, STEP) + 1j * BROADENING
+        orbitals = np.linalg.eigh(self.static + hermitian_part(self.sigma(np.array([1e-3j]))[:, 0]))[1][..., :count]
+        inverses = energies[:, None, None] * np.eye(self.static.shape[-1]) - self.static[:, None] - self.sigma(energies)
+        spectra = -np.einsum("kin,kein->kne", orbitals.conj(), np.linalg.solve(inverses, orbitals[:, None])).imag
+        top = spectra.argmax(axis=2).clip(1, len(energies) - 2)[..., None]
+        before, at, after = (1 / np.take_along_axis(spectra, top + step, axis=2)[..., 0] for step in (-1, 0, 1))
+        return np.sort(energies.real[top[..., 0]] + STEP * (before - after) / (2 * (before + after - 2 * at)), axis=1)
