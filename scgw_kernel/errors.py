@@ -83,3 +83,9 @@ class FolderBusyError(ScgwError):
     """Another run is using the output folder."""
 
     exit_code = 13
+
+
+class LadderError(ScgwError):
+    """The ladders have no meaning for this state, which has no gap, or an exciton falls below zero."""
+
+    exit_code = 14

@@ -92,12 +92,20 @@ class SelfEnergy(NamedTuple):
     dynamic: Divided  # (S, K, T, n, n): Σ̃(τ)
 
 
+class Orbitals(NamedTuple):
+    """The eigenstates of a static potential, by rising energy, and then padding."""
+
+    levels: np.ndarray  # (S, K, n), in Ha from μ
+    vectors: np.ndarray  # (S, K, n, n)
+
+
 class Green(NamedTuple):
     mu: float
     time: Divided  # (S, K, T, n, n): G(τ)
     density: np.ndarray  # (S, K, n, n): γ = −G(β⁻)
     is_quasiparticle: bool = False  # whether a scheme holds it to be that of a static potential, with all Z = 1
     coupling: float | None = None  # Tr Σ̃G in Ha per cell, if it was just found from that Σ by Dyson's equation
+    orbitals: Orbitals | None = None  # if it was just made from a static potential
 
 
 class Start(NamedTuple):

@@ -38,6 +38,7 @@ KERNEL_FAILURES: dict[int, tuple[int, str, str]] = {
     errors.DivergedError.exit_code: (420, "ERROR_DIVERGED", "The iteration diverged"),
     errors.TimeGridError.exit_code: (421, "ERROR_TIME_GRID", "The time grid is too small"),
     errors.MeanFieldError.exit_code: (422, "ERROR_MEAN_FIELD", "The mean field did not converge"),
+    errors.LadderError.exit_code: (423, "ERROR_LADDERS", "The ladders are unstable, or there is no gap"),
     errors.OutOfMemoryError.exit_code: (430, "ERROR_OUT_OF_MEMORY", "The job does not fit in memory"),
 }
 

@@ -34,6 +34,10 @@ class FittedHead:
         self.madelung = 0.0 if finite_size == "none" else problem.madelung
         self.probe_weights: dict[int, float] = {}
 
+    def static_madelung(self, head: np.ndarray) -> float:
+        fit = self._fits[2]
+        return self.madelung * (1 + float(fit.limit(head)[0]) if self._is_applied and fit else 1.0)
+
     def long_range(self, responses: Responses, green: Green, grid: TimeGrid) -> LongRangePart:
         fit = self._fits[2 if green.is_quasiparticle else power_for(self._problem, green.density)]
         if fit is None or self._model is None:

@@ -24,6 +24,10 @@ class Screened:
         weights = bare.by_epsilon[:, 0] / problem.mesh.weights[near]
         self.probe_weights = dict(zip(near.tolist(), weights.tolist(), strict=True))
 
+    def static_madelung(self, head: np.ndarray) -> float:
+        tensor = self._model.dispersion.tensor(self._model.epsilon(head)[:, 0] - 1)[0]
+        return self._problem.coulomb.madelung(0.0, tensor)
+
     def long_range(self, responses: Responses, green: Green, grid: TimeGrid) -> LongRangePart:
         model, bare, weights = self._model, self._model.bare, self._problem.mesh.weights
         unscreened = unscreened_kappa(self._problem, green, grid)

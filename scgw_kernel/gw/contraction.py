@@ -1,6 +1,6 @@
 """What a representation of the Coulomb vertices has to provide. The exact one and THC's stand in contraction/."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -9,6 +9,7 @@ from scgw_kernel.arrays import Array
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.axes.thin_grid import ThinGrid
 from scgw_kernel.gw.interaction import MeshPart, ScreenedInteraction
+from scgw_kernel.gw.pairs import PairBands, PairKernel
 from scgw_kernel.gw.precision import Precision
 from scgw_kernel.problem import Divided, Green
 
@@ -19,6 +20,7 @@ class Bubble(NamedTuple):
     grid: ThinGrid
     at: Callable[[int], Array]  # (t, Q + p, Q + p), or padded beyond that
     is_held: bool  # whether `at` gives a view of an array that stays, or computes a new one
+    transfers: Sequence[int]  # those q
 
 
 class Contraction(Protocol):
@@ -42,6 +44,15 @@ class Contraction(Protocol):
         `left` (n, a) and `right` (n, b) give the bands in the orbitals, or spinors, at k + q and at k. The last axis
         has the Q functions that screen, the p probes, and any functions that count in exchange alone. They are the
         images of those at the parent of q, so P at q is the parent's, or its conjugate if time reversal leads there.
+        """
+
+    def pair_kernel(
+        self, bands: PairBands, static: Sequence[np.ndarray], accuracy: float, is_single: bool
+    ) -> PairKernel:
+        """The attraction between the pairs of these bands, for the static P (Q, Q) at each irreducible q.
+
+        THC's is good to about this relative `accuracy`, and may round as in float32 if it `is_single`. A kernel holds
+        until the next one of its spin is made.
         """
 
     def with_precision(self, precision: Precision) -> "Contraction":

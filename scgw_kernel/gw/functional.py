@@ -1,12 +1,12 @@
 """Σ[G] in the GW approximation, with the finite-size corrections."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from scgw_kernel.axes.imaginary import TimeGrid
-from scgw_kernel.gw.contraction import Contraction, HartreeTerm
+from scgw_kernel.gw.contraction import Bubble, Contraction, HartreeTerm
 from scgw_kernel.gw.interaction import Correction, Responses, ScreenedInteraction
 from scgw_kernel.gw.precision import Precision
 from scgw_kernel.problem import Divided, Green, Problem, SelfEnergy
@@ -28,6 +28,11 @@ class Evaluation(NamedTuple):
         return np.vstack([np.zeros_like(self.responses.head[:1]), self.responses.head[1:]])
 
 
+class VertexCorrection(Protocol):
+    def added_to(self, bubble: Bubble, green: Green, grid: TimeGrid, rpa: "Functional") -> Bubble:
+        """The bubble of this G with its vertex, which is built from the W of the `rpa`. One that is held is changed."""
+
+
 @dataclass(frozen=True)
 class Functional:
     """The map from G to Σ. All ranks call its methods together."""
@@ -36,6 +41,7 @@ class Functional:
     hartree: HartreeTerm
     contraction: Contraction
     correction: Correction
+    ladders: VertexCorrection | None = None  # without them, the screening is the RPA's
 
     def __call__(self, green: Green, grid: TimeGrid) -> Evaluation:
         static = self.static(green.density)
@@ -51,8 +57,10 @@ class Functional:
         return self.hartree(density) + exchange - self.correction.madelung * density
 
     def screened_interaction(self, green: Green, grid: TimeGrid) -> ScreenedInteraction:
-        """W[G]: the bubble P₀ = G G, screened on the mesh, with the long range that the mesh misses."""
+        """W[G]: the bubble P₀ = G G with any ladders, screened on the mesh, and the long range that that misses."""
         bubble = self.contraction.bubble(green, grid)
+        if self.ladders is not None:
+            bubble = self.ladders.added_to(bubble, green, grid, self.without_ladders())
         on_mesh = self.contraction.screen(bubble)
         return ScreenedInteraction(on_mesh, lambda responses: self.correction.long_range(responses, green, grid))
 
@@ -63,6 +71,9 @@ class Functional:
             constant = grid.boson_at_all_times(interaction.long_range.constant)[:, None, None]
             sigma.add(green.time, -constant)
         return sigma
+
+    def without_ladders(self) -> "Functional":
+        return replace(self, ladders=None)
 
     def with_precision(self, precision: Precision) -> "Functional":
         return replace(self, contraction=self.contraction.with_precision(precision))

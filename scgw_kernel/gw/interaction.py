@@ -52,6 +52,9 @@ class Correction(Protocol):
 
     def long_range(self, responses: Responses, green: Green, grid: TimeGrid) -> LongRangePart: ...
 
+    def static_madelung(self, head: np.ndarray) -> float:
+        """χ_W in Ha: the constant that W gains at Ω = 0, for quasiparticles with this static ε⁻¹₀₀ − 1 (K, 1)."""
+
 
 class MeshPart(Protocol):
     """P on the mesh, as a `Contraction` made it. A rank can ask for the q that the contraction gave it."""

@@ -64,7 +64,7 @@ ROLES: dict[str, Role] = {
     **_rows(Product.START, Effect.CHOOSES_STATE, solver="start"),
     **_rows(Product.START, Effect.CONVERTS, solver="beta mu"),
     **_rows(Product.START, Effect.NONE, solver="start_damping start_iterations"),
-    **_rows(Product.SOLUTION, Effect.CONVERTS, solver="scheme qsgw_mode finite_size"),
+    **_rows(Product.SOLUTION, Effect.CONVERTS, solver="scheme qsgw_mode screening ladder_window_ev finite_size"),
     **_rows(
         Product.SOLUTION,
         Effect.NONE,
@@ -91,6 +91,8 @@ def recipe_of(settings: Settings, product: Product, method: str | None = None) -
         del values["solver"]["thc_accuracy"]
     if solver.scheme != "qsgw":
         del values["solver"]["qsgw_mode"]
+    if solver.screening != "ladder":
+        values["solver"].pop("ladder_window_ev", None)
     if product == Product.START:
         values["solver"]["mu"] = solver.start_mu
     keys = (key for key, role in ROLES.items() if role.product == product and role.effect != Effect.NONE)

@@ -7,6 +7,7 @@ from pydantic import Field, field_validator, model_validator
 from scgw_kernel.settings.base import Count, Number, Positive, Section
 from scgw_kernel.settings.computed_cell import with_computed_cell
 from scgw_kernel.settings.hamiltonian import Hamiltonian, check_against_atoms
+from scgw_kernel.settings.pair_window import default_window_ev
 from scgw_kernel.settings.structure import Structure, Vector
 
 SLAB_VACUUM = 7.0  # Å
@@ -18,6 +19,16 @@ class Solver(Section):
     )
     qsgw_mode: Literal["b", "a"] = Field(
         default="b", description="QSGW's off-diagonal elements: at the Fermi level, or symmetrised over the two levels."
+    )
+    screening: Literal["rpa", "ladder"] = Field(
+        default="rpa",
+        description="`ladder` adds the attraction of electron and hole to the screening, in G₀W₀ or QSGW. QSGW with "
+        "it is the scheme to compare with experiment.",
+    )
+    ladder_window_ev: Positive | None = Field(
+        default=None,
+        description="The bands within this of the two edges make the ladders' pairs. Default: the plasmon energy of "
+        "the valence electrons, and at least 15; in a molecule, 60.",
     )
     start: Literal["hf", "lda", "pbe", "pbe0", "hcore"] = Field(
         default="hf", description="The mean field that gives the first G."
@@ -149,6 +160,16 @@ class Settings(Section):
     def _check(self) -> Self:
         structure = self.structure
         check_against_atoms(self.hamiltonian, structure.labels)
+        if self.solver.screening == "ladder" and self.solver.scheme == "scgw":
+            raise ValueError(
+                "solver.screening: 'ladder' is built on the bands of a static potential, which scGW does not have; "
+                "set solver.scheme = 'qsgw' or 'g0w0'"
+            )
+        if self.solver.screening == "ladder" and structure.charge % 1 and self.solver.mu is None:
+            raise ValueError(
+                "solver.screening: 'ladder' needs a gap, and a fractional structure.charge fills a band in part; "
+                "set solver.screening = 'rpa'"
+            )
         if structure.lattice is None:
             if self.solver.method == "thc":
                 raise ValueError("solver.method: 'thc' is for crystals; use 'df' or 'auto' for a molecule")
@@ -176,6 +197,11 @@ class Settings(Section):
         return self.solver.thc_accuracy or (5e-4 if has_cores else 2e-3)
 
     @property
+    def ladder_window_ev(self) -> float:
+        """`solver.ladder_window_ev`, or its default."""
+        return self.solver.ladder_window_ev or default_window_ev(self.structure)
+
+    @property
     def allows_rough(self) -> bool:
         """Whether THC's own error hides those of the quick quadrature and of single precision."""
         return self.thc_accuracy >= 1e-3
@@ -186,6 +212,8 @@ class Settings(Section):
         if self.structure.lattice is not None:
             values["structure"]["kmesh"] = list(self.structure.mesh)
         values["solver"]["thc_accuracy"] = self.thc_accuracy
+        if self.solver.screening == "ladder":
+            values["solver"]["ladder_window_ev"] = self.ladder_window_ev
         if self.hamiltonian.basis is None:
             labels = sorted(set(self.structure.labels))
             for key, choose in ("basis", self.hamiltonian.basis_for), ("pseudo", self.hamiltonian.pseudo_for):

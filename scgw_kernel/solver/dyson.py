@@ -11,7 +11,7 @@ from scgw_kernel.arrays import Array, adjoint, trace
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.axes.triangles import Triangles
 from scgw_kernel.errors import DivergedError
-from scgw_kernel.problem import Green, Problem, SelfEnergy
+from scgw_kernel.problem import Green, Orbitals, Problem, SelfEnergy
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.divided import ARRAYS_AT_ONE_K, Divided
 from scgw_kernel.runtime.team import Team
@@ -115,7 +115,8 @@ class Dyson:
             time.write(k, orbitals * self.backend.upload(weights[:, k]) @ adjoint(orbitals))
 
         self.over_k(fill)
-        return Green(mu, time, vectors * occupations(levels - mu, self.grid.beta)[..., None, :] @ adjoint(vectors))
+        density = vectors * occupations(levels - mu, self.grid.beta)[..., None, :] @ adjoint(vectors)
+        return Green(mu, time, density, orbitals=Orbitals(levels - mu, vectors))
 
     def solve(self, sigma: SelfEnergy) -> Green:
         """G for this Σ.

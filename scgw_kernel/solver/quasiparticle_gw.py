@@ -39,7 +39,9 @@ class QuasiparticleGw:
         source = self._next_potential(state, mixer)
         green = quasiparticle_green(dyson, source)
         is_sketch = self.evaluator.next_is_sketch(state.history, self._has_settled(state))
-        if is_sketch:
+        if is_opening := self.evaluator.needs_opening(state.history):
+            evaluation = self.evaluator.opening(green, dyson)
+        elif is_sketch:
             evaluation = self.evaluator.sketch(green, dyson, FULL)
         else:
             if self.evaluator.takes_sketches:
@@ -52,7 +54,8 @@ class QuasiparticleGw:
         require_bounded(state.history, residual)
         weighted = (np.sqrt(dyson.problem.weights)[:, None, None] * change)[:, green.time.points]
         proposal = upper_triangle(damped(source, found.potential, self.solver.damping))
-        mixer.add(Trial((proposal,), np.ascontiguousarray(weighted).view(float).astype(np.float32)))
+        if not is_opening:  # its trial is that of another functional
+            mixer.add(Trial((proposal,), np.ascontiguousarray(weighted).view(float).astype(np.float32)))
 
         record = Iteration(
             energy=None,
@@ -84,7 +87,9 @@ class QuasiparticleGw:
         return self._has_settled(state) and self.evaluator.is_precise(state.history)
 
     def _has_settled(self, state: State) -> bool:
-        return bool(state.history) and state.history[-1].sigma_residual < residual_limit(self.solver.energy_tolerance)
+        if len(state.history) <= self.evaluator.needs_opening(()):
+            return False
+        return state.history[-1].sigma_residual < residual_limit(self.solver.energy_tolerance)
 
     def finished(self, state: State) -> State:
         return state

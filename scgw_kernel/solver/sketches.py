@@ -56,6 +56,7 @@ class _MatchedCorrection:
     def __init__(self, correction: Correction, whole: Responses) -> None:
         self.madelung = correction.madelung
         self.probe_weights = correction.probe_weights
+        self.static_madelung = correction.static_madelung
         self._correction = correction
         self._whole = whole
         self._first: Responses | None = None
@@ -119,6 +120,16 @@ class Evaluator:
         """Whether the last iteration may end a run, as far as the sketches go."""
         tolerance = self._solver.energy_tolerance
         return error_of_sketches(history) <= min(residual_limit(tolerance), ERROR_IN_TOLERANCES * tolerance)
+
+    def opening(self, green: Green, dyson: Dyson) -> Evaluation:
+        """Σ[G] without the ladders, on the lower rank if there is one."""
+        return evaluate((self._lower or self._whole).without_ladders(), green, dyson)
+
+    def needs_opening(self, history: Sequence[Iteration]) -> bool:
+        """A mean field's gap can be too small for the ladders, or closed. So QSGW's first step is the RPA's."""
+        solver = self._solver
+        has_ladders = solver.scheme == "qsgw" and solver.screening == "ladder"
+        return has_ladders and not history and not self._is_inherited and solver.max_iterations > 1
 
     def whole(self, green: Green, dyson: Dyson, precision: Precision, of_sketches: Precision) -> Evaluation:
         if self._lower is None:

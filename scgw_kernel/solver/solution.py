@@ -29,10 +29,10 @@ class Conditions(NamedTuple):
     def from_stored(cls, values: dict[str, Any], start: MeanField) -> "Conditions":
         """Before format 5, the keys had names of their own, and the start was known by its figures alone."""
         if "recipe" in values:
-            return cls(**values)
+            return cls(values["identifier"], {"solver.screening": "rpa"} | values["recipe"])
         scheme, _, mode = values.get("variant", "scgw").partition("-")
         solver = {"beta": values["beta"], "mu": values["fixed_mu"], "finite_size": values["finite_size"]}
-        solver |= {"scheme": scheme, "qsgw_mode": mode or None}
+        solver |= {"scheme": scheme, "qsgw_mode": mode or None, "screening": "rpa"}
         if start.method not in (EXTERNAL_START, INHERITED_START):
             solver["start"] = start.method
         return cls(values["identifier"], {f"solver.{key}": value for key, value in solver.items()})

@@ -7,8 +7,10 @@ import numpy as np
 
 from scgw_kernel.arrays import adjoint, conjugate_if, transform
 from scgw_kernel.errors import MismatchError
+from scgw_kernel.problem import Orbitals
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.solver.functionals import functional_of
+from scgw_kernel.solver.ladders import with_ladders
 from scgw_kernel.solver.solution import StoredSolution
 from scgw_kernel.storage.integrals import IntegralsFile
 
@@ -26,8 +28,11 @@ class Interaction:
             self.close()
             raise MismatchError(f"{integrals_path} is not what this solution was made from; give those integrals")
         self._problem, self._mesh, self._grid = solution.problem, solution.problem.mesh, solution.grid
-        self._functional = functional_of(self._integrals, solution.result.finite_size, Backend())
-        green = solution.green._replace(is_quasiparticle=solution.progress.quasiparticles is not None)
+        rpa = functional_of(self._integrals, solution.result.finite_size, Backend())
+        self._functional, green = with_ladders(rpa, solution.settings, Backend()), solution.green
+        if (found := solution.progress.quasiparticles) is not None:
+            levels, vectors = self._problem.diagonalise(self._problem.hcore + found.source)
+            green = green._replace(is_quasiparticle=True, orbitals=Orbitals(levels - green.mu, vectors))
         self._interaction = self._functional.screened_interaction(green, solution.grid)
         self._at_parent = functools.lru_cache(maxsize=1)(self._interaction.at)
 

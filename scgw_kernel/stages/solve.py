@@ -26,6 +26,7 @@ from scgw_kernel.runtime.resources import memory_budget
 from scgw_kernel.settings import Settings
 from scgw_kernel.solver.dyson import Dyson
 from scgw_kernel.solver.functionals import functional_of
+from scgw_kernel.solver.ladders import with_ladders
 from scgw_kernel.solver.mixing import Diis
 from scgw_kernel.solver.schemes import Scheme, scheme_for
 from scgw_kernel.solver.sketches import Evaluator
@@ -102,7 +103,7 @@ def _solve(
         dyson = dyson.moved_to(backend)
         state = state.moved_to(dyson.backend)
         kept_integrals = memory_budget(settings.runtime) / 4 / world.node.size
-        functional = functional_of(integrals, solver.finite_size, backend, kept_integrals)
+        functional = _functional(settings, integrals, backend, kept_integrals)
         lower = _for_sketches(settings, integrals, functional, backend)
         evaluator = Evaluator(solver, functional, lower, start_figures.method == INHERITED_START)
         scheme = scheme_for(solver, functional, dyson, evaluator, _allows_drafts(integrals))
@@ -144,6 +145,13 @@ def _solve(
     return result
 
 
+def _functional(
+    settings: Settings, integrals: IntegralsFile, backend: Backend, memory: float = 0.0, lower_rank: bool = False
+) -> Functional:
+    rpa = functional_of(integrals, settings.solver.finite_size, backend, memory, lower_rank)
+    return with_ladders(rpa, settings, backend, lower_rank)
+
+
 def _allows_drafts(integrals: IntegralsFile) -> bool:
     """Only THC compresses the screening, and files from before it did have a Z too large for single precision."""
     return integrals.problem.summary.screening_functions is not None and integrals.settings.allows_rough
@@ -155,7 +163,7 @@ def _for_sketches(
     """THC's lower rank, if this run has use for sketches. Hartree is cheap and stiff, and so stays whole."""
     if settings.solver.scheme == "g0w0" or integrals.error_share is None or not _allows_drafts(integrals):
         return None
-    lower = functional_of(integrals, settings.solver.finite_size, backend, lower_rank=True)
+    lower = _functional(settings, integrals, backend, lower_rank=True)
     return dataclasses.replace(lower, hartree=whole.hartree)
 
 
@@ -189,8 +197,7 @@ def _write(run: _Run, state: State, is_complete: bool) -> Result:
     dyson, scheme = run.dyson.moved_to(host), run.scheme.on_host()
     lower_rank, screened = None, None
     if is_complete and run.integrals.method == "thc":
-        finite_size = settings.solver.finite_size
-        make = functools.partial(functional_of, run.integrals, finite_size, run.backend, lower_rank=True)
+        make = functools.partial(_functional, settings, run.integrals, run.backend, lower_rank=True)
         lower_rank = conclusion.LowerRank(make, run.integrals.error_share or 1.0)
     if is_complete and settings.solver.store_screening:
         screened = functional.screened_interaction(state.green, dyson.grid).on_mesh.by_owner()

@@ -5,7 +5,7 @@ have all fitting functions, and are too large to hold at every q: each is comput
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.axes.thin_grid import ThinGrid
 from scgw_kernel.contraction.exact.bubble_sum import roots_of, sum_bubble
+from scgw_kernel.contraction.exact.pair_kernel import ExactKernel
 from scgw_kernel.contraction.exact.pairs import PairSchedule
 from scgw_kernel.contraction.exact.sigma_sum import SigmaSum, Term
 from scgw_kernel.contraction.integrals import Integrals
@@ -21,6 +22,7 @@ from scgw_kernel.contraction.screened_mesh import ScreenedMesh
 from scgw_kernel.contraction.screening import Screening, in_low_rank
 from scgw_kernel.gw.contraction import Bubble
 from scgw_kernel.gw.interaction import ScreenedInteraction
+from scgw_kernel.gw.pairs import PairBands
 from scgw_kernel.gw.precision import Precision
 from scgw_kernel.problem import Green
 from scgw_kernel.runtime.backend import Backend
@@ -62,6 +64,11 @@ class DensityFitted:
     def vertices(self, k: int, q: int, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         return self._vertices(k, q, left, right)
 
+    def pair_kernel(
+        self, bands: PairBands, static: Sequence[np.ndarray], accuracy: float, is_single: bool
+    ) -> ExactKernel:
+        return ExactKernel(self._problem, self._transfers, self._vertices, bands, static, self._backend)
+
     def exchange(self, density: np.ndarray, probe_weights: dict[int, float]) -> np.ndarray:
         backend, schedule, dtype = self._backend, self._schedule, self._problem.mesh.dtype
         exchange = SigmaSum("exchange", density[:, :, None], self._problem, backend)
@@ -86,7 +93,7 @@ class DensityFitted:
             share = sum_bubble(schedule.tasks(q, grid.half), roots, width, self._problem, self._backend)
             return schedule.team.sum(share)
 
-        return Bubble(ThinGrid.of(grid, 0.0), at, is_held=False)
+        return Bubble(ThinGrid.of(grid, 0.0), at, is_held=False, transfers=schedule.transfers)
 
     def screen(self, bubble: Bubble) -> ScreenedMesh:
         return ScreenedMesh(bubble, self._screenings, self._problem, self._backend, self._schedule.team)

@@ -12,8 +12,8 @@ The products need all momenta at one time, and the screening and Dyson's equatio
 """
 
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -27,11 +27,13 @@ from scgw_kernel.contraction.little_groups import average_dynamic, average_stati
 from scgw_kernel.contraction.screened_mesh import ScreenedMesh
 from scgw_kernel.contraction.screening import Screening
 from scgw_kernel.contraction.thc.exchange import PointExchange
+from scgw_kernel.contraction.thc.pair_kernel import PairPoints, PointKernel
 from scgw_kernel.contraction.thc.point_fields import Layout, PointValues, largest_orbits_first
 from scgw_kernel.contraction.thc.point_products import PointProducts
 from scgw_kernel.contraction.thc.tiles import Tile
 from scgw_kernel.gw.contraction import Bubble
 from scgw_kernel.gw.interaction import ScreenedInteraction
+from scgw_kernel.gw.pairs import PairBands
 from scgw_kernel.gw.precision import FULL, Precision
 from scgw_kernel.problem import Green
 from scgw_kernel.runtime.backend import Backend
@@ -45,11 +47,11 @@ class _Workings:
     def __init__(self, integrals: Integrals, backend: Backend, lower_rank: bool) -> None:
         self._integrals = integrals
         self._backend = backend
-        self._thc = largest_orbits_first(integrals.hypercontraction(lower_rank))
+        self.thc = largest_orbits_first(integrals.hypercontraction(lower_rank))
 
     @cached_property
     def products(self) -> PointProducts:
-        problem, thc = self._integrals.problem, self._thc
+        problem, thc = self._integrals.problem, self.thc
         layout = Layout(thc.sites, problem.mesh, self._backend)
         widths = [transfer.size + transfer.probes for transfer in thc.transfers]
         orbitals = PointValues(layout, thc.values.__getitem__, thc.values.shape[2], "orbitals", problem.spin)
@@ -58,18 +60,18 @@ class _Workings:
 
     @cached_property
     def exchange(self) -> PointExchange:
-        return PointExchange(self._thc, self.products, self._integrals.problem.spin)
+        return PointExchange(self.thc, self.products, self._integrals.problem.spin)
 
     @cached_property
     def screenings(self) -> dict[int, Screening]:
-        transfers = self._thc.transfers
+        transfers = self.thc.transfers
         return {q: Screening(transfers[q], self._backend) for q in self._backend.world.share(len(transfers))}
 
     @cached_property
     def vertices(self) -> Callable[[int, int, np.ndarray, np.ndarray], np.ndarray]:
         from scgw_kernel.contraction.thc.vertices import PointVertices  # this loads PySCF
 
-        return PointVertices(self._integrals, self._thc)
+        return PointVertices(self._integrals, self.thc)
 
 
 class _TimeShares(NamedTuple):
@@ -87,6 +89,8 @@ class Hypercontracted:
     backend: Backend
     workings: Any  # returns the `_Workings`, which are cached, and shared between the precisions
     precision: Precision = FULL
+    # By spin. They are chosen for the first bands and then stay, since a new choice would make Σ[G] jump.
+    pair_points: dict[int, PairPoints] = field(default_factory=dict)
 
     @classmethod
     def of(cls, integrals: Integrals, backend: Backend, lower_rank: bool = False) -> "Hypercontracted":
@@ -100,6 +104,15 @@ class Hypercontracted:
 
     def vertices(self, k: int, q: int, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         return self.workings().vertices(k, q, left, right)
+
+    def pair_kernel(
+        self, bands: PairBands, static: Sequence[np.ndarray], accuracy: float, is_single: bool
+    ) -> PointKernel:
+        problem, thc, points = self.integrals.problem, self.workings().thc, self.pair_points.get(bands.spin)
+        dtype = np.dtype(np.complex64 if is_single else complex)
+        kernel = PointKernel(problem, thc, bands, static, points, accuracy, dtype, self.backend)
+        self.pair_points[bands.spin] = kernel.points
+        return kernel
 
     def exchange(self, density: np.ndarray, probe_weights: dict[int, float]) -> np.ndarray:
         exchange = self.workings().exchange(density, probe_weights)
@@ -121,7 +134,7 @@ class Hypercontracted:
             shapes: list[tuple[int, ...]] = [(times.shape[1], width, width) for times in shares.times]
             for place, rank, piece in to_owners(backend, by_time, shapes, by_momentum):
                 backend.add(by_momentum, (place, shares.spans[rank]), piece)
-        return Bubble(thin, lambda q: by_momentum[my_transfers.index(q)], is_held=True)
+        return Bubble(thin, lambda q: by_momentum[my_transfers.index(q)], is_held=True, transfers=my_transfers)
 
     def screen(self, bubble: Bubble) -> ScreenedMesh:
         return ScreenedMesh(bubble, self.workings().screenings, self.integrals.problem, self.backend)

@@ -4,9 +4,9 @@ import functools
 
 import numpy as np
 
-from scgw_kernel.arrays import conjugate_if
 from scgw_kernel.contraction.bands import MovedOrbitals
 from scgw_kernel.contraction.integrals import Integrals
+from scgw_kernel.contraction.thc.images import image
 from scgw_kernel.problem import Hypercontraction
 
 
@@ -22,17 +22,10 @@ class PointVertices:
         """See `Contraction.vertices`."""
         left, right = self.band_values(self._mesh.shifted(k, q), left), self.band_values(k, right)
         densities = np.einsum("cma,cmb->abm", left.conj(), right)
-        return densities @ self._image(self._kernel(int(self._mesh.parent[q])), q)
+        return densities @ image(self._thc.sites, self._mesh, self._kernel(int(self._mesh.parent[q])), q)
 
     def band_values(self, k: int, bands: np.ndarray) -> np.ndarray:
         """ψ (c, M, a) on the points, by component of spin, for bands (c·n, a) at any point of the mesh."""
         mesh, parent = self._mesh, self._mesh.parent[k]
         in_images = self._orbitals.express(bands, mesh.irreducible[parent], [mesh.operation[k]])
-        return self._image(self._thc.values[parent], k) @ in_images
-
-    def _image(self, at_parent: np.ndarray, point: int) -> np.ndarray:
-        """The values (M, a) of Bloch functions at a mesh point, from those of the functions at its parent."""
-        mesh, sites = self._mesh, self._thc.sites
-        operation = mesh.operation[point]
-        moved = sites.phases(operation, mesh.points[point])[:, None] * conjugate_if(mesh.conjugated[point], at_parent)
-        return moved[np.argsort(sites.targets[operation])]
+        return image(self._thc.sites, self._mesh, self._thc.values[parent], k) @ in_images

@@ -1,0 +1,56 @@
+"""Where the ladders have no meaning, or are unstable, and what the user can do about it."""
+
+import numpy as np
+
+from scgw_kernel.errors import LadderError
+from scgw_kernel.problem import Problem
+from scgw_kernel.settings import Settings
+from scgw_kernel.units import HARTREE_EV
+
+# The pairs are those of zero temperature. At this β times the gap, 2% of an edge's electron has crossed the gap.
+LEAST_GAP = 8.0
+RPA = "solver.screening = 'rpa'"
+
+
+def require_insulator(settings: Settings, problem: Problem, levels: np.ndarray) -> None:
+    """Refuse levels (S, K, n) from μ whose bands are partly filled, by themselves or by the temperature."""
+    filled, real = ((levels < 0) & problem.present).sum(axis=2), levels[:, problem.present]
+    distance, beta = float(np.abs(real).min()), settings.solver.beta
+    is_metal = bool(np.ptp(filled, axis=1).any())
+    if not is_metal and 2 * distance * beta >= LEAST_GAP:
+        return
+    gap = HARTREE_EV * (real[real >= 0].min(initial=np.inf) - real[real < 0].max(initial=-np.inf))
+    is_miscounted = abs(problem.total(filled) - problem.electrons) > 1e-6
+    subject = "the start" if settings.solver.scheme == "g0w0" else "QSGW's potential"
+    if is_metal or is_miscounted or gap < 1e-3:
+        kind = "a partly filled level" if problem.lattice is None else "a partly filled band, as a metal does"
+        raise LadderError(
+            f"the ladders need a gap, and {subject} has {kind}; set {RPA}. If there should be a gap, "
+            f"{_wider_gap(settings)}"
+        )
+    raise LadderError(
+        f"the ladders need full and empty bands, and the temperature moves electrons across the gap of {gap:.2f} eV "
+        f"that {subject} has; raise solver.beta above {LEAST_GAP / 2 / distance:.0f}, or set {RPA}"
+    )
+
+
+def instability(
+    settings: Settings, problem: Problem, q: int, lowest_pair: float, exciton: float | None = None
+) -> LadderError:
+    """The error for an exciton below zero at an irreducible q. The energies are in Ha."""
+    point = ", ".join(f"{value:.3g}" for value in problem.mesh.points[problem.mesh.irreducible[q]])
+    where = "" if problem.lattice is None else f" at q = ({point})"
+    energy = "below zero" if exciton is None else f"at {HARTREE_EV * exciton:.2f} eV or lower"
+    remedies = [_wider_gap(settings), f"set {RPA}"]
+    if problem.lattice is not None and not settings.corrects_screening and settings.solver.finite_size != "none":
+        remedies.insert(0, "screen the attraction's long range, by finite_size = 'screened' on a mesh")
+    return LadderError(
+        f"the ladders are unstable: an exciton{where} lies {energy}, since its binding exceeds the gap of "
+        f"{HARTREE_EV * lowest_pair:.2f} eV; " + ", or ".join(remedies)
+    )
+
+
+def _wider_gap(settings: Settings) -> str:
+    if settings.solver.scheme == "qsgw":
+        return "begin with solver.start = 'hf', or with a converged run that has the RPA's screening"
+    return "use solver.scheme = 'qsgw'" + " or solver.start = 'hf'" * (settings.solver.start != "hf")
