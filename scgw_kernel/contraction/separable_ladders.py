@@ -19,8 +19,6 @@ from scgw_kernel.runtime.backend import Backend
 
 # Combinations of amplitudes fade out below this multiple of the rounding in their overlaps.
 DEPENDENT = 100.0
-OFFSET = 0.0
-SHIFT = None
 
 
 def separable_ladders(pairs: Pairs, frequencies: np.ndarray, blocks: int, ratio: float, host: Backend) -> np.ndarray:
@@ -74,7 +72,7 @@ def _separable_kernel(
     columns = spill.zeros((count, (1 + blocks) * size), densities.dtype)
     amplitudes, images = spill.zeros((count, blocks * size), densities.dtype), columns[:, size:]
     columns[:, :size] = densities
-    inverse = (1 / (energies + OFFSET)).astype(densities.real.dtype)[:, None]
+    inverse = (1 / energies).astype(densities.real.dtype)[:, None]
     for block in range(blocks):
         new = np.s_[:, block * size : (block + 1) * size]
         np.multiply(inverse, columns[new], out=amplitudes[new])
@@ -92,13 +90,11 @@ def _separable_kernel(
     )
     largest = float(np.abs(np.linalg.eigvalsh(kernel)).max()) or 1.0
     shift = max(0.0, float(np.linalg.eigvalsh((square - kernel @ kernel) / largest - kernel)[-1]))
-    if DEBUG: print(f"N {count} r {size} shift {shift:.4f} largest {largest:.4f} least {np.linalg.eigvalsh(kernel)[[0, size // 4]]} chi {pairs.constant:.4f}")
-    shift = shift if SHIFT is None else SHIFT
     for rows in batches(count, host.batch_size(images[0].nbytes)):
         images[rows] = (images[rows] + shift * amplitudes[rows]) @ normalise.astype(images.dtype)
     # What has faded out gets a denominator of its own, which keeps it harmless.
     return columns, kernel + shift * overlap + (shift + largest) * (np.eye(len(overlap)) - overlap), shift
-DEBUG = False
+
 
 def _product(left: np.ndarray, right: np.ndarray, host: Backend) -> np.ndarray:
     """left† right for two arrays (N, r), summed in double precision."""

@@ -23,8 +23,11 @@ from scgw_kernel.problem import Hypercontraction, Problem
 from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.backend import Backend
 
-# The share of Σ |V|² that the few points may miss, in units of THC's accuracy.
-MISSED = 1.0
+# The share of Σ |V|² that the few points may miss, in units of THC's accuracy. The gap then errs by 1 or 2% of what
+# the ladders do to it.
+MISSED = 2.0
+# In Ha. Bands nearer to μ than this count about alike in the fit, so that a narrow gap's few states do not take it over.
+NEAR_MU = 0.1
 # The fields of one point of the hole that are alive at once. Together they should stay in the cache.
 FIELDS = 4
 
@@ -135,12 +138,8 @@ class PointKernel:
 
 def _weighted(values: np.ndarray, bands: Bands) -> np.ndarray:
     """Bands count in the fit as they do in the static response: inversely to their distance from μ."""
-    distances = np.abs(bands.levels).clip(1e-6)
-    weights = bands.weights * (distances.min() / distances) ** POWER
+    weights = bands.weights / (1 + np.abs(bands.levels) / NEAR_MU)
     return values * np.sqrt(weights).astype(values.real.dtype)[:, None, None]
-
-
-POWER = 1
 
 
 def _screened_on_points(
