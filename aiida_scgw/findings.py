@@ -20,7 +20,7 @@ from scgw_kernel.results import SCHEME_NAMES, Dielectric, Result, gap_text, with
 from scgw_kernel.spectra import SpectralData
 
 # Of the schemes of a comparison, the first that there is stands for it.
-PREFERRED_SCHEMES = ("scgw", "qsgw", "g0w0")
+PREFERRED_SCHEMES = ("scgw", "qsgw", "qsgw+ladder", "g0w0", "g0w0+ladder")
 NO_GAP = "none: a metal"
 
 
@@ -48,7 +48,11 @@ def _arrays_of(job: orm.CalcJobNode) -> SpectralData:
 
 
 def _scheme_of(job: orm.CalcJobNode) -> str:
-    return job.outputs.output_parameters.get("scheme", "scgw")
+    return _key_of(job.outputs.output_parameters.get_dict())
+
+
+def _key_of(stored: wording.StoredResult) -> str:
+    return wording.scheme_key(stored.get("scheme"), stored.get("screening"))
 
 
 def _most_refined(jobs: list[orm.CalcJobNode], finite_size: str | None) -> orm.CalcJobNode:
@@ -91,7 +95,8 @@ class Findings:
         study_node = outputs.get("study", outputs.get("result"))
         # An estimate also rests on the runs of another work chain's study, which are not this one's to show.
         own_jobs = jobs if study_node is None else runs_behind(study_node)
-        if not (chosen := [job for job in own_jobs if scheme in (None, _scheme_of(job))]):
+        chosen = [job for job in own_jobs if scheme in (None, _scheme_of(job))]
+        if not (chosen := chosen or [job for job in own_jobs if _scheme_of(job).partition("+")[0] == scheme]):
             present = ", ".join(dict.fromkeys(map(_scheme_of, own_jobs)))
             raise InputError(f"node {node.pk} has no result by {scheme}; it has {present}")
         study = None if study_node is None else study_node.get_dict()
@@ -107,14 +112,19 @@ class Findings:
         return system_name(stored["formula"], stored.get("charge"))
 
     @property
+    def scheme(self) -> str:
+        """That of the result, with its screening, as `--scheme` names it."""
+        return _scheme_of(self.job)
+
+    @property
     def is_comparison(self) -> bool:
         return "schemes" in (self.study or {})
 
     def choice(self) -> str:
         """Which run the details, spectra and plots are of, and how to see another."""
         name = wording.run_name(self.job.outputs.output_parameters.get_dict())
-        schemes = set(map(_scheme_of, self.jobs)) - {self.result.scheme}
-        others = " or ".join(scheme for scheme in SCHEME_NAMES if scheme in schemes)
+        schemes = set(map(_scheme_of, self.jobs)) - {self.scheme}
+        others = " or ".join(scheme for scheme in (*SCHEME_NAMES, "qsgw+ladder") if scheme in schemes)
         return f"{name}; --scheme chooses {others}" if others else name
 
     def checks(self) -> list[tuple[str, str]]:
@@ -182,6 +192,8 @@ class Findings:
             ("β (1/Ha)", f"{result.beta:g}"),
             ("Converged", f"{'yes' if result.converged else 'NO'}, after {result.iterations} iterations"),
         ]
+        if result.ladder_window_ev:
+            lines.append(("Window of the ladders (eV)", f"{result.ladder_window_ev:g}"))
         if result.energy:
             lines.append(("Energy (Ha per cell)", f"{result.energy.total:.7f}"))
         if result.moments:
@@ -199,7 +211,7 @@ class Findings:
                 ("Band edges", f"{bands.vbm.label or bands.vbm.kpoint} to {bands.cbm.label or bands.cbm.kpoint}")
             )
             lines.append(("Direct gap (eV)", with_error(bands.direct_gap_ev, None)))
-        lines += _error_lines(result.gap_errors or ())
+        lines += _error_lines(result.gap_errors.terms(result.screening) if result.gap_errors else ())
         if result.dielectric and result.dielectric.epsilon_infinity:
             lines.append(("ε∞", _epsilon_text(result.dielectric)))
         if result.start.gap_ev is not None:
@@ -216,7 +228,7 @@ class Findings:
             return figures
         if self.is_comparison:
             runs = {_scheme_of(job): job for job in self.jobs}
-            jobs = [runs[point["scheme"]] for point in self.study["points"]]
+            jobs = [runs[_key_of(point)] for point in self.study["points"]]
             study = plots.compared_bands([(_arrays_of(job), _result_of(job)) for job in jobs])
         else:
             study = study_plots.plot_study(self.study)

@@ -30,6 +30,7 @@ pre { background: #f5f5f5; padding: 0.8rem; white-space: pre-wrap; }
 """
 POINT_COLUMNS = (
     "scheme",
+    "screening",
     "kmesh",
     "basis",
     "finite_size",

@@ -17,7 +17,7 @@ GAP_LABEL = "gap (eV); errors without that of the basis"
 
 
 def plot_study(study: Mapping[str, Any]) -> Figure:
-    plots = {"specific_heat": _thermodynamics, "vbm": _bases, "accuracy": _ladders}
+    plots = {"specific_heat": _thermodynamics, "vbm": _bases, "accuracy": _series}
     return next((plot for key, plot in plots.items() if key in study), _meshes)(study)
 
 
@@ -48,7 +48,7 @@ def _meshes(study: Mapping[str, Any]) -> Figure:
     return figure
 
 
-def _ladders(study: Mapping[str, Any]) -> Figure:
+def _series(study: Mapping[str, Any]) -> Figure:
     figure = Figure(figsize=(5.0, 3.6), layout="constrained")
     axes = figure.subplots()
     for basis in dict.fromkeys(point["basis"] for point in study["points"]):

@@ -128,7 +128,7 @@ def protocol_bases(name: str) -> list[str]:
     is_light = {symbol for symbol, _ in CRYSTALS[name].sites} <= GTH_DZVP_ELEMENTS
     protocols = [load_protocol(protocol) for protocol in protocol_names()]
     protocols = [protocol if is_light else protocol | protocol.get("beyond_argon", {}) for protocol in protocols]
-    return list(dict.fromkeys(basis for protocol in protocols for basis in protocol["bases"] + protocol["ladder"]))
+    return list(dict.fromkeys(basis for protocol in protocols for basis in protocol["bases"] + protocol["series"]))
 
 
 def settings_of(name: str, **hamiltonian: str) -> Settings:

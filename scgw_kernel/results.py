@@ -21,6 +21,7 @@ CHECKPOINT_FOLDER = "checkpoint"
 BLOCKS_FOLDER = "integrals-blocks"
 
 SCHEME_NAMES = {"scgw": "scGW", "g0w0": "G₀W₀", "qsgw": "QSGW"}
+WITH_SCREENING = {"rpa": "", "ladder": " with ladders"}
 
 
 class Record(BaseModel):
@@ -177,15 +178,20 @@ class GapErrors(Record):
     convergence: float = Field(description="The last residual of Σ.")
     continuation: float = 0.0
     interpolation: float | None = 0.0
+    ladder_window: float | None = Field(default=0.0, description="From the bands that the ladders leave out.")
+
+    def terms(self, screening: str) -> list[tuple[str, float | None]]:
+        """By name, as they are shown: without the window, unless the run has ladders."""
+        return [(name, error) for name, error in self if name != "ladder_window" or screening == "ladder"]
 
     @property
     def total(self) -> float | None:
         """In quadrature. An interpolation too coarse to judge is cut off at the same range as the mesh, and counts as
         much."""
-        if self.mesh is None or self.thc is None:
+        if self.mesh is None or self.thc is None or self.ladder_window is None:
             return None
         interpolation = self.mesh if self.interpolation is None else self.interpolation
-        return math.hypot(self.mesh, self.thc, self.convergence, self.continuation, interpolation)
+        return math.hypot(self.mesh, self.thc, self.convergence, self.continuation, interpolation, self.ladder_window)
 
 
 def with_error(value: float | None, error: float | None, digits: int = 3) -> str:
@@ -206,6 +212,8 @@ class Result(Record):
     format_version: int = FORMAT_VERSION
     scheme: Literal["scgw", "g0w0", "qsgw"] = "scgw"
     qsgw_mode: Literal["a", "b"] | None = None
+    screening: Literal["rpa", "ladder"] = "rpa"
+    ladder_window_ev: float | None = Field(default=None, description="The one that was used. Null in the RPA.")
     converged: bool
     iterations: int
     electrons: float = Field(description="Tr γ of the stored G.")
@@ -264,8 +272,9 @@ class Result(Record):
     @property
     def scheme_name(self) -> str:
         """As it would be cited."""
-        details = {"g0w0": f"@{self.start.method.upper()}", "qsgw": f", mode {(self.qsgw_mode or '').upper()}"}
-        return SCHEME_NAMES[self.scheme] + details.get(self.scheme, "")
+        start = f"@{self.start.method.upper()}" * (self.scheme == "g0w0")
+        mode = f", mode {(self.qsgw_mode or '').upper()}" * (self.scheme == "qsgw")
+        return SCHEME_NAMES[self.scheme] + start + WITH_SCREENING[self.screening] + mode
 
 
 class Prediction(Record):

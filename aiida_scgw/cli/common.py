@@ -37,7 +37,7 @@ class NodeOrLatestRun(types.NodeParamType):
 node_argument = click.argument("node", type=NodeOrLatestRun())
 scheme_option = click.option(
     "--scheme",
-    type=click.Choice(list(SCHEME_NAMES), case_sensitive=False),
+    type=click.Choice([*SCHEME_NAMES, "qsgw+ladder"], case_sensitive=False),
     help="Of a comparison: the run to take. Default: scgw.",
 )
 

@@ -15,7 +15,7 @@ from aiida_scgw.cli.common import (
     print_failed_checks,
     scheme_option,
 )
-from scgw_kernel.results import SCHEME_NAMES, with_error
+from scgw_kernel.results import SCHEME_NAMES, WITH_SCREENING, with_error
 
 FILE = click.Path(dir_okay=False, path_type=Path)
 
@@ -29,6 +29,7 @@ def _filters(command: Callable[..., None]) -> Callable[..., None]:
     for option in (
         click.option("--converged/--unconverged", default=None, help="Only these."),
         click.option("--scheme", type=click.Choice(list(SCHEME_NAMES), case_sensitive=False), help="Only this."),
+        click.option("--screening", type=click.Choice(list(WITH_SCREENING), case_sensitive=False), help="Only this."),
         click.option("--charge", type=float, help="In e for each cell: 0 finds the neutral systems."),
         click.option("--beta", type=float, help="In 1/Ha."),
         click.option(
@@ -57,6 +58,7 @@ def _gap_cells(row: Any) -> list[str]:
 def list_results(**filters: Any) -> None:
     """List the results."""
     from aiida_scgw.queries import find_results
+    from aiida_scgw.queries.wording import scheme_key
     from scgw_kernel.analysis.names import system_name
 
     with input_errors_reported():
@@ -65,7 +67,7 @@ def list_results(**filters: Any) -> None:
         [
             r.pk,
             system_name(r.formula, r.charge),
-            (f"g0w0@{r.start}" if r.scheme == "g0w0" else r.scheme) + " +soc" * r.spin_orbit,
+            scheme_key(f"g0w0@{r.start}" if r.scheme == "g0w0" else r.scheme, r.screening) + " +soc" * r.spin_orbit,
             r.basis,
             "x".join(map(str, r.kmesh)),
             r.beta,
@@ -207,7 +209,7 @@ def spectra(node: Any, scheme: str | None, output: Path | None) -> None:
         if (arrays := findings.spectra) is None:
             raise ValueError(f"node {node.pk} has no spectra; give a work chain, or a job of scgw.spectra")
         _introduce(findings, names_the_run=True)
-        suffix = f"-{findings.result.scheme}" if findings.is_comparison else ""
+        suffix = f"-{findings.scheme}" if findings.is_comparison else ""
         (output := output or Path(f"scgw-{node.pk}{suffix}")).mkdir(parents=True, exist_ok=True)
         for name, text in all_tables(arrays).items():
             (output / name).write_text(text, encoding="utf-8", newline="")

@@ -30,6 +30,7 @@ OPTIONS = (
         "-s", "--set", "assignments", multiple=True, metavar="SECTION.KEY=VALUE", help="Override a key of the input."
     ),
     click.option("--scheme", help="scgw (the default), g0w0 or qsgw: short for --set solver.scheme=SCHEME."),
+    click.option("--screening", help="rpa (the default) or ladder: short for --set solver.screening=SCREENING."),
     click.option("--electronic-type", default="automatic", help="metal, for a finer mesh at a higher temperature."),
     click.option(
         "--spin-type", help="none, collinear or spin_orbit. Default: none, but for magnetic elements in a batch."
@@ -77,6 +78,7 @@ class Recipe:
     protocol: str | None
     assignments: tuple[str, ...]
     scheme: str | None
+    screening: str | None
     electronic_type: str
     spin_type: str | None
     moments: str | None
@@ -102,6 +104,8 @@ class Recipe:
         changes = from_assignments(self.assignments)
         if self.scheme is not None:
             changes = merged(changes, {"solver": {"scheme": self.scheme}})
+        if self.screening is not None:
+            changes = merged(changes, {"solver": {"screening": self.screening}})
         if self.primitive is not None:
             changes = merged(changes, {"structure": {"primitive": self.primitive}})
         return merged(changes, {"runtime": {"device": "gpu"}}) if self.gpus else changes

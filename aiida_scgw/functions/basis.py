@@ -31,7 +31,7 @@ def anchor(mesh_study: Mapping[str, Any], point: Mapping[str, Any]) -> Mapping[s
     """The point of a mesh study that has the same mesh, correction and scheme as one of a basis sweep."""
 
     def conditions(own: Mapping[str, Any]) -> tuple[Any, ...]:
-        return own["kmesh"], own["finite_size"], own.get("scheme", "scgw")
+        return own["kmesh"], own["finite_size"], own.get("scheme", "scgw"), own.get("screening", "rpa")
 
     return next((own for own in mesh_study["points"] if conditions(own) == conditions(point)), None)
 
@@ -59,6 +59,8 @@ def best_estimate(basis_study: orm.Dict, mesh_study: orm.Dict) -> dict[str, orm.
         else largest["interpolation_error"],
         "thc": largest["thc_error"],
     }
+    if largest.get("screening") == "ladder":
+        budget["ladder_window"] = largest["ladder_window_error"]
     value, error = largest["gap"] + correction, None if None in budget.values() else math.hypot(*budget.values())
     estimate = {"gap": {"value": value, "error": error}, "mesh_correction": correction, "budget": budget}
     estimate["failed_checks"] = failed_checks_of([*basis_study["points"], *mesh_study["points"]])

@@ -1,4 +1,4 @@
-"""The converged gap from a ladder of meshes and a ladder of bases, with its budget of errors."""
+"""The converged gap from a series of meshes and a series of bases, with its budget of errors."""
 
 import math
 from collections.abc import Mapping
@@ -18,7 +18,7 @@ LEAST_SECOND_BASIS_ERROR = 0.06
 
 
 class Step(NamedTuple):
-    """A run, by its place on each ladder."""
+    """A run, by its place on each series."""
 
     mesh: int
     basis: int
@@ -82,7 +82,7 @@ def budget_of(points: Mapping[Step, Point]) -> dict[str, float | None]:
         "mesh": None if interpolation is None else math.hypot(mesh, interpolation),
         "basis": basis,
         "transfer": transfer,
-        "numerics": math.hypot(*own),
+        "numerics": math.hypot(*own, *(point.get("ladder_window_error", 0.0) for point in used)),
     }
 
 

@@ -63,7 +63,7 @@ def gap_limit(points: Points) -> dict[str, Any]:
     """With `doubt`: why these meshes do not fix the limit, or None if they do."""
     fit, finest = _limit_of(points, "gap"), points[-1]
     own = [finest[f"{name}_error"] or 0.0 for name in ("thc", "convergence", "continuation", "interpolation")]
-    error, doubt = math.hypot(fit["error"], *own), None
+    error, doubt = math.hypot(fit["error"], *own, finest.get("ladder_window_error", 0.0)), None
     if len({point["is_metal"] for point in points}) > 1:
         doubt = "some meshes give a metal, and some a gap"
     elif finest["is_metal"]:

@@ -10,7 +10,7 @@ from scgw_kernel.results import Result
 @calcfunction
 def compare_schemes(missing: orm.List, **results: orm.Dict) -> orm.Dict:
     """A row for the mean field and for each scheme, from the cheapest on. Gaps are in eV."""
-    nodes = [results[scheme] for scheme in ("g0w0", "qsgw", "scgw") if scheme in results]
+    nodes = [results[scheme] for scheme in ("g0w0", "qsgw", "qsgw_ladder", "scgw") if scheme in results]
     found = [Result.model_validate(node.get_dict()) for node in nodes]
     start = found[0].start
     rows = [{"name": start.method.upper(), "gap": start.gap_ev, "error": None, "mesh_gap": start.mesh_gap_ev}]

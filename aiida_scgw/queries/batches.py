@@ -31,6 +31,7 @@ class BatchRow:
     message: str = ""
     charge: float | None = None  # in e, for the cell of `formula`
     failed_checks: tuple[str, ...] = ()  # of every run that the figures rest on
+    screening: str | None = None
 
 
 def find_batch(group: str) -> list[BatchRow]:
@@ -68,6 +69,7 @@ def _batch_row(chain: orm.WorkChainNode) -> BatchRow:
             gap_error_ev=result.get("gap_total_error_ev"),
             magnetisation=result["magnetisation"],
             scheme=result.get("scheme", "scgw"),
+            screening=result.get("screening", "rpa"),
             basis=system["basis"],
             kmesh=tuple(system["kmesh"]),
         )

@@ -40,6 +40,7 @@ class Row:
     charge: float = 0.0  # in e, for the cell of `formula`
     is_metal: bool = False
     failed_checks: tuple[str, ...] = ()  # where the result contradicts its input, or plain sense
+    screening: str = "rpa"
 
 
 # β and the charge are printed to six digits.
@@ -66,6 +67,7 @@ def find_results(
     converged: bool | None = None,
     scheme: str | None = None,
     charge: float | None = None,
+    screening: str | None = None,
 ) -> list[Row]:
     """Results that match all that is given, oldest first. A solve whose spectra exist is listed once, with them.
 
@@ -84,6 +86,7 @@ def find_results(
         if mesh in (None, row.kmesh)
         and converged in (None, row.converged)
         and (scheme is None or row.scheme == scheme.lower())
+        and (screening is None or row.screening == screening.lower())
         and (beta is None or math.isclose(row.beta, beta, rel_tol=PRINTED_PRECISION))
         and (charge is None or math.isclose(row.charge, charge, rel_tol=PRINTED_PRECISION))
     ]
@@ -132,6 +135,7 @@ def _figures(stored: dict[str, Any]) -> dict[str, Any]:
         "kmesh": tuple(stored["kmesh"]),
         "converged": bool(stored["converged"]),
         "scheme": stored["scheme"] or "scgw",
+        "screening": stored["screening"] or "rpa",
         "spin_orbit": bool(stored["spin_orbit"]),
         "charge": float(stored["charge"] or 0.0),
         "is_metal": wording.is_metal(result),

@@ -10,7 +10,7 @@ from aiida import orm
 
 from aiida_scgw.queries.provenance import conclusion_of, runs_behind
 from scgw_kernel.analysis.names import conventional_formula
-from scgw_kernel.results import SCHEME_NAMES, with_error
+from scgw_kernel.results import SCHEME_NAMES, WITH_SCREENING, with_error
 
 StoredResult = Mapping[str, Any]
 FAILED_CHECK = "FAILED CHECK"
@@ -35,9 +35,15 @@ def failed_checks(result: StoredResult) -> list[str]:
     return list(result.get("failed_checks") or [OPEN_MOLECULE] * bool(is_open_molecule))
 
 
+def scheme_key(scheme: str | None, screening: str | None) -> str:
+    """What commands call a scheme with its screening, such as qsgw+ladder. Earlier results name neither."""
+    return (scheme or "scgw") + "+ladder" * (screening == "ladder")
+
+
 def run_name(result: StoredResult) -> str:
     """The settings that tell the runs of a study apart."""
     system, scheme = result["system"], SCHEME_NAMES[result.get("scheme") or "scgw"]
+    scheme += WITH_SCREENING[result.get("screening") or "rpa"]
     mesh = f" on {'x'.join(map(str, system['kmesh']))} with {result['finite_size']}" if system["space_group"] else ""
     return f"{scheme} in {system['basis']}{mesh} at β = {result['beta']:g}"
 

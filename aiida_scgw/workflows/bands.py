@@ -79,7 +79,8 @@ class BandsWorkChain(StructureWorkChain):
 
     def run_solver(self) -> Any:
         self.out("integrals_folder", self.ctx.integrals_folder)
-        self.report(f"Solving by the scheme {self.ctx.parameters['solve']['solver'].get('scheme', 'scgw')}")
+        solver = self.ctx.parameters["solve"]["solver"]
+        self.report(f"Solving by the scheme {wording.scheme_key(solver.get('scheme'), solver.get('screening'))}")
         inputs = self.job_inputs(
             "solve",
             self.ctx.parameters["solve"],

@@ -59,9 +59,10 @@ class BasisSweepWorkChain(Sweep):
         keys = {"lattice", "atoms", "charge"}
         if settings_of(chain.inputs).structure.model_dump(include=keys) != settings.structure.model_dump(include=keys):
             return "mesh_study: it is a study of another structure"
-        own = {"kmesh": list(settings.structure.mesh), **settings.solver.model_dump(include={"finite_size", "scheme"})}
+        conditions = settings.solver.model_dump(include={"finite_size", "scheme", "screening"})
+        own = {"kmesh": list(settings.structure.mesh), **conditions}
         if anchor(study.get_dict(), own) is None:
-            return f"mesh_study: it has no point with {own}; take one of its meshes, and its correction and scheme"
+            return f"mesh_study: it has no point with {own}; take one of its meshes, and its correction, scheme and screening"
         return None
 
     @classmethod

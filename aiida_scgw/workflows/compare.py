@@ -6,27 +6,46 @@ from aiida.engine import ExitCode, while_
 
 from aiida_scgw.functions.schemes import compare_schemes
 from aiida_scgw.workflows.sweep import Sweep
-from scgw_kernel.results import SCHEME_NAMES
+from scgw_kernel.results import SCHEME_NAMES, WITH_SCREENING
 
 
 class CompareWorkChain(Sweep):
-    """G₀W₀, QSGW and scGW on one set of integrals, beside their mean-field start."""
+    """G₀W₀, QSGW without and with ladders, and scGW on one set of integrals, beside their mean-field start."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
         spec.outline(
-            cls.choose_cell, cls.setup, while_(cls.has_waiting_points)(cls.run_points, cls.inspect_points), cls.results
+            cls.choose_cell,
+            cls.setup,
+            while_(cls.has_waiting_points)(cls.run_points, cls.inspect_points, cls.add_ladders),
+            cls.results,
         )
         spec.exit_code(410, "ERROR_SCHEME_FAILED", "The study has the other schemes alone. {reason}")
 
     def setup(self) -> None:
         # The integrals are those of the dearest scheme, whose cost should decide `method = "auto"`.
         first, *others = (
-            {"label": scheme, "name": SCHEME_NAMES[scheme], "changes": {"solver": {"scheme": scheme}}}
+            {
+                "label": scheme,
+                "name": SCHEME_NAMES[scheme],
+                "changes": {"solver": {"scheme": scheme, "screening": None}},
+            }
             for scheme in ("scgw", "qsgw", "g0w0")
         )
         self.plan([first, *(point | {"shares": first["label"]} for point in others)])
+
+    def add_ladders(self) -> None:
+        """They begin with QSGW's solution, once that has shown a gap."""
+        if "qsgw" not in self.ctx or self.ctx.get("has_judged_ladders"):
+            return
+        self.ctx.has_judged_ladders = True
+        name, plain = SCHEME_NAMES["qsgw"] + WITH_SCREENING["ladder"], self.finished().get("qsgw")
+        if plain is None or plain["vbm_ev"] is None:
+            self.report(f"{name} is left out, since it needs the gap of a plain QSGW run")
+            return
+        changes = {"solver": {"scheme": "qsgw", "screening": "ladder"}}
+        self.plan([{"label": "qsgw_ladder", "name": name, "changes": changes, "shares": "qsgw", "starts_from": "qsgw"}])
 
     def results(self) -> ExitCode | None:
         if not (results := self.finished()):

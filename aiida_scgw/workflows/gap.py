@@ -9,7 +9,7 @@ from aiida.engine import ExitCode, ProcessBuilder, ToContext, while_
 from aiida_scgw.calculations.forecast import ForecastCalculation
 from aiida_scgw.functions.gap import Step, estimate_gap
 from aiida_scgw.workflows.common import why_failed
-from aiida_scgw.workflows.ladders import Ladders
+from aiida_scgw.workflows.series import Series
 from aiida_scgw.workflows.sweep import Sweep, at_least, bases_message, settings_of
 from scgw_kernel.results import with_error
 from scgw_kernel.settings.overrides import merged
@@ -36,7 +36,7 @@ class GapWorkChain(Sweep):
                 validator=at_least(least),
                 help=meaning,
             )
-        spec.input("bases", valid_type=orm.List, serializer=orm.to_aiida_type, help="The ladder, from the smallest up.")
+        spec.input("bases", valid_type=orm.List, serializer=orm.to_aiida_type, help="The series, from the smallest up.")
         spec.outline(
             cls.choose_cell,
             cls.run_forecast,
@@ -45,7 +45,7 @@ class GapWorkChain(Sweep):
             cls.results,
         )
         spec.output("gap", valid_type=orm.Float, help="The best estimate in eV.")
-        spec.output("forecast", valid_type=orm.Dict, help="The predicted cost of every run on the two ladders.")
+        spec.output("forecast", valid_type=orm.Dict, help="The predicted cost of every run on the two series.")
         spec.exit_code(401, "ERROR_NO_PLAN", "Not even the cheapest run can be made. {reason}")
         spec.exit_code(
             410, "ERROR_ACCURACY_NOT_MET", "The accuracy was not met; the outputs are the best that there is. {reason}"
@@ -57,16 +57,16 @@ class GapWorkChain(Sweep):
 
     @classmethod
     def apply_protocol(cls, builder: ProcessBuilder, protocol: Mapping[str, Any]) -> None:
-        """A basis that the overrides name has no ladder here; it needs `bases`."""
+        """A basis that the overrides name has no series here; it needs `bases`."""
         own, usual = settings_of(builder).hamiltonian.basis, protocol["parameters"].get("hamiltonian", {}).get("basis")
-        builder.bases = orm.List(protocol["ladder"] if own == (usual and usual.lower()) else [own])
+        builder.bases = orm.List(protocol["series"] if own == (usual and usual.lower()) else [own])
 
     @property
-    def ladders(self) -> Ladders:
-        return Ladders({**self.inputs, "structure": self.structure, "parameters": self.parameters})
+    def series(self) -> Series:
+        return Series({**self.inputs, "structure": self.structure, "parameters": self.parameters})
 
     def run_forecast(self) -> Any:
-        inputs = self.job_inputs("integrals", self.parameters) | {"variants": orm.Dict(self.ladders.variants())}
+        inputs = self.job_inputs("integrals", self.parameters) | {"variants": orm.Dict(self.series.variants())}
         options = {**inputs["metadata"]["options"], "parser_name": "scgw.forecast"}
         inputs["metadata"] = {**inputs["metadata"], "options": options, "call_link_label": "forecast"}
         return ToContext(forecast=self.submit(ForecastCalculation, **inputs))
@@ -75,10 +75,10 @@ class GapWorkChain(Sweep):
         if not self.ctx.forecast.is_finished_ok:
             return self.exit_codes.ERROR_NO_PLAN.format(reason=why_failed(self.ctx.forecast))
         self.out("forecast", forecast := self.ctx.forecast.outputs.output_parameters)
-        self.report("\n".join(self.ladders.plan(forecast.get_dict())))
-        if obstacle := self.ladders.obstacle(forecast["predictions"][Step(0, 0).label]):
+        self.report("\n".join(self.series.plan(forecast.get_dict())))
+        if obstacle := self.series.obstacle(forecast["predictions"][Step(0, 0).label]):
             return self.exit_codes.ERROR_NO_PLAN.format(reason=obstacle)
-        self.plan([self.ladders.points()[Step(0, 0)]])
+        self.plan([self.series.points()[Step(0, 0)]])
         return None
 
     def choose_next(self) -> None:
@@ -86,7 +86,7 @@ class GapWorkChain(Sweep):
         if last["label"] not in results and "starts_from" in last:
             self.report(f"Trying {last['name']} again, from the mean field")
             self.ctx.launched.pop()
-            return self.plan([self.ladders.points()[Step.of(last["label"])]])
+            return self.plan([self.series.points()[Step.of(last["label"])]])
         if not results:
             return None
         self.ctx.estimate = dict(estimate_gap(self.inputs.accuracy, self.missing(), **results))
@@ -102,10 +102,10 @@ class GapWorkChain(Sweep):
         done = [Step.of(label) for label in results]
         failed = {Step.of(point["label"]) for point in self.ctx.launched} - set(done)
         forecast = self.ctx.forecast.outputs.output_parameters.get_dict()
-        step, self.ctx.stuck = self.ladders.next_step(done, failed, study["budget"], forecast)
+        step, self.ctx.stuck = self.series.next_step(done, failed, study["budget"], forecast)
         if step is not None:
             point, before = (
-                self.ladders.points()[step],
+                self.series.points()[step],
                 Step(step.mesh - 1, step.basis) if step.mesh else Step(0, step.basis - 1),
             )
             solver = settings_of(self.inputs).solver

@@ -8,6 +8,7 @@ import numpy as np
 from scgw_kernel.analysis.band_edges import Edges, Frontier
 from scgw_kernel.analysis.band_structure import direct_gap
 from scgw_kernel.analysis.error_budget import edge_shifts, thc_error
+from scgw_kernel.analysis.ladder_window import window_error
 from scgw_kernel.analysis.mesh_edges import mean_field_frontiers, mesh_edges, mesh_frontiers
 from scgw_kernel.gw.functional import Functional
 from scgw_kernel.gw.precision import DRAFT, FULL
@@ -40,6 +41,7 @@ class Conclusion(NamedTuple):
     continuation_ev: float = 0.0
     levels: list[Level] | None = None
     warnings: tuple[str, ...] = ()
+    window_ev: float | None = 0.0  # the error of the ladders' window; None is unknown
 
 
 def conclude(scheme: Scheme, state: State, lower_rank: LowerRank | None, is_complete: bool) -> Conclusion:
@@ -73,9 +75,16 @@ def _from_quasiparticles(
     edges = mesh_edges(dyson, frontiers)
     before = mean_field_frontiers(problem, found.source, 1.0, state.green.mu)[0]
 
+    def edges_of(potential: np.ndarray) -> Edges:
+        return mesh_edges(dyson, mean_field_frontiers(problem, potential, 1.0, mu)[0])
+
     def shifts(potential: np.ndarray) -> float:
         """How far the two edges of this potential are from the result's, in eV."""
-        return edge_shifts(edges, mesh_edges(dyson, mean_field_frontiers(problem, potential, 1.0, mu)[0]))
+        return edge_shifts(edges, edges_of(potential))
+
+    def potential_by(functional: Functional) -> np.ndarray:
+        """What the last step would have given with another functional."""
+        return scheme.quasiparticles(found.source, state.green, functional(state.green, dyson.grid).sigma).potential
 
     continuation, thc, warnings = 0.0, None, list[str]()
     if scheme.is_one_shot:
@@ -87,14 +96,19 @@ def _from_quasiparticles(
         green = quasiparticle_green(dyson, source)
         following = scheme.quasiparticles(source, green, scheme.functional(green, dyson.grid).sigma).potential
         continuation = CONTINUATION_FACTORS[scheme.solver.qsgw_mode] * (shifts(other) + shifts(following))
+    cheapest, potential = scheme.functional, found.potential
     if lower_rank:
         scheme.functional.contraction.release()
-        lower = scheme.quasiparticles(
-            found.source, state.green, lower_rank.make_functional()(state.green, dyson.grid).sigma
+        potential = potential_by(cheapest := lower_rank.make_functional())
+        thc = ThcError(energy=None, gap_ev=None if edges.is_metal else lower_rank.error_share * shifts(potential))
+    window = None if cheapest.ladders else 0.0
+    if is_complete and cheapest.ladders:
+        gap = edges_of(potential).gap
+        window = window_error(
+            cheapest, state.green, lambda other: HARTREE_EV * (edges_of(potential_by(other)).gap - gap)
         )
-        thc = ThcError(energy=None, gap_ev=None if edges.is_metal else lower_rank.error_share * shifts(lower.potential))
     levels = _listed(found.levels, mu, problem.present, problem.mesh.points[problem.mesh.irreducible])
-    return Conclusion(state, mu, frontiers, direct_gap(before), thc, continuation, levels, tuple(warnings))
+    return Conclusion(state, mu, frontiers, direct_gap(before), thc, continuation, levels, tuple(warnings), window)
 
 
 def _edge_errors(table: np.ndarray, frontiers: list[list[Frontier]], edges: Edges) -> tuple[float, list[str]]:

@@ -22,6 +22,7 @@ from scgw_kernel.runtime.versions import versions
 from scgw_kernel.settings import Settings
 from scgw_kernel.solver.dyson import Dyson, electron_count
 from scgw_kernel.solver.energies import energy
+from scgw_kernel.solver.ladder_limits import ladder_notes
 from scgw_kernel.solver.state import State
 from scgw_kernel.solver.time_grid import truncation
 from scgw_kernel.units import HARTREE_EV, HARTREE_KELVIN
@@ -38,7 +39,9 @@ def summarise(
     if dielectric is not None and edges.is_metal:
         dielectric = dielectric.model_copy(update={"epsilon_infinity": None, "epsilon_infinity_error": None})
     errors = None if edges.is_metal else gap_errors(problem, solver, state, found.direct_gap, thc)
-    errors = errors and errors.model_copy(update={"continuation": found.continuation_ev})
+    errors = errors and errors.model_copy(
+        update={"continuation": found.continuation_ev, "ladder_window": found.window_ev}
+    )
 
     moments = atomic_moments(problem, green.density, dyson.backend.world)
     total, is_old = magnetisation(problem, green.density), report.format_version < FIRST_WITH_PRESENT_HAMILTONIAN
@@ -57,6 +60,8 @@ def summarise(
     return Result(
         scheme=solver.scheme,
         qsgw_mode=solver.qsgw_mode if solver.scheme == "qsgw" else None,
+        screening=solver.screening,
+        ladder_window_ev=settings.ladder_window_ev if solver.screening == "ladder" else None,
         converged=converged,
         iterations=len(state.history),
         electrons=electrons,
@@ -123,7 +128,7 @@ def _thermodynamics(settings: Settings, state: State, total_energy: float, elect
 
 
 def _warnings(settings: Settings, start: MeanField, dielectric: Dielectric | None, edges: Edges) -> list[str]:
-    notes = []
+    notes = ladder_notes(settings)
     if settings.solver.scheme == "scgw" and settings.solver.max_iterations == 1:
         notes.append("One iteration of scGW is not the usual G₀W₀; for that, set solver.scheme = 'g0w0'.")
     if start.method == EXTERNAL_START and "start" in settings.solver.model_fields_set:

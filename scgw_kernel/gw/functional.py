@@ -29,8 +29,8 @@ class Evaluation(NamedTuple):
 
 
 class VertexCorrection(Protocol):
-    def added_to(self, bubble: Bubble, green: Green, grid: TimeGrid, rpa: "Functional") -> Bubble:
-        """The bubble of this G with its vertex, which is built from the W of the `rpa`. One that is held is changed."""
+    def bubble(self, green: Green, grid: TimeGrid, rpa: "Functional") -> Bubble:
+        """P₀ = G G Γ, for a vertex Γ that is built from the W of the `rpa`, at the same G."""
 
 
 @dataclass(frozen=True)
@@ -58,9 +58,10 @@ class Functional:
 
     def screened_interaction(self, green: Green, grid: TimeGrid) -> ScreenedInteraction:
         """W[G]: the bubble P₀ = G G with any ladders, screened on the mesh, and the long range that that misses."""
-        bubble = self.contraction.bubble(green, grid)
-        if self.ladders is not None:
-            bubble = self.ladders.added_to(bubble, green, grid, self.without_ladders())
+        if self.ladders is None:
+            bubble = self.contraction.bubble(green, grid)
+        else:
+            bubble = self.ladders.bubble(green, grid, self.without_ladders())
         on_mesh = self.contraction.screen(bubble)
         return ScreenedInteraction(on_mesh, lambda responses: self.correction.long_range(responses, green, grid))
 

@@ -12,8 +12,10 @@ from scgw_kernel.settings.labels import element_of, is_ghost
 from scgw_kernel.settings.structure import Structure
 from scgw_kernel.units import BOHR_ANGSTROM, HARTREE_EV
 
+# In units of the plasmon energy. In MgO, a window of 1 has 89% of what all bands do to the gap, and this one has 96%.
+PLASMONS = 1.5
 # In eV. An open crystal has a low plasmon, and yet its atoms' own transitions.
-NARROWEST = 15.0
+NARROWEST = 25.0
 # In eV. A molecule has no plasmon, and few levels, so it can afford more.
 IN_A_MOLECULE = 60.0
 # The numbers of electrons at which a core closes: the noble gases, and the filled d and f shells after them.
@@ -29,8 +31,9 @@ def valence_electrons(structure: Structure) -> int:
 
 
 def default_window_ev(structure: Structure) -> float:
-    """The plasmon energy √(4πn) of the valence electrons, to 0.1 eV: most of the screening comes from below it."""
+    """From the plasmon energy √(4πn) of the valence electrons, to 0.1 eV: most of the screening comes from below it."""
     if structure.lattice is None:
         return IN_A_MOLECULE
     volume = abs(float(np.linalg.det(structure.lattice))) / BOHR_ANGSTROM**3
-    return max(NARROWEST, round(HARTREE_EV * math.sqrt(4 * math.pi * valence_electrons(structure) / volume), 1))
+    plasmon = HARTREE_EV * math.sqrt(4 * math.pi * valence_electrons(structure) / volume)
+    return max(NARROWEST, round(PLASMONS * plasmon, 1))

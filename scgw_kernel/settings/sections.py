@@ -27,8 +27,8 @@ class Solver(Section):
     )
     ladder_window_ev: Positive | None = Field(
         default=None,
-        description="The bands within this of the two edges make the ladders' pairs. Default: the plasmon energy of "
-        "the valence electrons, and at least 15; in a molecule, 60.",
+        description="The bands within this of the two edges make the ladders' pairs. Default: 1.5 times the plasmon "
+        "energy of the valence electrons, and at least 25; in a molecule, 60.",
     )
     start: Literal["hf", "lda", "pbe", "pbe0", "hcore"] = Field(
         default="hf", description="The mean field that gives the first G."

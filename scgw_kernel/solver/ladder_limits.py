@@ -12,6 +12,23 @@ LEAST_GAP = 8.0
 RPA = "solver.screening = 'rpa'"
 
 
+def ladder_notes(settings: Settings) -> list[str]:
+    """Where the ladders can be computed, but are not known to help."""
+    if settings.solver.screening != "ladder":
+        return []
+    if settings.structure.lattice is None:
+        return [
+            "The ladders enter W alone, and not Σ. In a molecule that is reported to make ionisation energies worse; "
+            f"compare with {RPA}."
+        ]
+    if settings.solver.scheme == "g0w0" and settings.solver.start in ("lda", "pbe"):
+        return [
+            f"The gap of the start '{settings.solver.start}' is too small, which already stands in for the ladders: "
+            "with them, G₀W₀ screens too much. To compare with experiment, use solver.scheme = 'qsgw'."
+        ]
+    return []
+
+
 def require_insulator(settings: Settings, problem: Problem, levels: np.ndarray) -> None:
     """Refuse levels (S, K, n) from μ whose bands are partly filled, by themselves or by the temperature."""
     filled, real = ((levels < 0) & problem.present).sum(axis=2), levels[:, problem.present]

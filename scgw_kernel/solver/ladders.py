@@ -54,7 +54,7 @@ class Ladders:
     is_rough: bool
     backend: Backend
 
-    def added_to(self, bubble: Bubble, green: Green, grid: TimeGrid, rpa: Functional) -> Bubble:
+    def bubble(self, green: Green, grid: TimeGrid, rpa: Functional) -> Bubble:
         """See `gw.functional.VertexCorrection`."""
         problem, world = rpa.problem, self.backend.world
         assert green.orbitals is not None, "the ladders need the G of a static potential"
@@ -63,6 +63,7 @@ class Ladders:
         require_insulator(self.settings, problem, orbitals.levels)
         all_bands = bands_in_window(problem, orbitals, self.window)
 
+        bubble = rpa.contraction.bubble(green, grid)
         stored = self._stored(bubble)
         static, constant = static_screening(stored, rpa, self.backend)
         for bands in all_bands:

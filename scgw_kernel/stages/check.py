@@ -13,6 +13,7 @@ from scgw_kernel.runtime.rate import zgemm_rate
 from scgw_kernel.runtime.resources import scratch_advice, single_threaded_blas, thread_advice, thread_count
 from scgw_kernel.settings import Settings, parse
 from scgw_kernel.settings.overrides import Overrides, merged
+from scgw_kernel.solver.ladder_limits import ladder_notes
 from scgw_kernel.stages import estimate
 from scgw_kernel.system.system import System
 
@@ -45,7 +46,7 @@ def describe_job(
                 band_path(settings)
             notes = _streaming_advice(chosen) + scratch_advice(settings.runtime, folder, bool(chosen.spilled))
         threads, core_rate = thread_count(settings.runtime), zgemm_rate(size=RATE_SIZE)
-    mesh = system.point_group_mesh
+    mesh, has_ladders = system.point_group_mesh, settings.solver.screening == "ladder"
     integrals, iteration, spectra = chosen.seconds(core_rate, threads)
     symmetry = (
         f"space group {system.symmetry.symbol}, {len(mesh.irreducible)} of {len(mesh)} k-points"
@@ -56,12 +57,16 @@ def describe_job(
         f"System: {system.electrons:g} electrons, {system.orbital_count} orbitals, {system.auxiliary_count} auxiliary "
         f"functions; {symmetry}",
         f"Method: {chosen.method}",
+        *[f"Ladders: between the bands within {settings.ladder_window_ev:g} eV of the edges"] * has_ladders,
         f"Predicted time on {threads} core(s) of this machine: "
         f"{integrals:.1f} s for the integrals, "
         f"{iteration:.2f} s for each of about {chosen.iterations} iterations, {spectra:.0f} s for the spectra",
         f"Predicted memory: {chosen.memory / 1e9:.2f} GB",
         f"Predicted disk: {chosen.disk() / 1e9:.3f} GB",
-        *(f"Note: {note}" for note in system.advice() + notes + thread_advice(settings.runtime)),
+        *(
+            f"Note: {note}"
+            for note in system.advice() + ladder_notes(settings) + notes + thread_advice(settings.runtime)
+        ),
     ]
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
-from scgw_kernel.cost import integrals, iteration, spectra
+from scgw_kernel.cost import integrals, iteration, ladders, spectra
 from scgw_kernel.cost.model import Cost, Stage
 from scgw_kernel.cost.sizes import sizes_of
 from scgw_kernel.errors import DiskError, OutOfMemoryError
@@ -82,6 +82,8 @@ def _estimate(system: System, method: Literal["df", "thc"]) -> Estimate:
     else:
         cost += integrals.thc_fit(s) + integrals.screening_space(s) + iteration.thc_products(s, course)
         cost += iteration.screening(s, s.screening_functions, course.mean(1, 0.2))
+    if solver.screening == "ladder":
+        cost += ladders.ladders(s, system, course, method)
     return Estimate(method, cost, course.iterations, budget)
 
 

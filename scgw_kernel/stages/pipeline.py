@@ -149,7 +149,8 @@ def announce(result: Result) -> None:
     if result.gap_ev is not None:
         log.info("Gap: %s%s", gap_text(result.gap_ev, result.gap_total_error_ev, 4), doubt)
     if result.gap_errors is not None:
-        terms = (f"{name} {'unknown' if error is None else f'{error:.1e}'}" for name, error in result.gap_errors)
+        errors = result.gap_errors.terms(result.screening)
+        terms = (f"{name} {'unknown' if error is None else f'{error:.1e}'}" for name, error in errors)
         log.info("Errors of the gap, in eV: %s", ", ".join(terms))
 
 

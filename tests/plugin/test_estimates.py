@@ -22,7 +22,7 @@ def test_the_heads_error_counts_only_if_the_limit_rests_on_it(treatment, error):
     assert estimate["gap"] == pytest.approx({"value": 1.3, "error": error})
 
 
-def ladder(sides, finite_size="screened", remainder=7, power=3.5, share=0.95, **changes):
+def series(sides, finite_size="screened", remainder=7, power=3.5, share=0.95, **changes):
     """Gaps that tend to 2 eV, with a remainder that the law lacks, and only a `share` of the model's excess."""
     points = []
     for side in sides:
@@ -42,29 +42,29 @@ def ladder(sides, finite_size="screened", remainder=7, power=3.5, share=0.95, **
 @pytest.mark.parametrize("finite_size", ["screened", "exchange"])
 @pytest.mark.parametrize("sides", [(3, 4, 5), (4, 5, 6), (4, 6, 8, 12)])
 def test_the_limits_error_covers_the_truth(finite_size, sides):
-    limit = gap_limit(ladder(sides, finite_size))
+    limit = gap_limit(series(sides, finite_size))
     assert limit["doubt"] is None and abs(limit["value"] - 2) < limit["error"] < 0.4
 
 
 @pytest.mark.parametrize("finite_size", ["screened", "exchange"])
-def test_it_is_as_good_as_two_sigma_on_ladders_that_its_constants_were_not_chosen_for(finite_size):
+def test_it_is_as_good_as_two_sigma_on_series_that_its_constants_were_not_chosen_for(finite_size):
     generator, misses = np.random.default_rng(0), []
     for _ in range(200):
         sides = sorted(generator.choice(range(3, 13), generator.integers(3, 6), replace=False))
         remainder, power, share = generator.uniform([-20, 3.1, 0.9], [20, 6, 1.1])
-        limit = gap_limit(ladder(sides, finite_size, remainder, power, share))
+        limit = gap_limit(series(sides, finite_size, remainder, power, share))
         misses.append(abs(limit["value"] - 2) / limit["error"])
     assert np.quantile(misses, 0.95) < 1 and max(misses) < 2
 
 
 def test_meshes_that_cannot_fix_a_limit_say_so():
-    erratic = ladder((4, 5, 6))
+    erratic = series((4, 5, 6))
     erratic[1]["gap"] += 0.5
     for points, words in (
-        (ladder((4, 6)), "two meshes"),
+        (series((4, 6)), "two meshes"),
         (erratic, "do not follow"),
-        (ladder((2, 3, 4), interpolation_error=None), "too coarse"),
-        ([*ladder((3,), is_metal=True, gap=0.0, total_error=None), *ladder((4, 5))], "metal"),
+        (series((2, 3, 4), interpolation_error=None), "too coarse"),
+        ([*series((3,), is_metal=True, gap=0.0, total_error=None), *series((4, 5))], "metal"),
     ):
         limit = gap_limit(points)
         assert words in limit["doubt"] and limit["error"] >= points[-1]["total_error"]

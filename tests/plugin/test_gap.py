@@ -8,7 +8,7 @@ from click.testing import CliRunner
 from aiida_scgw import queries
 from aiida_scgw.cli import main
 from aiida_scgw.functions.gap import Step, budget_of
-from aiida_scgw.workflows.ladders import Ladders
+from aiida_scgw.workflows.series import Series
 from tests.plugin.conftest import builder_for, jobs_of, report_of
 from tests.support import systems
 from tests.support.runs import write_input
@@ -36,7 +36,7 @@ def test_the_error_after_two_bases_covers_the_third(gaps):
     assert budget_of(points)["basis"] >= round(abs(gaps[2] - gaps[1]), 2)
 
 
-def test_the_budget_takes_each_error_from_its_own_ladder():
+def test_the_budget_takes_each_error_from_its_own_series():
     points = {Step(0, 0): point(2.0, 0.3), Step(2, 0): point(1.8, 0.04)}
     assert budget_of(points)["basis"] is None
     assert budget_of(points | {Step(0, 1): point(2.0, 0.3)})["basis"] == 0.06, "two bases can agree by chance"
@@ -58,9 +58,9 @@ def test_the_budget_takes_each_error_from_its_own_ladder():
 )
 def test_the_next_run_attacks_most_error_for_its_time(code, budget, hours, step, stuck):
     builder = builder_for(Gap, code, HELIUM)
-    ladders = Ladders({**builder, "bases": orm.List(BASES), "accuracy": orm.Float(0.1), "max_hours": orm.Float(hours)})
-    costs = {own.label: {"refusal": None, "seconds": 1000 * (1 + own.mesh + 3 * own.basis)} for own in ladders.points()}
-    chosen, reasons = ladders.next_step([Step(0, 0), Step(1, 0), Step(0, 1)], [], budget, {"predictions": costs})
+    series = Series({**builder, "bases": orm.List(BASES), "accuracy": orm.Float(0.1), "max_hours": orm.Float(hours)})
+    costs = {own.label: {"refusal": None, "seconds": 1000 * (1 + own.mesh + 3 * own.basis)} for own in series.points()}
+    chosen, reasons = series.next_step([Step(0, 0), Step(1, 0), Step(0, 1)], [], budget, {"predictions": costs})
     assert (chosen, reasons.keys()) == (step, stuck)
 
 

@@ -235,22 +235,26 @@ def test_launch_submits_a_file_and_a_cleaned_job_is_recomputed(daemon, computer,
 
 
 @pytest.mark.long
-def test_launch_compare_runs_three_schemes_on_one_set_of_integrals(code, solved, tmp_path, monkeypatch):
+def test_launch_compare_runs_all_schemes_on_one_set_of_integrals(code, solved, tmp_path, monkeypatch):
     values = changed(systems.HELIUM, solver={"start": "lda", "beta": 60}, spectra={"points": 10, "energies": 101})
     monkeypatch.chdir(tmp_path)
     shown = invoke(main, "launch", "compare", write_input(values, tmp_path), "-X", code.full_label, "-P", "fast")
     node = orm.load_node(int(re.search(r"stored as process (\d+)", shown)[1]))
-    assert (len(jobs_of(node, "integrals")), len(jobs_of(node, "solve"))) == (1, 3)
+    assert (len(jobs_of(node, "integrals")), len(jobs_of(node, "solve"))) == (1, 4)
     rows = node.outputs.study["schemes"]
-    assert [row["name"] for row in rows] == ["LDA", "G₀W₀@LDA", "QSGW, mode B", "scGW"]
-    for row, scheme in zip(rows[1:], ("g0w0", "qsgw", "scgw"), strict=True):
-        expected = solved(changed(values, solver={"scheme": scheme})).result.mesh_gap_ev
+    assert [row["name"] for row in rows] == ["LDA", "G₀W₀@LDA", "QSGW, mode B", "QSGW with ladders, mode B", "scGW"]
+    schemes = ("g0w0", "rpa"), ("qsgw", "rpa"), ("qsgw", "ladder"), ("scgw", "rpa")
+    for row, (scheme, screening) in zip(rows[1:], schemes, strict=True):
+        expected = solved(changed(values, solver={"scheme": scheme, "screening": screening})).result.mesh_gap_ev
         assert row["mesh_gap"] == pytest.approx(expected, abs=1e-4)
-        (found,) = queries.find_results(beta=60, scheme=scheme)
+        (found,) = queries.find_results(beta=60, scheme=scheme, screening=screening)
         assert found.gap_ev == row["gap"] and (found.energy is None) == (scheme != "scgw")
     assert all(f"Gap by {row['name']} (eV)" in shown and f"{row['gap']:.3f}" in shown for row in rows)
     assert (tmp_path / f"scgw-{node.pk}-study.png").read_bytes().startswith(b"\x89PNG")
     assert "g0w0@lda" in invoke(verdi, "data", "scgw", "list", "--scheme", "G0W0")
+    assert "qsgw+ladder" in invoke(verdi, "data", "scgw", "list", "--screening", "ladder")
+    assert "Error from ladder_window" in invoke(verdi, "data", "scgw", "show", node.pk, "--scheme", "qsgw+ladder")
+    assert "ladder_window" not in invoke(verdi, "data", "scgw", "show", node.pk, "--scheme", "qsgw")
     for own, text in (node, "QSGW, mode B"), (jobs_of(node, "spectra")[0], "sigma_c_ev"):
         invoke(main, "report", own.pk, "-o", tmp_path / "report.html")
         assert text in (tmp_path / "report.html").read_text()

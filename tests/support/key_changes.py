@@ -66,6 +66,8 @@ CHANGES = {
     "hamiltonian.basis_files": Change(OWN_BASIS, {"own": "H S\n 1.3 1.0\nH S\n 0.2 1.0\n"}),
     "solver.scheme": Change(MOLECULE, "scgw"),
     "solver.qsgw_mode": Change(changed(MOLECULE, solver={"scheme": "qsgw"}), "a"),
+    "solver.screening": Change(MOLECULE, "ladder"),
+    "solver.ladder_window_ev": Change(changed(MOLECULE, solver={"screening": "ladder"}), 5),
     "solver.start": Change(MOLECULE, "lda"),
     "solver.beta": Change(MOLECULE, 200),
     "solver.mu": Change(MOLECULE, -0.1),

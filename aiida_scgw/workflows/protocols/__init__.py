@@ -73,7 +73,7 @@ def protocol_for(
     if asked.get("spin_orbit") and (usual := protocol["parameters"]["hamiltonian"].get("basis")):
         # These sets have the p½ core's own contractions.
         keys |= {"basis": f"{usual}-2c", "relativistic": "x2c"}
-        protocol |= {key: [f"{basis}-2c" for basis in protocol[key]] for key in ("bases", "ladder")}
+        protocol |= {key: [f"{basis}-2c" for basis in protocol[key]] for key in ("bases", "series")}
     return protocol | {"parameters": merged(protocol["parameters"], {"hamiltonian": keys} if keys else {})}
 
 

@@ -1,11 +1,11 @@
 # Each protocol gives its differences from `common`. docs/validation.md has the errors to expect.
 # kpoint_spacing is in 1/Å, with the factor 2π. The tolerances are those of scgw.kmesh_convergence, in eV and Ha.
-# `bases` are those of scgw.basis_sweep. scgw.gap climbs the `ladder`, and the meshes from `coarsest_spacing` on.
+# `bases` are those of scgw.basis_sweep. scgw.gap climbs the `series`, and the meshes from `coarsest_spacing` on.
 default: balanced
 
 common:
   coarsest_spacing: 0.7
-  ladder: [x2c-SV(P)all, x2c-TZVPall, x2c-QZVPall]
+  series: [x2c-SV(P)all, x2c-TZVPall, x2c-QZVPall]
   parameters:
     hamiltonian: {polarise_semicore: true}
     solver: {beta: 700, start: pbe, finite_size: screened}
@@ -21,14 +21,14 @@ protocols:
     gap_tolerance: 0.15
     energy_tolerance: 5.0e-3
     bases: [gth-szv, gth-dzvp]
-    ladder: [gth-dzvp, gth-tzv2p, gth-qzv3p]
+    series: [gth-dzvp, gth-tzv2p, gth-qzv3p]
     beyond_argon:
       bases: [gth-szv-molopt-sr, gth-dzvp-molopt-sr]
-      ladder: [gth-dzvp-molopt-sr, gth-tzv2p-molopt-uzh]
+      series: [gth-dzvp-molopt-sr, gth-tzv2p-molopt-uzh]
     # If the pseudopotential of an element would split a shell, as that of Zn parts 3d from 3s and 3p.
     with_split_shells:
       bases: [x2c-SV(P)all, x2c-TZVPall]
-      ladder: [x2c-SV(P)all, x2c-TZVPall, x2c-QZVPall]
+      series: [x2c-SV(P)all, x2c-TZVPall, x2c-QZVPall]
       hamiltonian: {basis: x2c-SV(P)all, relativistic: sfx2c}
     parameters:
       solver: {energy_tolerance: 1.0e-4, thc_accuracy: 3.0e-3}

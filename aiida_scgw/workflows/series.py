@@ -11,7 +11,8 @@ from scgw_kernel.settings.overrides import merged
 
 MESHES = 7
 REMEDIES = {
-    "numerics": "lower solver.thc_accuracy and solver.energy_tolerance, as the protocol `stringent` does",
+    "numerics": "lower solver.thc_accuracy and solver.energy_tolerance, as the protocol `stringent` does, or widen any "
+    "solver.ladder_window_ev",
     "basis": "the largest basis has been reached; add a larger one to `bases`",
     "mesh": "the finest mesh has been reached; start from a finer structure.kmesh",
     "transfer": "the largest basis is on the finest mesh",
@@ -19,7 +20,7 @@ REMEDIES = {
 
 
 @dataclass(frozen=True)
-class Ladders:
+class Series:
     inputs: Mapping[str, Any]  # of the work chain
 
     @property
@@ -31,7 +32,7 @@ class Ladders:
         return meshes
 
     def points(self) -> dict[Step, dict[str, Any]]:
-        """Every run on the two ladders, as a point of a `Sweep`."""
+        """Every run on the two series, as a point of a `Sweep`."""
         return {
             (step := Step(rung, size)): {
                 "label": step.label,
@@ -53,7 +54,7 @@ class Ladders:
         return prediction["refusal"]
 
     def plan(self, forecast: Mapping[str, Any]) -> list[str]:
-        """The two ladders with their costs, as lines of text."""
+        """The two series with their costs, as lines of text."""
         points, predictions = self.points(), forecast["predictions"]
         certain = [step for step in (Step(0, 0), Step(0, 1)) if step in points]
         optional = sorted((step for step in points if 0 in step and step not in certain), key=lambda step: step[::-1])
