@@ -108,10 +108,15 @@ class Ladders:
                 backend.add(target, np.s_[:, rows, :width], transform(grid.boson_to_time, gain[:, rows]))
 
     def _gain(self, pairs: Pairs, frequencies: np.ndarray) -> np.ndarray:
-        (count, functions), blocks = pairs.densities.shape, BLOCKS[self.is_rough]
-        if count <= max(FEW_PAIRS[self.is_rough], blocks * functions):
+        if _is_diagonalised(*pairs.densities.shape, self.is_rough):
             return ladders.exact_gain(pairs, frequencies)
-        return separable_ladders(pairs, frequencies, blocks, RATIOS[self.is_rough], self.backend.on_host())
+        blocks, ratio = BLOCKS[self.is_rough], RATIOS[self.is_rough]
+        return separable_ladders(pairs, frequencies, blocks, ratio, self.backend.on_host())
+
+
+def _is_diagonalised(pairs: int, functions: int, is_rough: bool) -> bool:
+    """Whether the pairs are few, or no more than the amplitudes of a separable kernel would be."""
+    return pairs <= max(FEW_PAIRS[is_rough], BLOCKS[is_rough] * functions)
 
 
 def static_screening(bubble: Bubble, rpa: Functional, backend: Backend) -> tuple[list[np.ndarray], float]:

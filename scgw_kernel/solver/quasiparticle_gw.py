@@ -39,7 +39,7 @@ class QuasiparticleGw:
         source = self._next_potential(state, mixer)
         green = quasiparticle_green(dyson, source)
         is_sketch = self.evaluator.next_is_sketch(state.history, self._has_settled(state))
-        if is_opening := self.evaluator.needs_opening(state.history):
+        if is_opening := self.evaluator.has_opening and not state.history:
             evaluation = self.evaluator.opening(green, dyson)
         elif is_sketch:
             evaluation = self.evaluator.sketch(green, dyson, FULL)
@@ -87,9 +87,8 @@ class QuasiparticleGw:
         return self._has_settled(state) and self.evaluator.is_precise(state.history)
 
     def _has_settled(self, state: State) -> bool:
-        if len(state.history) <= self.evaluator.needs_opening(()):
-            return False
-        return state.history[-1].sigma_residual < residual_limit(self.solver.energy_tolerance)
+        steps = state.history[1:] if self.evaluator.has_opening else state.history
+        return bool(steps) and steps[-1].sigma_residual < residual_limit(self.solver.energy_tolerance)
 
     def finished(self, state: State) -> State:
         return state

@@ -125,11 +125,12 @@ class Evaluator:
         """Σ[G] without the ladders, on the lower rank if there is one."""
         return evaluate((self._lower or self._whole).without_ladders(), green, dyson)
 
-    def needs_opening(self, history: Sequence[Iteration]) -> bool:
+    @property
+    def has_opening(self) -> bool:
         """A mean field's gap can be too small for the ladders, or closed. So QSGW's first step is the RPA's."""
         solver = self._solver
         has_ladders = solver.scheme == "qsgw" and solver.screening == "ladder"
-        return has_ladders and not history and not self._is_inherited and solver.max_iterations > 1
+        return has_ladders and not self._is_inherited and solver.max_iterations > 1
 
     def whole(self, green: Green, dyson: Dyson, precision: Precision, of_sketches: Precision) -> Evaluation:
         if self._lower is None:

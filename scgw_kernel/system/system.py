@@ -51,6 +51,12 @@ class System:
                 f"hamiltonian.basis: {self.orbital_count} orbitals leave no empty state for {self.electrons:g} "
                 "electrons, so there is no screening and no chemical potential; use a larger basis"
             )
+        solver = self.settings.solver
+        if solver.screening == "ladder" and self.spins == 1 and self.electrons % 2 == 1 and solver.mu is None:
+            raise InputError(
+                f"solver.screening: 'ladder' needs a gap, and {self.electrons:g} electrons leave a level half filled; "
+                "set solver.screening = 'rpa', or for a magnet hamiltonian.unrestricted and hamiltonian.moments"
+            )
         for atom, moment in enumerate(self.settings.hamiltonian.moments or ()):
             if abs(moment) > self.species[atom].charge:
                 raise InputError(

@@ -18,6 +18,8 @@ MOLECULE = changed(
     spectra=SPECTRA,
 )
 DRESSED = changed(MOLECULE, solver={"scheme": "scgw"})
+# Stretched further, its triplet would fall below zero.
+BOUND = changed(MOLECULE, structure={"atoms": [["H", 0, 0, 0], ["H", 0, 0, 0.74]]})
 MAGNET = changed(
     DRESSED,
     structure={"atoms": [["H", 0, 0, 0], ["H", 0, 0, 2.2]]},
@@ -66,8 +68,8 @@ CHANGES = {
     "hamiltonian.basis_files": Change(OWN_BASIS, {"own": "H S\n 1.3 1.0\nH S\n 0.2 1.0\n"}),
     "solver.scheme": Change(MOLECULE, "scgw"),
     "solver.qsgw_mode": Change(changed(MOLECULE, solver={"scheme": "qsgw"}), "a"),
-    "solver.screening": Change(MOLECULE, "ladder"),
-    "solver.ladder_window_ev": Change(changed(MOLECULE, solver={"screening": "ladder"}), 5),
+    "solver.screening": Change(BOUND, "ladder"),
+    "solver.ladder_window_ev": Change(changed(BOUND, solver={"screening": "ladder"}), 5),
     "solver.start": Change(MOLECULE, "lda"),
     "solver.beta": Change(MOLECULE, 200),
     "solver.mu": Change(MOLECULE, -0.1),

@@ -67,7 +67,7 @@ class DensityFitted:
     def pair_kernel(
         self, bands: PairBands, static: Sequence[np.ndarray], accuracy: float, is_single: bool
     ) -> ExactKernel:
-        return ExactKernel(self._problem, self._transfers, self._vertices, bands, static, self._backend)
+        return ExactKernel(self._problem, self._vertices, bands, static, self._backend)
 
     def exchange(self, density: np.ndarray, probe_weights: dict[int, float]) -> np.ndarray:
         backend, schedule, dtype = self._backend, self._schedule, self._problem.mesh.dtype

@@ -6,7 +6,7 @@ import numpy as np
 
 from scgw_kernel.arrays import Array, adjoint, batches, conjugate_if
 from scgw_kernel.gw.pairs import PairBands, hole_points
-from scgw_kernel.problem import Problem, Transfer
+from scgw_kernel.problem import Problem
 from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.backend import Backend
 
@@ -23,7 +23,6 @@ class ExactKernel:
     def __init__(
         self,
         problem: Problem,
-        transfers: list[Transfer],
         vertices: Vertices,
         bands: PairBands,
         static: Sequence[np.ndarray],
@@ -34,7 +33,7 @@ class ExactKernel:
         mesh, world, count = problem.mesh, backend.world, len(problem.mesh)
         # Only at a single real point can no operation bring in a phase.
         self._dtype = np.dtype(float if count == 1 and problem.spin.is_real else complex)
-        functions, sides = max(transfer.size for transfer in transfers), (bands.valence, bands.conduction)
+        functions, sides = max(map(len, static)), (bands.valence, bands.conduction)
         # V[k, k', band at k, band at k', Q]. That of the holes is screened, and has the factor 1/Nk.
         self._holes, self._electrons = (
             world.zeros(f"{name} {bands.spin}", (count, count, *2 * side.levels.shape[1:], functions), self._dtype)
