@@ -6,7 +6,7 @@ A static potential excites the amplitudes X = D⁻¹ ρ. K is applied to those, 
 
 which acts on them as K does. Its ladders are summed to all orders by `ladders.separable_gain`. That is Schwinger's
 variational principle: the static response is right through the second order in K, and the bubble stays that of a
-Hermitian H. A further *block* of amplitudes, D⁻¹ U, makes it right through the fourth.
+Hermitian H. A second *block* of amplitudes, ρ itself, makes the response right at high frequencies too.
 """
 
 import numpy as np
@@ -72,10 +72,10 @@ def _separable_kernel(
     columns = spill.zeros((count, (1 + blocks) * size), densities.dtype)
     amplitudes, images = spill.zeros((count, blocks * size), densities.dtype), columns[:, size:]
     columns[:, :size] = densities
-    inverse = (1 / energies).astype(densities.real.dtype)[:, None]
+    factors = (energies[0] / energies).astype(densities.real.dtype)[:, None]
     for block in range(blocks):
         new = np.s_[:, block * size : (block + 1) * size]
-        np.multiply(inverse, columns[new], out=amplitudes[new])
+        np.multiply(1 if block else factors, densities, out=amplitudes[new])
         images[new] = pairs.attraction(amplitudes[new])
 
     values, vectors = np.linalg.eigh(_product(amplitudes, amplitudes, host))

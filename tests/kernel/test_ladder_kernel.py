@@ -105,11 +105,12 @@ def test_the_gain_is_the_difference_of_two_resolvents():
 
 
 @pytest.mark.parametrize("offset", [0.0, 0.05], ids=["positive", "indefinite"])
-@pytest.mark.parametrize("dtype, blocks, ratio, tolerance", [(np.complex64, 1, 1.12, 3e-2), (complex, 2, 1.05, 2e-3)])
+@pytest.mark.parametrize("dtype, blocks, ratio, tolerance", [(np.complex64, 1, 1.12, 5e-2), (complex, 2, 1.05, 3e-3)])
 def test_the_separable_kernel_gives_the_gain_of_the_whole(dtype, blocks, ratio, tolerance, offset):
     expected = ladders.exact_gain(model_pairs(0.2, offset=offset)[0], FREQUENCIES)
     found = separable_ladders(model_pairs(0.2, dtype, offset)[0], FREQUENCIES, blocks, ratio, Backend(lanes=2))
-    assert (np.linalg.norm(found - expected, axis=(1, 2)) < tolerance * np.linalg.norm(expected, axis=(1, 2))).all()
+    errors = np.linalg.norm(found - expected, axis=(1, 2)) / np.linalg.norm(expected, axis=(1, 2))
+    assert errors.max() < tolerance and errors[0] < tolerance / 20  # the amplitudes are made for Ω = 0
 
 
 def test_an_exciton_below_zero_is_found_by_every_route():

@@ -205,7 +205,7 @@ def test_what_has_no_meaning_is_refused_by_the_check(tmp_path, values, words):
 
 
 STRETCHED = changed(systems.HYDROGEN, structure={"atoms": [["H", 0, 0, 0], ["H", 0, 0, 1.6]]}, solver={"beta": 300})
-METAL = changed(systems.HELIUM, structure=systems.fcc(3.2, ("Be", 0), kmesh=3), hamiltonian={"aux_ratio": 3.5})
+METAL = changed(systems.HYDROGEN_CHAIN, structure=systems.fcc(2.6, ("H", 0), kmesh=2), hamiltonian={"moments": [0]})
 
 
 @pytest.mark.parametrize(
@@ -213,7 +213,7 @@ METAL = changed(systems.HELIUM, structure=systems.fcc(3.2, ("Be", 0), kmesh=3), 
     [
         (with_ladders(STRETCHED, start="pbe"), "unstable: an exciton lies at -.*'qsgw' or solver.start = 'hf'"),
         (with_ladders(systems.HYDROGEN, beta=5), "raise solver.beta"),
-        (with_ladders(METAL, start="lda", method="thc", thc_accuracy=2e-2), "as a metal does"),
+        (with_ladders(METAL), "as a metal does"),
     ],
     ids=["unstable", "hot", "metal"],
 )

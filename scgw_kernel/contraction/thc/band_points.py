@@ -16,15 +16,18 @@ import scipy.fft
 
 from scgw_kernel.arrays import adjoint, batches
 from scgw_kernel.axes.kmesh import KMesh
-from scgw_kernel.gw.pairs import hole_points
+from scgw_kernel.contraction.thc.images import image
 from scgw_kernel.problem import Hypercontraction
 from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.backend import Backend
 
 # The points are chosen on at least this many products at each momentum, as far as the mesh has them.
 PRODUCTS, FEWEST_POINTS_OF_MESH = 1000, 12
+MOST_MOMENTA = 8
 # A point is of no more use once the chosen ones explain its products up to this share of their square.
 EXHAUSTED = 1e-10
+# At one momentum all products can vanish at a point. It is then damped by this share of the most that any is.
+FLOOR = 1e-8
 # Points that symmetry relates differ by rounding alone. The first within this share of the best is taken.
 TIE = 1e-3
 
@@ -32,12 +35,12 @@ TIE = 1e-3
 def choose_points(values: np.ndarray, thc: Hypercontraction, mesh: KMesh, missed: float) -> np.ndarray:
     """The fewest points that leave no more than the share `missed` of Σ |V|², as far as a greedy search finds them.
 
-    Each next point is the one that explains most of what is left, at p = 0, at the shortest p and at the least
-    symmetric one.
+    Each next point is the one that explains most of what is left, at a few momenta.
     """
-    lengths = [float(np.linalg.norm(transfer.momentum)) or np.inf for transfer in thc.transfers]
-    momenta = {0, int(np.argmin(lengths)), int(mesh.star_sizes.argmax())}
-    fits = [_GrowingFit(_sampled_overlaps(values, mesh, p), _bare_kernel(thc, p)) for p in sorted(momenta)]
+    fits = [
+        _GrowingFit(_sampled_overlaps(values, mesh, p), image(thc.sites, mesh, bare_kernel(thc, mesh.parent[p]), p))
+        for p in _sampled_momenta(thc, mesh, values.shape[3])
+    ]
     chosen: list[int] = []
     while np.mean([fit.left for fit in fits]) > missed:
         gains = np.sum([fit.gains() for fit in fits], axis=0)
@@ -47,6 +50,15 @@ def choose_points(values: np.ndarray, thc: Hypercontraction, mesh: KMesh, missed
         for fit in fits:
             fit.add(chosen[-1])
     return np.array(chosen)
+
+
+def _sampled_momenta(thc: Hypercontraction, mesh: KMesh, bands: int) -> list[int]:
+    """Zero, the shortest and the least symmetric. If each has few products, which a few points would fit by chance,
+    others join them."""
+    lengths = [float(np.linalg.norm(transfer.momentum)) or np.inf for transfer in thc.transfers]
+    first = mesh.irreducible[[0, np.argmin(lengths), mesh.star_sizes.argmax()]]
+    wanted = np.clip(len(first) * PRODUCTS // (len(mesh) * bands**2), len(first), MOST_MOMENTA)
+    return list(dict.fromkeys([*first.tolist(), *np.random.default_rng(0).permutation(mesh.half[0]).tolist()]))[:wanted]
 
 
 class _GrowingFit:
@@ -80,17 +92,20 @@ class _GrowingFit:
         self._columns = np.vstack([self._columns, column])
 
 
-def _bare_kernel(thc: Hypercontraction, q: int) -> np.ndarray:
-    """Z without its probes."""
+def bare_kernel(thc: Hypercontraction, q: int) -> np.ndarray:
+    """Z (M, Q) at an irreducible q, without its probes."""
     transfer = thc.transfers[q]
-    return np.delete(thc.kernel(q), np.s_[transfer.size : transfer.size + transfer.probes], axis=1).astype(complex)
+    return np.delete(thc.kernel(q), np.s_[transfer.size : transfer.size + transfer.probes], axis=1)
 
 
 def _sampled_overlaps(values: np.ndarray, mesh: KMesh, p: int) -> np.ndarray:
-    """S^p (M, M) at an irreducible p, from a part of the k."""
+    """S^p (M, M) at a mesh point p, from a part of the k."""
     count, points, components, bands = values.shape
     wanted = max(FEWEST_POINTS_OF_MESH, PRODUCTS // bands**2)
-    sample, shifted = np.random.default_rng(0).permutation(count)[:wanted], hole_points(mesh, p)
+    sample, shifted = (
+        np.random.default_rng(0).permutation(count)[:wanted],
+        mesh.index(mesh.addresses + mesh.addresses[p]),
+    )
     overlaps = np.zeros((points, points), complex)
     for k in sample:
         left, right = values[shifted[k]].astype(complex), values[k].astype(complex).conj()
@@ -127,5 +142,5 @@ def fitted_kernel(overlaps: np.ndarray, points: np.ndarray, kernel: np.ndarray) 
     """
     square = overlaps[:, points].astype(complex)
     damping = 10 * np.finfo(overlaps.dtype).eps * len(points) ** 0.5 * square.diagonal().real
-    inverse = np.linalg.inv(square + np.diag(damping + 1e-8 * damping.max()))
-    return (inverse @ overlaps).astype(kernel.dtype) @ kernel
+    damping += FLOOR * damping.max()
+    return np.linalg.solve(square + np.diag(damping), overlaps @ kernel).astype(kernel.dtype)

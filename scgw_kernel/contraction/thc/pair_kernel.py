@@ -157,8 +157,7 @@ def _screened_on_points(
 
     def fill(given: tuple[int, np.ndarray]) -> None:
         q, kernel = given
-        size, probes = thc.transfers[q].size, thc.transfers[q].probes
-        kernel = np.delete(kernel, np.s_[size : size + probes], axis=1).astype(dtype)
+        size, kernel = thc.transfers[q].size, kernel.astype(dtype)
         for place in np.flatnonzero(mesh.parent[half] == q):
             p = half[place]
             at_p = image(thc.sites, mesh, kernel, p)
@@ -167,5 +166,6 @@ def _screened_on_points(
             screened[p] = left @ adjoint(right)
             screened[mesh.opposite[p]] = screened[p].conj()
 
-    host.world.together(lambda: host.run(fill, ((q, thc.kernel(q)) for q in host.world.share(len(static)))))
+    kernels = ((q, band_points.bare_kernel(thc, q)) for q in host.world.share(len(static)))
+    host.world.together(lambda: host.run(fill, kernels))
     return host.world.sum(screened)
