@@ -62,7 +62,7 @@ class BasisSweepWorkChain(Sweep):
         conditions = settings.solver.model_dump(include={"finite_size", "scheme", "screening"})
         own = {"kmesh": list(settings.structure.mesh), **conditions}
         if anchor(study.get_dict(), own) is None:
-            return f"mesh_study: it has no point with {own}; take one of its meshes, and its correction, scheme and screening"
+            return f"mesh_study: it has no point with {own}; take one of its meshes, and its other settings"
         return None
 
     @classmethod

@@ -108,7 +108,7 @@ class Ladders:
                 backend.add(target, np.s_[:, rows, :width], transform(grid.boson_to_time, gain[:, rows]))
 
     def _gain(self, pairs: Pairs, frequencies: np.ndarray) -> np.ndarray:
-        if _is_diagonalised(*pairs.densities.shape, self.is_rough):
+        if _is_diagonalised(len(pairs.energies), pairs.densities.shape[1], self.is_rough):
             return ladders.exact_gain(pairs, frequencies)
         blocks, ratio = BLOCKS[self.is_rough], RATIOS[self.is_rough]
         return separable_ladders(pairs, frequencies, blocks, ratio, self.backend.on_host())

@@ -56,7 +56,7 @@ def _sampled_momenta(thc: Hypercontraction, mesh: KMesh, bands: int) -> list[int
     """Zero, the shortest and the least symmetric. If each has few products, which a few points would fit by chance,
     others join them."""
     lengths = [float(np.linalg.norm(transfer.momentum)) or np.inf for transfer in thc.transfers]
-    first = mesh.irreducible[[0, np.argmin(lengths), mesh.star_sizes.argmax()]]
+    first = mesh.irreducible[[0, int(np.argmin(lengths)), int(mesh.star_sizes.argmax())]]
     wanted = np.clip(len(first) * PRODUCTS // (len(mesh) * bands**2), len(first), MOST_MOMENTA)
     return list(dict.fromkeys([*first.tolist(), *np.random.default_rng(0).permutation(mesh.half[0]).tolist()]))[:wanted]
 

@@ -26,7 +26,7 @@ from scgw_kernel.runtime.backend import Backend
 # The share of Σ |V|² that the few points may miss, in units of THC's accuracy. The gap then errs by about 1% of what
 # the ladders do to it.
 MISSED = 1.0
-# In Ha. Bands nearer to μ than this count about alike in the fit, so that a narrow gap's few states do not take it over.
+# In Ha. Bands nearer to μ than this count about alike in the fit, or a narrow gap's few states would rule it.
 NEAR_MU = 0.1
 # The fields of one point of the hole that are alive at once. Together they should stay in the cache.
 FIELDS = 4
