@@ -1,12 +1,12 @@
 """Σ[G] in the GW approximation, with the finite-size corrections."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from scgw_kernel.axes.imaginary import TimeGrid
-from scgw_kernel.gw.contraction import Contraction, HartreeTerm
+from scgw_kernel.gw.contraction import Bubble, Contraction, HartreeTerm
 from scgw_kernel.gw.interaction import Correction, Responses, ScreenedInteraction
 from scgw_kernel.gw.precision import Precision
 from scgw_kernel.problem import Divided, Green, Problem, SelfEnergy
@@ -21,11 +21,17 @@ class Evaluation(NamedTuple):
     energy: float  # what the finite-size correction adds to the Galitskii-Migdal energy, in Ha per cell
     responses: Responses
     dielectric: Dielectric | None
+    constant: np.ndarray | None = None  # (B,) in Ha: the w(iΩ) of the long range
 
     @property
     def head(self) -> np.ndarray:
         """(K, B): ε⁻¹₀₀(q, iΩ) − 1. It is zero at q = 0, whose probe is a constant, and no plane wave."""
         return np.vstack([np.zeros_like(self.responses.head[:1]), self.responses.head[1:]])
+
+
+class VertexCorrection(Protocol):
+    def bubble(self, green: Green, grid: TimeGrid, rpa: "Functional") -> Bubble:
+        """P₀ = G G Γ, for a vertex Γ that is built from the W of the `rpa`, at the same G."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +42,7 @@ class Functional:
     hartree: HartreeTerm
     contraction: Contraction
     correction: Correction
+    ladders: VertexCorrection | None = None  # without them, the screening is the RPA's
 
     def __call__(self, green: Green, grid: TimeGrid) -> Evaluation:
         static = self.static(green.density)
@@ -43,7 +50,8 @@ class Functional:
         dynamic = self.correlation(green, interaction, grid)
         phi = 0.5 * self.problem.expectation(static, green.density) + interaction.phi
         long_range, responses = interaction.long_range, interaction.on_mesh.responses
-        return Evaluation(SelfEnergy(static, dynamic), phi, long_range.energy, responses, long_range.dielectric)
+        sigma = SelfEnergy(static, dynamic)
+        return Evaluation(sigma, phi, long_range.energy, responses, long_range.dielectric, long_range.constant)
 
     def static(self, density: np.ndarray) -> np.ndarray:
         """Hartree and exchange, J + K − χγ, in Ha for γ (S, K, n, n)."""
@@ -51,8 +59,11 @@ class Functional:
         return self.hartree(density) + exchange - self.correction.madelung * density
 
     def screened_interaction(self, green: Green, grid: TimeGrid) -> ScreenedInteraction:
-        """W[G]: the bubble P₀ = G G, screened on the mesh, with the long range that the mesh misses."""
-        bubble = self.contraction.bubble(green, grid)
+        """W[G]: the bubble P₀ = G G with any ladders, screened on the mesh, and the long range that that misses."""
+        if self.ladders is None:
+            bubble = self.contraction.bubble(green, grid)
+        else:
+            bubble = self.ladders.bubble(green, grid, self.without_ladders())
         on_mesh = self.contraction.screen(bubble)
         return ScreenedInteraction(on_mesh, lambda responses: self.correction.long_range(responses, green, grid))
 
@@ -63,6 +74,9 @@ class Functional:
             constant = grid.boson_at_all_times(interaction.long_range.constant)[:, None, None]
             sigma.add(green.time, -constant)
         return sigma
+
+    def without_ladders(self) -> "Functional":
+        return replace(self, ladders=None)
 
     def with_precision(self, precision: Precision) -> "Functional":
         return replace(self, contraction=self.contraction.with_precision(precision))

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from scgw_kernel.analysis import plots
 from scgw_kernel.analysis.band_path import band_path
+from scgw_kernel.analysis.causal_sigma import with_causal_long_range
 from scgw_kernel.analysis.crystal_spectra import crystal_spectra
 from scgw_kernel.analysis.gaps import with_gaps
 from scgw_kernel.analysis.molecule_spectra import molecule_spectra
@@ -25,7 +26,7 @@ log = logging.getLogger(__name__)
 def compute_spectra(settings: Settings, solution_path: Path, folder: Path, backend: Backend) -> Result:
     """Only [spectra] and [runtime] are taken from `settings`; the physics is the solution's."""
     world = backend.world
-    solution = world.together(lambda: read_solution(solution_path, world, with_green_in_time=False))
+    solution = world.together(lambda: with_causal_long_range(read_solution(solution_path, world)))
     require_same(solution_path, differing_keys(solution.settings, settings), "give the input that it was made with")
     system = System.build(solution.settings, solution.problem.summary.method)
     # Integrals before format 4, which lack `atom_of`, have no operation that exchanges the spins.
