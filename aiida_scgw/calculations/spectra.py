@@ -10,7 +10,7 @@ from scgw_kernel.results import RESULT_FILE, SOLUTION_FILE, SPECTRA_FILE
 
 
 class SpectraCalculation(ScgwCalculation):
-    """The gap over mesh and path, the band structure and the spectral function of a solution."""
+    """The gap over the whole zone, the band structure and the spectral function of a solution."""
 
     stage = "spectra"
     result_file = RESULT_FILE
@@ -30,6 +30,6 @@ class SpectraCalculation(ScgwCalculation):
             "band_structure",
             valid_type=orm.BandsData,
             required=False,
-            help="Quasiparticle bands in eV with their occupations, the arrays `quasiparticle_weights` and "
-            "`projections`, and the attribute `projection_labels`; none for a molecule.",
+            help="Quasiparticle bands in eV with their occupations, the arrays `quasiparticle_weights`, `errors`, "
+            "`half_widths` and `projections`, and the attribute `projection_labels`; none for a molecule.",
         )

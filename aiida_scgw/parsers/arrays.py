@@ -32,7 +32,7 @@ def dos_node(data: SpectralData) -> orm.XyData:
 
 
 def bands_node(data: SpectralData, lattice: Any) -> orm.BandsData:
-    """Only a magnet's arrays have an axis of spin. An older kernel gives no occupations, or no projections."""
+    """Only a magnet's arrays have an axis of spin. An older kernel gives fewer of them."""
     node = orm.BandsData()
     node.set_cell(lattice, (True,) * 3)
     node.set_kpoints(data.kpoints)
@@ -41,6 +41,9 @@ def bands_node(data: SpectralData, lattice: Any) -> orm.BandsData:
     occupations = data.occupations[spins] if data.occupations.size else None
     node.set_bands(data.bands[spins], units="eV", occupations=occupations)
     node.set_array("quasiparticle_weights", data.weights[spins])  # `weights` would be those of the k-points
+    for name, values in {"errors": data.band_errors, "half_widths": data.half_widths}.items():
+        if values.size:
+            node.set_array(name, values[spins])
     if len(data.projection_labels):
         node.set_array("projections", data.band_projections[spins])
         node.base.attributes.set("projection_labels", data.projection_labels.tolist())

@@ -21,7 +21,13 @@ def with_causal_long_range(solution: StoredSolution) -> StoredSolution:
     return replace(solution, green=green._replace(time=Divided.zeros((0, 0), float, green.time.team)))
 
 
-def lacks_long_range(solution: StoredSolution) -> bool:
-    """Whether Σ̃ has such a term, and the file does not say which. That is so before format 5."""
-    has_term = solution.settings.corrects_screening and solution.progress.quasiparticles is None
-    return has_term and solution.progress.constant is None
+def long_range_warnings(solution: StoredSolution) -> list[str]:
+    """Files before format 5 do not say what w was."""
+    progress = solution.progress
+    if not solution.settings.corrects_screening or progress.quasiparticles is not None or progress.constant is not None:
+        return []
+    return [
+        "This solution is from an earlier release, and lacks the long-range term that the continuation needs. Bands "
+        "more than 10 eV from the gap may be off by 1 eV, beyond their errors. The gap is not affected. To mend that, "
+        "solve again in a new folder."
+    ]

@@ -77,6 +77,6 @@ def _spectral_function(
     def from_line_shapes(spin: int, point: int) -> np.ndarray:
         bands, expectations = on_path.energies[point, spin], on_path.expectations[point, spin]
         shapes = structure.bands.dressing.line_shapes(bands, expectations, energies, broadening)
-        return on_path.shares[point, spin] @ shapes.astype(np.float32)
+        return on_path.shares[point, spin] @ shapes.astype(np.float32, copy=False)
 
     return from_line_shapes

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from scgw_kernel.analysis.causal_sigma import long_range_warnings
 from scgw_kernel.analysis.spectral_function import LocalGreen, QuasiparticleGreen
 from scgw_kernel.results import FORMAT_VERSION, Bands, Result
 from scgw_kernel.solver.solution import StoredSolution
@@ -42,6 +43,6 @@ def with_gaps(solution: StoredSolution, found: Findings) -> Result:
         **({"vbm_ev": None, "cbm_ev": None} if has_no_gap else {}),
         "bands": found.bands,
         "start": start,
-        "warnings": [*result.warnings, *found.warnings],
+        "warnings": [*result.warnings, *found.warnings, *long_range_warnings(solution)],
     }
     return Result.model_validate(dict(result) | update)

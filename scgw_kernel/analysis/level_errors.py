@@ -8,18 +8,8 @@ from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.solver.quasiparticles import WINDOW
 from scgw_kernel.solver.solution import StoredSolution
 
-# A damped peak has structure that the data do not resolve, which moves its maximum by this share of its half width.
-# This and the next were set on the exact poles of benchmarks/continuation.py.
-WIDTH_SHARE = 0.3
-# The share of `SharedPoles.uncertainty` that counts.
-UNCERTAINTY_SHARE = 1.0
 # A core level is uncertain by this share of the shift that Σ̃ gives it.
 CORE_SHARE = 0.5
-
-
-def continuation_error(damping: np.ndarray, uncertainty: np.ndarray) -> np.ndarray:
-    """That of Re Σ̃ at a level, from |Im Σ̃| and `SharedPoles.uncertainty` there."""
-    return np.hypot(WIDTH_SHARE * damping, UNCERTAINTY_SHARE * uncertainty)
 
 
 def sigma_diagonals(solution: StoredSolution, orbitals: np.ndarray, backend: Backend) -> np.ndarray:
@@ -57,8 +47,7 @@ def static_level_errors(solution: StoredSolution, orbitals: np.ndarray, backend:
         poles = SharedPoles.of(solution.grid, typical, (0.0, 0.0))
         functions = poles.functions(levels[is_unknown])
         sigma = (functions * (diagonals[is_unknown] @ (poles.to_residues @ poles.to_moments).T)).sum(axis=1)
-        own = continuation_error(sigma.imag, poles.uncertainty(functions.real))
-        return np.hypot(own, sigma.real - table["sigma_c"][is_unknown])
+        return np.hypot(poles.error(functions, sigma.imag), sigma.real - table["sigma_c"][is_unknown])
 
     if (is_unknown := np.isnan(errors)).any():
         errors[is_unknown] = backend.world.on_root(lambda: anew(is_unknown))

@@ -7,8 +7,8 @@ A_p are one fixed linear map of Σ̃(k, τ). They are therefore as smooth in k a
 may be interpolated. Sharing the poles among matrix elements follows Zhang and Gull, Phys. Rev. B 110, 235131.
 
 The map is found once, in two steps. The maximum-entropy spectrum a_p of a typical diagonal element tells where the
-weight lies. Then A minimises |K A − Σ̃(τ)|²/NOISE² + Σ_p A_p²/a_p, where K is the free propagator. That is the
-maximum-entropy method again, to first order about a_p. It drops what the data do not hold above their noise.
+weight lies. Then A minimises Σ_τ |K A − Σ̃|²/σ² + Σ_p A_p²/a_p, where K is the free propagator and σ(τ) the misfit
+that is accepted. That is the maximum-entropy method again, to first order about a_p. It drops what the data lack.
 """
 
 from dataclasses import dataclass, replace
@@ -20,17 +20,24 @@ from scgw_kernel.axes.imaginary import TimeGrid
 
 # Far from μ, neighbouring poles lie this share of their energy apart. No data resolve a finer step.
 POLE_SPACING = 0.07
-# The misfit of √τ Σ̃(τ) that is accepted, in atomic units. THC's short cuts leave 1e-5, and so does the `screened`
-# correction, whose model of W has no exact spectrum. With a tenth of this value, both turn into false peaks.
-NOISE = 1e-4
-# Before any data are seen, Σ̃ is expected to have the density DENSITY |ω|/(1 + ω²)^(3/2), in atomic units.
-DENSITY = 0.14
+# The misfit that is accepted is MISFIT √|Σ̃| (1 + 1/√τ) + LEAST_MISFIT, in atomic units. THC's short cuts and the model
+# of the long range leave about a tenth of that, in this shape. With less, they begin to turn into false peaks.
+MISFIT, LEAST_MISFIT = 6e-4, 3e-8
+# Before any data are seen, Σ̃ is expected to have the density DENSITY |ω|/(1 + ω²)^(3/2), in atomic units. Below ONSET,
+# in Ha, it falls off faster, as the phase space for decays does.
+DENSITY, ONSET = 0.14, 0.5
 # The share of that density which is expected near the gap, where Σ̃ of a cold insulator has no poles.
 LEAK = 1e-4
-# The share of that density which is added to the typical spectrum, since single elements have weight elsewhere too.
-FLOOR = 0.01
+# This share of that density is added to the typical spectrum, since single elements have weight elsewhere too. Beyond
+# FAR, in Ha, it is added whole: there the elements differ most, and the data tell least.
+FLOOR, FAR = 0.01, 2.0
 # Gauss and Hermite's rule for the mean over a Gaussian: offsets in units of its width, and weights.
 NODES, NODE_WEIGHTS = np.array([-1, 0, 1]) * 3**0.5, np.array([1, 4, 1]) / 6
+# A continuum has structure that the data do not resolve. That moves Re Σ̃ by this share of Im Σ̃: of the element's own,
+# and of the typical one. It was set on the first six crystals of benchmarks/continuation.py.
+DAMPING_SHARE = 0.9
+# The share of the accepted misfit that the data are taken to have.
+NOISE_SHARE = 0.15
 MOST_NEWTON_STEPS = 300
 
 
@@ -43,8 +50,7 @@ class SharedPoles:
     typical: np.ndarray  # (P,): a_p, in Ha²
     to_moments: np.ndarray  # (R, T): from Σ̃(τ)
     to_residues: np.ndarray  # (P, R): from the moments
-    moments_of_poles: np.ndarray  # (R, P): those of each g_p
-    noise: np.ndarray  # (R, R): the change of the moments for each independent error of the data
+    noise: np.ndarray  # (R, R): the change of the moments for each independent misfit of the accepted size
 
     @classmethod
     def of(cls, grid: TimeGrid, typical: np.ndarray, edges: tuple[float, float]) -> "SharedPoles":
@@ -53,22 +59,24 @@ class SharedPoles:
         count = int(np.arcsinh(grid.cutoff / thermal) / POLE_SPACING)
         positions = thermal * np.sinh(POLE_SPACING * np.arange(-count, count + 1))
         widths = POLE_SPACING * np.hypot(positions, thermal)
-        # The sampling times crowd at both ends, where Σ̃ is large. These weights make the misfit an integral over τ.
-        weights = np.sqrt(np.minimum(grid.times, grid.times[::-1]) + 1 / grid.cutoff)
+        times = np.minimum(grid.times, grid.times[::-1]) + 1 / grid.cutoff
+        weights = 1 / (MISFIT * np.sqrt(np.abs(typical)) * (1 + times**-0.5) + LEAST_MISFIT)
         spread = grid.free_propagator(positions + NODES[:, None] * widths)
         kernel = weights[:, None] * np.tensordot(NODE_WEIGHTS, spread, 1)
 
-        expected = DENSITY * widths * np.hypot(positions, thermal) / (1 + positions**2) ** 1.5
+        distances = np.hypot(positions, thermal)
+        expected = DENSITY * widths * distances**3 / (distances**2 + ONSET**2) / (1 + positions**2) ** 1.5
         expected *= _outside_of_gap(positions, edges, grid.beta)
-        spectrum = maximum_entropy(kernel, weights * typical, expected, NOISE) + FLOOR * expected
+        spectrum = maximum_entropy(kernel, weights * typical, expected)
+        spectrum += expected * (FLOOR + positions**4 / (positions**4 + FAR**4))
 
         left, values, right = np.linalg.svd(kernel * np.sqrt(spectrum), full_matrices=False)
-        kept = values > NOISE / 10
+        kept = values > min(0.2, values[0] / 2)
         # Scaled so, all moments are of one size, and single precision is enough for them.
-        sizes = np.hypot(values[kept], NOISE)
+        sizes = np.hypot(values[kept], 1)
         rows = left[:, kept].T / sizes[:, None]
         to_residues = np.sqrt(spectrum)[:, None] * right[kept].T * (values[kept] / sizes)
-        return cls(positions, widths, spectrum, rows * weights, to_residues, rows @ kernel, np.diag(NOISE / sizes))
+        return cls(positions, widths, spectrum, rows * weights, to_residues, np.diag(1 / sizes))
 
     def functions(self, energies: np.ndarray) -> np.ndarray:
         """g_p(z) as (E, P) in 1/Ha, at energies (E,) on or above the real axis."""
@@ -82,20 +90,14 @@ class SharedPoles:
             self,
             to_moments=turn @ self.to_moments,
             to_residues=self.to_residues @ turn.T,
-            moments_of_poles=turn @ self.moments_of_poles,
             noise=turn @ self.noise,
         )
         return turned, max(1, int(np.count_nonzero(values > tolerance)))
 
-    def uncertainty(self, functions: np.ndarray) -> np.ndarray:
-        """(E,) in Ha: how far Σ_p A_p functions[e, p] may be off.
-
-        Each true residue may differ from the smooth one by as much as the typical one is large. What the moments would
-        not see of that is added in quadrature to the effect of the data's noise.
-        """
-        of_moments = functions @ self.to_residues
-        unseen = (functions - of_moments @ self.moments_of_poles) * self.typical
-        return np.hypot(np.linalg.norm(unseen, axis=1), np.linalg.norm(of_moments @ self.noise, axis=1))
+    def error(self, functions: np.ndarray, damping: np.ndarray) -> np.ndarray:
+        """(...) in Ha: that of Re Σ̃ at levels where the g_p are `functions` (..., P), and |Im Σ̃| is `damping` (...)."""
+        of_noise = np.linalg.norm(functions.real @ self.to_residues @ self.noise, axis=-1)
+        return np.hypot(DAMPING_SHARE * np.hypot(damping, functions.imag @ self.typical), NOISE_SHARE * of_noise)
 
 
 def _outside_of_gap(positions: np.ndarray, edges: tuple[float, float], beta: float) -> np.ndarray:
@@ -109,15 +111,15 @@ def _outside_of_gap(positions: np.ndarray, edges: tuple[float, float], beta: flo
     return np.minimum(1, LEAK + carriers + expit((beyond_edges / gap - 0.7) / 0.06))
 
 
-def maximum_entropy(kernel: np.ndarray, data: np.ndarray, expected: np.ndarray, noise: float) -> np.ndarray:
-    """The a (P,) > 0 that minimises |kernel a − data|²/(2 noise²) + Σ_p [a ln(a/expected) − a].
+def maximum_entropy(kernel: np.ndarray, data: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """The a (P,) > 0 that minimises |kernel a − data|²/2 + Σ_p [a ln(a/expected) − a].
 
     It has the form a = expected × exp(λ·rows), and λ minimises a convex function, which Newton's method does here.
     """
     left, values, _ = np.linalg.svd(kernel * np.sqrt(expected), full_matrices=False)
-    kept = values > 1e-3 * noise
+    kept = values > min(1e-3, values[0] / 2)
     whitening = (left[:, kept] / values[kept]).T
-    rows, targets, stiffness = whitening @ kernel, whitening @ data, (noise / values[kept]) ** 2
+    rows, targets, stiffness = whitening @ kernel, whitening @ data, values[kept] ** -2
 
     def spectrum(multipliers: np.ndarray) -> np.ndarray:
         return expected * np.exp(np.minimum(multipliers @ rows, 100))

@@ -8,7 +8,6 @@ import numpy as np
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.problem import Green
 from scgw_kernel.results import Result
-from scgw_kernel.runtime.divided import Divided
 from scgw_kernel.runtime.team import ALONE, Team
 from scgw_kernel.solver.solution import StoredSolution
 from scgw_kernel.storage.checkpoint import read_progress, write_progress
@@ -41,18 +40,17 @@ def write_solution(path: Path, solution: StoredSolution, screened: np.ndarray | 
     )
 
 
-def read_solution(path: Path, team: Team = ALONE, with_green_in_time: bool = True) -> StoredSolution:
-    """With this rank's share of G(τ) and Σ(τ). Without the first, `green.time` has no elements."""
+def read_solution(path: Path, team: Team = ALONE) -> StoredSolution:
+    """With this rank's share of G(τ) and Σ(τ)."""
     with reading(path, "solution") as file:
         grid = {name: dataset[()] for name, dataset in file["grid"].items()}
         grid.update(beta=float(grid["beta"]), product=int(grid["product"]))
         green = file["green"]
-        in_time = read_divided(green["tau"], team) if with_green_in_time else Divided.zeros((0, 0), float, team)
         return StoredSolution(
             settings=read_settings(file),
             problem=read_problem(file),
             grid=TimeGrid(**grid),
-            green=Green(float(green["mu"][()]), in_time, green["density"][()]),
+            green=Green(float(green["mu"][()]), read_divided(green["tau"], team), green["density"][()]),
             progress=read_progress(file, team),
             start=read_start(file),
             hartree=file["hartree"][()],

@@ -15,6 +15,9 @@ from scgw_kernel.runtime.journal import Block, Blocks
 from scgw_kernel.system.gaussians import radials, wigner_matrix
 from scgw_kernel.system.system import System
 
+# Up to this many functions, the calls of a sparse product cost more than a dense one.
+LARGEST_DENSE = 64
+
 
 class Representation:
     """How the group acts on the Bloch sums Σ_L exp(ik·L) f(r − L) of the functions of `mol`."""
@@ -27,6 +30,8 @@ class Representation:
         self._atom_of = np.repeat([r.atom for r in self._radials], [2 * r.l + 1 for r in self._radials])
         self._sites = SiteMap.of(self.mesh.group, system.crystal.sites) if system.crystal else None
         self._rotation = functools.lru_cache(maxsize=64)(self._rotation_without_phases)
+        is_small = self.size <= LARGEST_DENSE
+        self._quick_rotation = functools.cache(lambda g: self._rotation(g).toarray()) if is_small else self._rotation
 
     def matrix(self, operation: int, point: int) -> csr_array:
         """D such that coefficients c at the mesh point become D c at its image, or D c* with time reversal."""
@@ -40,9 +45,17 @@ class Representation:
     def pulled_back(self, operation: int, image: np.ndarray, matrices: np.ndarray) -> np.ndarray:
         """D† M D for a spatial operation, with M (C, N, N) at the image of any fractional momentum."""
         assert self._sites is not None
-        transposed, phases = self._rotation(operation).T, self._sites.phases(operation, image)[self._atom_of]
-        rotated = np.array([(transposed @ (transposed @ matrix).T).T for matrix in matrices])
-        return phases.conj()[:, None] * rotated * phases
+        phases = self._sites.phases(operation, image)[self._atom_of]
+        return phases.conj()[:, None] * _rotated(self._quick_rotation(operation).T, matrices) * phases
+
+    def pushed_forward(self, operation: int, images: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+        """D M D†, or D M* D† with time reversal, for matrices (P, C, N, N) whose momenta go to the `images` (P, 3)."""
+        assert self._sites is not None
+        group = self.mesh.group
+        phases = np.array([self._sites.phases(operation, image) for image in images])[:, None, self._atom_of]
+        rotation = self._quick_rotation(operation % len(group.spatial))
+        rotated = _rotated(rotation, conjugate_if(group.antiunitary[operation], matrices))
+        return phases[..., None] * rotated * phases.conj()[..., None, :]
 
     def image(self, coefficients: np.ndarray, point: int) -> np.ndarray:
         """The functions at any mesh point, given those at its parent."""
@@ -60,6 +73,14 @@ class Representation:
             row = radial.start + offsets[radial.atom]
             matrix[row : row + 2 * radial.l + 1, radial.functions] = wigner[radial.l]
         return csr_array(matrix)
+
+
+def _rotated(rotation: np.ndarray | csr_array, matrices: np.ndarray) -> np.ndarray:
+    """R M Rᵀ for a real R and matrices (..., N, N)."""
+    if isinstance(rotation, np.ndarray):
+        return rotation @ matrices @ rotation.T
+    flat = matrices.reshape(-1, *matrices.shape[-2:])
+    return np.array([(rotation @ (rotation @ matrix).T).T for matrix in flat]).reshape(matrices.shape)
 
 
 def little_group_average(

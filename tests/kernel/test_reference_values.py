@@ -44,16 +44,16 @@ def test_metal_is_reported_as_one_with_or_without_symmetry(solved):
 def test_interpolation_is_exact_on_the_mesh_and_keeps_degeneracies(solved, tmp_path):
     import numpy as np
 
-    from scgw_kernel.analysis.band_path import BandPath
     from scgw_kernel.analysis.path_green import PathGreen, green_on_mesh
+    from scgw_kernel.analysis.zone.model import ZoneModel
     from scgw_kernel.runtime.backend import Backend
     from scgw_kernel.system.system import System
 
     solution = solved(systems.SILICON).solution
     mesh = solution.problem.mesh
     off_mesh = np.array([[0.5, 0, 0.5], [0.17, 0, 0.17], [0.5, 0.5, 0.5]])  # X, along Δ, and L
-    path = BandPath(np.concatenate([mesh.points, off_mesh]), np.zeros(len(mesh) + 3), {})
-    on_path = PathGreen(solution, System.build(solution.settings), path, Backend()).green()[0]
+    model = ZoneModel(solution, System.build(solution.settings), Backend())
+    on_path = PathGreen(solution, model, np.concatenate([mesh.points, off_mesh]), Backend()).green()[0]
     on_mesh = green_on_mesh(solution, Backend())[0]
     for k, parent in enumerate(mesh.parent):
         assert on_path[k].levels == pytest.approx(on_mesh[parent].levels, abs=1e-9)

@@ -6,12 +6,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scgw_kernel.analysis.band_structure import Sampling
 from scipy.integrate import quad
 from scipy.optimize import minimize_scalar
 
 from scgw_kernel.analysis.band_edges import Frontier, Quasiparticle, strongest_pole
-from scgw_kernel.analysis.band_path import BandPath, band_path
+from scgw_kernel.analysis.band_path import band_path
 from scgw_kernel.analysis.nevanlinna import Continuation
 from scgw_kernel.analysis.spectral_function import LocalGreen
 from scgw_kernel.api import load_spectra
@@ -140,36 +139,6 @@ def test_paths():
     )
     with pytest.raises(InputError, match="no point 'M'"):
         path(path="GAMMA-M")
-
-
-@pytest.mark.parametrize("on_mesh", [0.5, 0.8], ids=["far", "nearer than the path"])
-def test_a_minimum_between_points_is_found_wherever_the_mesh_lies(on_mesh):
-    along = np.linspace(0, 1, 5)
-    path = BandPath(np.outer(along, [1, 0, 0]), along, {0: "GAMMA", 4: "X"})
-    sampling = Sampling(np.array([[0, 0, 0], [on_mesh, 0, 0]]), path, 1)
-    frontiers = [Frontier.of_levels(np.array([-0.1 - k**2, 0.2 + (k - 0.85) ** 2])) for k in (0, on_mesh, *along)]
-    assert sampling.gap([frontiers]) == pytest.approx(0.3)
-
-
-@pytest.mark.parametrize("mu", [-0.1005, 0.2005], ids=["valence", "conduction"])
-def test_an_edge_whose_pole_lies_just_beyond_mu_keeps_its_band(mu):
-    along = np.linspace(0, 1, 21)
-    path = BandPath(np.outer(along, [1, 0, 0]), along, {0: "GAMMA", 20: "X"})
-    frontiers = [
-        Frontier(1, Quasiparticle(-0.1 - (k - 0.2) ** 2 - mu, 0.8), Quasiparticle(0.2 + (k - 0.85) ** 2 - mu, 0.8))
-        for k in (0, *along)
-    ]
-    assert Sampling(np.zeros((1, 3)), path, 1).gap([frontiers]) == pytest.approx(0.3)
-
-
-@pytest.mark.parametrize("false_band_at, change", [(1, 0.01), (2, 0.3)], ids=["elsewhere", "at the edge"])
-def test_a_false_band_in_the_second_interpolation_counts_only_at_an_edge(false_band_at, change):
-    path = BandPath(np.array([[0.25, 0, 0], [0.5, 0, 0]]), np.arange(2), {0: "A", 1: "B"})
-    levels = np.array([[-0.1, 0.5], [-0.2, 0.4], [-0.3, 0.2]])
-    moved = levels + np.array([0, 0.01])
-    moved[false_band_at, 1] = -0.05
-    own, other = ([[Frontier.of_levels(row) for row in table]] for table in (levels, moved))
-    assert Sampling(np.zeros((1, 3)), path, 1).gap_change(own, other) == pytest.approx(change)
 
 
 def test_spectra_of_an_antiferromagnet(solved):

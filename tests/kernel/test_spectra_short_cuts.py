@@ -5,12 +5,11 @@ import pytest
 
 from scgw_kernel.analysis import nevanlinna
 from scgw_kernel.analysis.active_space import ActiveSpace, ShortCut
-from scgw_kernel.analysis.band_edges import Frontier
-from scgw_kernel.analysis.band_path import BandPath
 from scgw_kernel.analysis.compressed_sigma import CompressedSigma
-from scgw_kernel.analysis.path_green import OTHER_SHIFT, PathGreen, green_on_mesh
+from scgw_kernel.analysis.path_green import PathGreen
 from scgw_kernel.analysis.path_hamiltonian import LocalBasis
 from scgw_kernel.analysis.spectral_function import LocalGreen
+from scgw_kernel.analysis.zone.model import ZoneModel
 from scgw_kernel.arrays import adjoint, hermitian_part
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.integrals import quadrature
@@ -108,22 +107,13 @@ def test_the_short_cut_keeps_the_edges_of_a_crystal(solved, name):
     backend = Backend(2, memory=1e4)  # too little for all points at once
     sigma = CompressedSigma.of(solution.progress.sigma.dynamic, solution.grid, backend)
     short_cut = ShortCut(solution.grid.frequencies, sigma, WINDOW)
-    path = BandPath(np.array([[0, 0, 0], [0.2, 0, 0], [0.11, 0.23, 0.37]]), np.zeros(3), {})
-    interpolated = PathGreen(solution, System.build(solution.settings), path, backend)
-    plain, plain_other = interpolated.green()[-1], interpolated.green(OTHER_SHIFT)[-1]
-    interpolated.short_cut = short_cut
-    short = interpolated.green()[-1]
-
-    on_mesh = [green_on_mesh(solution, backend, way)[-1] for way in (short_cut, None)]
-    for fast, slow in zip(short + on_mesh[0], plain + on_mesh[1], strict=True):
+    momenta = np.array([[0, 0, 0], [0.2, 0, 0], [0.11, 0.23, 0.37]])
+    model = ZoneModel(solution, System.build(solution.settings), backend)
+    plain, short = (PathGreen(solution, model, momenta, backend, way).green()[-1] for way in (None, short_cut))
+    for fast, slow in zip(short, plain, strict=True):
         assert fast.levels == pytest.approx(slow.levels, abs=1e-9)
         assert edges_of([fast.frontier]) == pytest.approx(edges_of([slow.frontier]), abs=0.5 * MEV)
         assert fast.in_atomic == pytest.approx(slow.in_atomic, rel=1e-2)
-
-    before, after = [green.linearised_frontier for green in short], interpolated.linearised_frontiers(OTHER_SHIFT)[-1]
-    first, second = ([green.frontier for green in greens] for greens in (plain, plain_other))
-    moved = edges_of(map(Frontier.moved, first, before, after))
-    assert moved - edges_of(first) == pytest.approx(edges_of(second) - edges_of(first), rel=0.2, abs=0.05 * MEV)
 
 
 @pytest.mark.parametrize("name", long_except(CRYSTALS, "no inversion"))

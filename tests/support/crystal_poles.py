@@ -3,16 +3,19 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 from scipy.sparse import csr_array
 
 from scgw_kernel.arrays import adjoint, hermitian_part
 from scgw_kernel.problem import SelfEnergy
-from scgw_kernel.units import HARTREE_EV
 
 # In Ha. The poles are gathered on a grid of this step, and grow coarser beyond 2 Ha from μ.
 STEP = 1e-3
-# In Ha. A band is the peak of its spectral function this far from the real axis, which merges a small mesh's poles.
-BROADENING = 0.3 / HARTREE_EV
+# A band is the peak of its spectral function at a distance from the real axis which merges a small mesh's poles, as a
+# finer mesh would: this share of its own distance from the band edge, and two steps.
+BROADENING = 0.07
+# In Ha: how far from its linearised energy the peak of a band is sought. Satellites lie further out.
+REACH = 0.2
 
 
 class CrystalPoles:
@@ -82,11 +85,22 @@ class CrystalPoles:
         )
 
     def bands(self, count):
-        """(K, count) in Ha from μ, sorted: the highest peak of A in the orbital of each static level."""
-        energies = np.arange(-1.3, 1.5, STEP) + 1j * BROADENING
-        orbitals = np.linalg.eigh(self.static + hermitian_part(self.sigma(np.array([1e-3j]))[:, 0]))[1][..., :count]
-        inverses = energies[:, None, None] * np.eye(self.static.shape[-1]) - self.static[:, None] - self.sigma(energies)
-        spectra = -np.einsum("kin,kein->kne", orbitals.conj(), np.linalg.solve(inverses, orbitals[:, None])).imag
-        top = spectra.argmax(axis=2).clip(1, len(energies) - 2)[..., None]
-        before, at, after = (1 / np.take_along_axis(spectra, top + step, axis=2)[..., 0] for step in (-1, 0, 1))
-        return np.sort(energies.real[top[..., 0]] + STEP * (before - after) / (2 * (before + after - 2 * at)), axis=1)
+        """(K, count) in Ha from μ, sorted: the highest peak of the whole G, in the orbital of each static level."""
+        levels, orbitals = np.linalg.eigh(self.static + hermitian_part(self.sigma(np.array([1e-3j]))[:, 0]))
+        guesses, peaks = 0.8 * levels[:, :count], np.zeros((len(levels), count))
+        for k, band in np.ndindex(peaks.shape):
+            broadening = 2 * STEP + BROADENING * (abs(guesses[k, band]) - np.abs(guesses).min())
+            peaks[k, band] = self._peak(k, orbitals[k, :, band], guesses[k, band], broadening)
+        return np.sort(peaks, axis=1)
+
+    def _peak(self, k, orbital, guess, broadening):
+        def spectrum(energies):
+            points = np.atleast_1d(energies) + 1j * broadening
+            sigma = np.tensordot(1 / (points[:, None] - self.poles), self.residues[k], 1)
+            inverses = points[:, None, None] * np.eye(len(orbital)) - self.static[k] - sigma
+            return -(np.linalg.inv(inverses) @ orbital @ orbital.conj()).imag
+
+        energies = guess + np.arange(-REACH, REACH, broadening)
+        near = energies[spectrum(energies).argmax()]
+        bounds = near - broadening, near + broadening
+        return minimize_scalar(lambda e: -spectrum(e)[0], bounds=bounds, options={"xatol": 1e-6}).x

@@ -78,9 +78,4 @@ class StaticDressing:
     def line_shapes(
         self, bands: np.ndarray, expectations: np.ndarray, energies: np.ndarray, broadening: float
     ) -> np.ndarray:
-        return sharp_lines(bands, energies, broadening)
-
-
-def sharp_lines(bands: np.ndarray, energies: np.ndarray, broadening: float) -> np.ndarray:
-    """Lorentzians (B, E) of unit weight."""
-    return broadening / np.pi / ((energies - bands[:, None]) ** 2 + broadening**2)
+        return broadening / np.pi / ((energies - bands[:, None]) ** 2 + broadening**2)

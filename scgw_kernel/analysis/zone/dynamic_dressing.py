@@ -13,9 +13,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from scgw_kernel.analysis.level_errors import CORE_SHARE, continuation_error, sigma_diagonals, typical_element
+from scgw_kernel.analysis.level_errors import CORE_SHARE, sigma_diagonals, typical_element
 from scgw_kernel.analysis.spectral_function import LocalGreen, QuasiparticleGreen
-from scgw_kernel.analysis.zone.dressing import Dressed, Traits, sharp_lines
+from scgw_kernel.analysis.zone.dressing import Dressed, Traits
 from scgw_kernel.analysis.zone.equation import solve_bands
 from scgw_kernel.arrays import adjoint, hermitian_part, transform
 from scgw_kernel.axes.shared_poles import POLE_SPACING, SharedPoles
@@ -31,8 +31,8 @@ DEEP, SHELL_GAP = 1.3, 0.1
 STRETCH = 1.5
 # Beyond the window, ΔΣ fades out over this range of static levels.
 FADE = 0.5
-# The leading moments give Re Σ̃ in the window to about a tenth of this.
-TOLERANCE = 1e-4
+# The leading moments give Re Σ̃ in the window to about a thirtieth of this.
+TOLERANCE = 5e-4
 
 
 class DynamicDressing:
@@ -71,7 +71,6 @@ class DynamicDressing:
         self._poles, self.leading, functions, changes = world.on_root(continuation)
         self._change = CubicSpline(energies, changes @ self._poles.to_residues[:, : self.leading])
         self._functions = CubicSpline(energies, functions)
-        self._uncertainty = CubicSpline(energies, self._poles.uncertainty(functions.real))
         self._tables: dict[tuple[bytes, float], np.ndarray] = {}
         self.operators = _moments(solution, self._poles, backend)
 
@@ -107,9 +106,9 @@ class DynamicDressing:
         return Dressed(energies, weights, orbitals, strengths**2)
 
     def traits(self, bands: Dressed, expectations: np.ndarray) -> Traits:
-        energies = self._within_tables(bands.energies)
-        damping = -(self._functions(energies).imag * self._residues(expectations)).sum(axis=-1).clip(max=0)
-        errors = bands.weights * continuation_error(damping, self._uncertainty(energies))
+        functions = self._functions(self._within_tables(bands.energies))
+        damping = -(functions.imag * self._residues(expectations)).sum(axis=-1).clip(max=0)
+        errors = bands.weights * self._poles.error(functions, damping)
         # What has faded out of ΔΣ is unknown. In full, it would move a band by about a quarter of its energy.
         errors = np.hypot(errors, (1 - bands.strengths) * bands.energies / 4)
         errors[:, : self._deep] = self._core_errors
@@ -119,18 +118,17 @@ class DynamicDressing:
         self, bands: np.ndarray, expectations: np.ndarray, energies: np.ndarray, broadening: float
     ) -> np.ndarray:
         """G = 1/(z − E − Σ̃(z) + Re Σ̃(E)) for each band. No residue is negative, so A is positive and normalised."""
-        shapes, is_damped = sharp_lines(bands, energies, broadening), expectations.any(axis=1)
-        bands, residues = bands[is_damped], self._residues(expectations[is_damped])
+        residues = self._residues(expectations)
         levels = bands - (self._functions(self._within_tables(bands)).real * residues).sum(axis=1)
-        sigma = (residues @ self._at_energies(energies.tobytes(), broadening)).view(complex)
-        shapes[is_damped] = -(1 / (energies + 1j * broadening - levels[:, None] - sigma)).imag / np.pi
-        return shapes
+        real, imaginary = residues.astype(np.float32) @ self._at_energies(energies.tobytes(), broadening)
+        detuning, damping = (energies - levels[:, None]).astype(np.float32) - real, np.float32(broadening) - imaginary
+        return damping / (np.float32(np.pi) * (detuning**2 + damping**2))
 
     def _at_energies(self, energy_bytes: bytes, broadening: float) -> np.ndarray:
-        """The poles' functions as (P, 2E), with real and imaginary parts in turn. They are kept for the next k."""
+        """The poles' functions as (2, P, E), real parts first. They are kept for the next k."""
         if (key := (energy_bytes, broadening)) not in self._tables:
             functions = self._poles.functions(np.frombuffer(energy_bytes) + 1j * broadening)
-            self._tables[key] = np.ascontiguousarray(functions.T).view(float)
+            self._tables[key] = np.array([functions.real.T, functions.imag.T], np.float32, order="C")
         return self._tables[key]
 
     def _residues(self, expectations: np.ndarray) -> np.ndarray:

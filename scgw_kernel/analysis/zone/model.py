@@ -14,9 +14,9 @@ from pyscf import gto
 
 from scgw_kernel.analysis.interpolation import LatticeSeries, NearestImages
 from scgw_kernel.analysis.path_hamiltonian import Unfolding
-from scgw_kernel.arrays import adjoint, conjugate_if, hermitian_part
+from scgw_kernel.arrays import adjoint, hermitian_part
 from scgw_kernel.axes.kmesh import KMesh, kept_by
-from scgw_kernel.axes.spin import Spin
+from scgw_kernel.axes.spin import Spin, from_channels, to_channels
 from scgw_kernel.integrals import one_body
 from scgw_kernel.mean_field.band_model import band_model
 from scgw_kernel.runtime import spill
@@ -181,11 +181,14 @@ def _unfolded(matrices: np.ndarray, block: int, representation: Representation, 
     """One spin's (Nk, N, N) on a whole mesh, from (K, S, N, N) between atomic orbitals at its irreducible points."""
     mesh = representation.mesh
     whole = spill.zeros((len(mesh), *matrices.shape[2:]), complex)
-    for k, parent in enumerate(mesh.parent):
-        if spin.components == 1 and mesh.opposite[k] < k:
-            whole[k] = whole[mesh.opposite[k]].conj()
-            continue
-        turn = spin.spinors(representation.matrix(mesh.operation[k], mesh.irreducible[parent]).toarray(), k)
-        at_parent = matrices[parent, (block + int(mesh.exchanged[k])) % spin.blocks]
-        whole[k] = turn @ conjugate_if(mesh.conjugated[k], at_parent) @ adjoint(turn)
+    for operation in np.unique(mesh.operation).tolist():
+        points = np.flatnonzero(mesh.operation == operation)
+        at_parents = matrices[mesh.parent[points], (block + int(mesh.group.exchanges[operation])) % spin.blocks]
+        if spin.components == 1:
+            whole[points] = representation.pushed_forward(operation, mesh.points[points], at_parents[:, None])[:, 0]
+        else:
+            channels = representation.pushed_forward(
+                operation, mesh.points[points], to_channels(at_parents).swapaxes(0, 1)
+            )
+            whole[points] = from_channels(np.tensordot(spin.mixing[operation], channels, (1, 1)))
     return whole
