@@ -53,9 +53,8 @@ class Representation:
         assert self._sites is not None
         group = self.mesh.group
         phases = np.array([self._sites.phases(operation, image) for image in images])[:, None, self._atom_of]
-        rotation = self._quick_rotation(operation % len(group.spatial))
-        rotated = _rotated(rotation, conjugate_if(group.antiunitary[operation], matrices))
-        return phases[..., None] * rotated * phases.conj()[..., None, :]
+        phased = phases[..., None] * conjugate_if(group.antiunitary[operation], matrices) * phases.conj()[..., None, :]
+        return _rotated(self._quick_rotation(operation % len(group.spatial)), phased)
 
     def image(self, coefficients: np.ndarray, point: int) -> np.ndarray:
         """The functions at any mesh point, given those at its parent."""

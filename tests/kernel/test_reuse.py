@@ -33,6 +33,7 @@ def outcome_of(run):
         "spectral points": str(np.round(spectra.kpoints, 6).tolist()),
         "energies": len(spectra.energies),
         "window": float(np.ptp(spectra.energies)),
+        "highest density": float(spectra.dos.max()),
         "highest peak": float(spectra.spectral_function.max()),
     }
 

@@ -30,7 +30,12 @@ def test_stored_files_open_and_agree_with_each_other(folder):
 
 def test_runs_go_on_from_stored_files(folder):
     values, stored = tomllib.loads((folder / "input.toml").read_text()), load_result(folder)
+    lowest_on_path = load_spectra(folder).bands[0, :, 1].min()
     tighter = Run(changed(values, solver={"energy_tolerance": 1e-9}), folder).solve().spectra().result
-    assert tighter.iterations > stored.iterations and tighter.gap_ev == pytest.approx(stored.gap_ev, abs=1e-3)
+    assert tighter.iterations > stored.iterations
+    assert tighter.mesh_gap_ev == pytest.approx(stored.mesh_gap_ev, abs=1e-3)
+    assert tighter.bands.vbm.energy_ev == pytest.approx(stored.bands.vbm.energy_ev, abs=1e-3)
+    # The stored conduction edge is from a parabola through three far points, 1.5 eV too low, as its error says.
+    assert tighter.bands.cbm.energy_ev == pytest.approx(lowest_on_path, abs=5e-3)
     resumed = Run(values, folder / "unfinished-thc").solve().result
     assert resumed.system.method == "thc" and resumed.energy.total == pytest.approx(stored.energy.total, abs=1e-4)

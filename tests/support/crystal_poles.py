@@ -1,13 +1,20 @@
 """The G₀W₀ self-energy of a small crystal as a sum over the poles of the RPA, and the bands that it gives."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.sparse import csr_array
 
+from scgw_kernel.analysis.zone.bands import ZoneBands
+from scgw_kernel.analysis.zone.dynamic_dressing import DynamicDressing
+from scgw_kernel.analysis.zone.model import ZoneModel
 from scgw_kernel.arrays import adjoint, hermitian_part
 from scgw_kernel.problem import SelfEnergy
+from scgw_kernel.runtime.backend import Backend
+from scgw_kernel.system.system import System
+from scgw_kernel.units import HARTREE_EV
 
 # In Ha. The poles are gathered on a grid of this step, and grow coarser beyond 2 Ha from μ.
 STEP = 1e-3
@@ -104,3 +111,37 @@ class CrystalPoles:
         near = energies[spectrum(energies).argmax()]
         bounds = near - broadening, near + broadening
         return minimize_scalar(lambda e: -spectrum(e)[0], bounds=bounds, options={"xatol": 1e-6}).x
+
+
+class Comparison(NamedTuple):
+    """Of the bands on the mesh within 15 eV of the gap. A miss is our value less the exact one."""
+
+    coverage: float  # the share that lie within their errors
+    rms_miss_ev: float
+    median_error_ev: float
+    edge_miss_ev: float  # the larger of the two, before they are moved to the solver's
+    width_miss_ev: float
+    width_error_ev: float
+
+
+def compared_with_poles(poles, count=8):
+    """Our bands, from Σ̃(τ) alone, against the lowest `count` of the exact ones."""
+    exact, solution, filled = HARTREE_EV * poles.bands(count), poles.as_solution(), poles.filled
+    mesh, mu = solution.problem.mesh, solution.green.mu
+    top, bottom = exact[:, filled - 1].max(), exact[:, filled].min()
+    edges = {"vbm_ev": top + HARTREE_EV * mu, "cbm_ev": bottom + HARTREE_EV * mu}
+    solution = replace(solution, result=solution.result.model_copy(update=edges))
+    model = ZoneModel(solution, System.build(solution.settings), Backend())
+    bands = ZoneBands(model, DynamicDressing(solution, 15 / HARTREE_EV, Backend()), mu)
+    found = bands.described(mesh.points[mesh.irreducible])
+    ours, errors = (HARTREE_EV * values[:, 0, :count] for values in (found.energies, found.errors))
+    misses, is_near = ours - exact, (exact > top - 15) & (exact < bottom + 15)
+    at_top, at_bottom = ours[:, filled - 1].max() - top, ours[:, filled].min() - bottom
+    return Comparison(
+        np.mean((np.abs(misses) <= errors)[is_near]),
+        np.sqrt(np.mean(misses[is_near] ** 2)),
+        np.median(errors[is_near]),
+        max(abs(at_top), abs(at_bottom)),
+        at_top - (ours.min() - exact.min()),
+        errors.flat[ours.argmin()],
+    )

@@ -90,6 +90,8 @@ CHANGES = {
     "spectra.window_ev": Change(MOLECULE, 5),
     "spectra.energies": Change(MOLECULE, 31),
     "spectra.broadening_ev": Change(MOLECULE, 0.5),
+    "spectra.continuation": Change(changed(CRYSTAL, solver={"scheme": "scgw", "energy_tolerance": 1e-5}), "nevanlinna"),
+    "spectra.dos_kmesh": Change(CRYSTAL, 4),
     "spectra.plot_format": Change(MOLECULE, "svg"),
     "runtime.device": Change(MOLECULE, "gpu", matters=False),
     "runtime.threads": Change(MOLECULE, 2, matters=False),

@@ -84,13 +84,14 @@ def masses_at(
         misfit = np.einsum("di,ij,dj->d", DIRECTIONS, tensor, DIRECTIONS) - on_axes
         if np.abs(misfit).max() > WARPED * max(np.abs(on_axes).max(), 1 / HEAVIEST):
             return EffectiveMass(band=band, along=along)
+        tensor = tensor.round(6) + 0.0  # the digits beyond are noise, and would turn the axes of equal masses
         principal, axes = np.linalg.eigh(tensor)
         return EffectiveMass(
             band=band,
             along=along,
             inverse_tensor=tensor.tolist(),
             principal=list(map(mass, principal)),
-            axes=axes.T.tolist(),
+            axes=(axes.T.round(6) + 0.0).tolist(),
         )
 
     return [record(int(band), values) for band, values in zip(members[::together], curvatures.T, strict=True)]
