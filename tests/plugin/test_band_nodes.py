@@ -16,7 +16,7 @@ from tests.plugin.stand_ins import finished
 from tests.support import systems
 from tests.support.systems import changed
 
-# The path has every point of the mesh, and no other between which an edge could lie.
+# The path has every point of the mesh, and no other. The edges of the whole zone may lie off it.
 MESH_PATH = [["A", [0, 0, 0]], ["B", [1 / 3, 0, 0]]]
 SPECTRA = {"path": MESH_PATH, "points": 2, "energies": 11, "window_ev": 0.05, "plot_format": "none"}
 CRYSTALS = {
@@ -63,7 +63,9 @@ def parsed(solved, code):
 )
 def test_aiidas_find_bandgap_gives_our_gap(parsed, name, scheme, electrons):
     outputs = parsed(name, scheme)[0].outputs
-    assert find_bandgap(outputs.band_structure) == (True, pytest.approx(outputs.gap.value, abs=1e-4))
+    mesh_gap = outputs.output_parameters["mesh_gap_ev"]
+    assert find_bandgap(outputs.band_structure) == (True, pytest.approx(mesh_gap, abs=1e-4))
+    assert outputs.gap.value <= mesh_gap and outputs.band_structure.get_array("errors").min() >= 0
     assert outputs.band_structure.get_array("occupations").sum() == 2 * electrons, "at two points"
 
 
