@@ -14,6 +14,8 @@ from aiida_scgw.parsers.arrays import spectra_in
 from aiida_scgw.queries import wording
 from aiida_scgw.queries.provenance import conclusion_of, conclusions_of, runs_behind
 from scgw_kernel.analysis import plots
+from scgw_kernel.analysis.figures.bands import plot_bands
+from scgw_kernel.analysis.figures.parts import FAILED_CHECK_TITLE, Run
 from scgw_kernel.analysis.names import system_name
 from scgw_kernel.errors import InputError
 from scgw_kernel.results import SCHEME_NAMES, Dielectric, Result, gap_text, with_error
@@ -222,6 +224,13 @@ class Findings:
     def spectra(self) -> SpectralData | None:
         return _arrays_of(self.job) if "spectral_function" in self.job.outputs else None
 
+    @property
+    def run(self) -> Run:
+        """The spectra with their result, for a plot."""
+        if (spectra := self.spectra) is None:
+            raise InputError(f"node {self.node.pk} has no spectra; give a work chain, or a job of scgw.spectra")
+        return Run(spectra, self.result)
+
     def figures(self) -> dict[str, Figure]:
         figures = plots.all_figures(self.spectra, self.result)
         if self.study is None:
@@ -229,11 +238,11 @@ class Findings:
         if self.is_comparison:
             runs = {_scheme_of(job): job for job in self.jobs}
             jobs = [runs[_key_of(point)] for point in self.study["points"]]
-            study = plots.compared_bands([(_arrays_of(job), _result_of(job)) for job in jobs])
+            study = plot_bands([Run(_arrays_of(job), _result_of(job)) for job in jobs], errors=False, start=True)
         else:
             study = study_plots.plot_study(self.study)
         if self.failed_checks:
-            study.suptitle(plots.FAILED_CHECK_TITLE, fontsize="medium")
+            study.suptitle(FAILED_CHECK_TITLE, fontsize="medium")
         return {"study": study} | figures
 
     def text(self) -> str:

@@ -10,6 +10,7 @@ import click
 
 from scgw_kernel import __version__
 from scgw_kernel.errors import ScgwError
+from scgw_kernel.plot_options import given_options, plot_options
 from scgw_kernel.runtime.console import log_to_standard_output
 
 if TYPE_CHECKING:
@@ -136,6 +137,25 @@ def selftest(needs_gpu: bool) -> None:
     from scgw_kernel.stages import launch, selftest
 
     sys.exit(launch.on_all_ranks(lambda world, stack: selftest.selftest(world, stack, needs_gpu)))
+
+
+@main.command()
+@click.argument("folders", nargs=-1, required=True, type=PATH)
+@click.option("-k", "--kind", type=click.Choice(["bands", "dos"]), default="bands", show_default=True)
+@plot_options
+@click.option("-o", "--output", type=PATH, help="A PNG, PDF, SVG or EPS file. Default: scgw-KIND.pdf.")
+def plot(folders: tuple[Path, ...], kind: str, output: Path | None, **options: Any) -> None:
+    """Plot the bands or the density of states of one output folder, or of several in one figure."""
+    from scgw_kernel import plots
+
+    output, draw = output or Path(f"scgw-{kind}.pdf"), plots.plot_bands if kind == "bands" else plots.plot_dos
+    with _errors_reported():
+        figure = draw(*folders, **given_options(options, kind))
+        try:
+            plots.save(figure, output)
+        except OSError as error:
+            raise click.FileError(str(output), error.strerror) from None
+    click.echo(f"Wrote {output}")
 
 
 @main.command()

@@ -8,6 +8,7 @@ import click
 from aiida.cmdline.utils import decorators, echo
 
 from aiida_scgw.cli.common import (
+    NodeOrLatestRun,
     input_errors_reported,
     node_argument,
     parse_mesh,
@@ -15,6 +16,7 @@ from aiida_scgw.cli.common import (
     print_failed_checks,
     scheme_option,
 )
+from scgw_kernel.plot_options import given_options, plot_options
 from scgw_kernel.results import SCHEME_NAMES, WITH_SCREENING, with_error
 
 FILE = click.Path(dir_okay=False, path_type=Path)
@@ -145,29 +147,38 @@ def export(form: str | None, output: Path | None, **filters: Any) -> None:
 
 
 @data.command()
-@node_argument
+@click.argument("nodes", nargs=-1, required=True, type=NodeOrLatestRun())
 @scheme_option
 @click.option(
     "-k",
     "--kind",
     type=click.Choice(["study", "bands", "dos", "convergence"]),
-    help="Default: the first of these that exists.",
+    help="Default: the first of these that exists; for several nodes, or with any option below, the bands.",
 )
-@click.option("-o", "--output", type=FILE, help="A PNG, SVG or PDF file. Default: scgw-PK-KIND.png.")
+@plot_options
+@click.option("-o", "--output", type=FILE, help="A PNG, PDF, SVG or EPS file. Default: scgw-PK-KIND.png.")
 @decorators.with_dbenv()
-def plot(node: Any, scheme: str | None, kind: str | None, output: Path | None) -> None:
-    """Plot a study, the spectral function, the density of states or the convergence."""
+def plot(nodes: tuple[Any, ...], scheme: str | None, kind: str | None, output: Path | None, **options: Any) -> None:
+    """Plot a study or the convergence of a node, or the bands or the density of states of one node or several."""
+    from aiida_scgw import plots
     from aiida_scgw.findings import Findings
 
+    options = given_options(options, kind)
     with input_errors_reported():
-        findings = Findings.of(node, scheme)
-        figures = findings.figures()
-        kind = kind or next(iter(figures))
-        if kind not in figures:
-            raise ValueError(f"node {node.pk} has no '{kind}' plot; it has {', '.join(figures)}")
-        output = output or Path(f"scgw-{node.pk}-{kind}.png")
-        figures[kind].savefig(output, dpi=200)
-    _introduce(findings, names_the_run=kind != "study")
+        found = [Findings.of(node, scheme) for node in nodes]
+        kind = kind or ("bands" if options or len(nodes) > 1 else None)
+        if kind in ("bands", "dos"):
+            figure = (plots.plot_bands if kind == "bands" else plots.plot_dos)(*(own.run for own in found), **options)
+        elif len(nodes) > 1:
+            raise ValueError(f"the plot '{kind}' is of one node; give one, or choose --kind bands or dos")
+        else:
+            figures = found[0].figures()
+            if (kind := kind or next(iter(figures))) not in figures:
+                raise ValueError(f"node {nodes[0].pk} has no '{kind}' plot; it has {', '.join(figures)}")
+            figure = figures[kind]
+        plots.save(figure, output := output or Path(f"scgw-{nodes[0].pk}-{kind}.png"))
+    for findings in found:
+        _introduce(findings, names_the_run=kind != "study")
     echo.echo_success(f"wrote {output}")
 
 

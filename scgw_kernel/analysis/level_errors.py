@@ -47,7 +47,8 @@ def static_level_errors(solution: StoredSolution, orbitals: np.ndarray, backend:
         poles = SharedPoles.of(solution.grid, typical, (0.0, 0.0))
         functions = poles.functions(levels[is_unknown])
         sigma = (functions * (diagonals[is_unknown] @ (poles.to_residues @ poles.to_moments).T)).sum(axis=1)
-        return np.hypot(poles.error(functions, sigma.imag), sigma.real - table["sigma_c"][is_unknown])
+        distance = sigma.real - table["sigma_c"][is_unknown]
+        return table["weight"][is_unknown] * np.hypot(poles.error(functions, sigma.imag), distance)
 
     if (is_unknown := np.isnan(errors)).any():
         errors[is_unknown] = backend.world.on_root(lambda: anew(is_unknown))

@@ -4,7 +4,7 @@
 
 Each N_p is a Gaussian about as wide as the distance to its neighbours, so the poles add up to a continuum. The residues
 A_p are one fixed linear map of Σ̃(k, τ). They are therefore as smooth in k as the data, keep the crystal's symmetry, and
-may be interpolated. Sharing the poles among matrix elements follows Zhang and Gull, Phys. Rev. B 110, 235131.
+may be interpolated. Sharing the poles among matrix elements follows Zhang, Yu and Gull, PRB 110, 235131.
 
 The map is found once, in two steps. The maximum-entropy spectrum a_p of a typical diagonal element tells where the
 weight lies. Then A minimises Σ_τ |K A − Σ̃|²/σ² + Σ_p A_p²/a_p, where K is the free propagator and σ(τ) the misfit

@@ -8,6 +8,7 @@ from scgw_kernel.analysis import plots
 from scgw_kernel.analysis.band_path import band_path
 from scgw_kernel.analysis.causal_sigma import with_causal_long_range
 from scgw_kernel.analysis.crystal_spectra import crystal_spectra
+from scgw_kernel.analysis.figures.parts import save
 from scgw_kernel.analysis.gaps import with_gaps
 from scgw_kernel.analysis.molecule_spectra import molecule_spectra
 from scgw_kernel.analysis.tables import all_tables
@@ -49,7 +50,7 @@ def compute_spectra(settings: Settings, solution_path: Path, folder: Path, backe
     def draw(suffix: str) -> None:
         for name, figure in list(plots.all_figures(data, result).items())[world.rank :: world.size]:
             with atomically(folder / f"{name}.{suffix}") as partial:
-                figure.savefig(partial, format=suffix, dpi=200)
+                save(figure, partial, suffix)
 
     if settings.spectra.plot_format != "none":
         world.collect(lambda: draw(settings.spectra.plot_format))

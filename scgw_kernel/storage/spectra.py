@@ -10,7 +10,7 @@ from scgw_kernel.results import SPECTRA_FILE, Result
 from scgw_kernel.runtime.team import Team
 from scgw_kernel.spectra import SpectralData
 from scgw_kernel.storage.divided import Share, write_together
-from scgw_kernel.storage.files import disk_errors_named, reading
+from scgw_kernel.storage.files import disk_errors_named, reading, text
 
 TABLE_FILES = ("bands.csv", "dos.csv")
 PLOT_FILES = tuple(f"{name}.{suffix}" for name in ("bands", "dos", "convergence") for suffix in ("png", "svg", "pdf"))
@@ -32,6 +32,12 @@ def write_spectra(
         file["result"] = result.model_dump_json()
 
     write_together(path, "spectra", team, fill, {"orbital_spectral_function": Share(by_orbital)})
+
+
+def read_spectra_result(path: Path) -> Result:
+    """The result that the spectra were written with."""
+    with reading(path, "spectra") as file:
+        return Result.model_validate_json(text(file["result"]))
 
 
 def read_spectra(path: Path) -> SpectralData:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from scgw_kernel.analysis.plots import between_points
+from scgw_kernel.analysis.figures.bands import between_points
 from scgw_kernel.api import load_solution, load_spectra
 from tests.support.systems import ANTIFERROMAGNETS, changed
 
