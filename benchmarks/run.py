@@ -14,6 +14,7 @@ from typing import Any
 
 import tomli_w
 from dense import dense
+from ladders import ladder_gaps, ladder_scaling
 from materials import budget, materials, oxides, predictions, release_iteration, release_paper
 from measure import Measurement, disk_bytes, measure, rate
 from ranks import launches, several_ranks
@@ -132,7 +133,7 @@ def scaling(scratch: Path) -> None:
 
 
 ON_MATERIALS = release_iteration, release_paper, budget, predictions, oxides, materials, dense
-ON_SCHEMES = gw100, published_gaps, qsgw_starts, pyscf_g0w0
+ON_SCHEMES = gw100, published_gaps, qsgw_starts, pyscf_g0w0, ladder_gaps, ladder_scaling
 ON_SPIN = spin_orbit, silicon_split_off, antiferromagnet, mno, mno_iteration
 EVERY = small, large, whole, scaling, *ON_MATERIALS, several_ranks, launches, *ON_SCHEMES, *ON_SPIN
 PARTS = {part.__name__: part for part in EVERY}

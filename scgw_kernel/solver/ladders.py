@@ -5,6 +5,7 @@ The steps are the RPA's static W, the kernel that it gives between the pairs, an
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from scgw_kernel.gw.contraction import Bubble
 from scgw_kernel.gw.functional import Functional
 from scgw_kernel.gw.ladders import Pairs, Unstable
 from scgw_kernel.gw.pairs import PairBands, PairKernel, bands_in_window
-from scgw_kernel.problem import LOWER_RANK_FACTOR, Green, Problem
+from scgw_kernel.problem import LOWER_RANK_FACTOR, Green, Orbitals, Problem
 from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.progress import progress
@@ -56,21 +57,21 @@ class Ladders:
 
     def bubble(self, green: Green, grid: TimeGrid, rpa: Functional) -> Bubble:
         """See `gw.functional.VertexCorrection`."""
-        problem, world = rpa.problem, self.backend.world
         assert green.orbitals is not None, "the ladders need the G of a static potential"
         # Eigenvectors have a free choice, and the ranks share vertices between them.
-        orbitals = world.broadcast(green.orbitals)
-        require_insulator(self.settings, problem, orbitals.levels)
-        all_bands = bands_in_window(problem, orbitals, self.window)
+        orbitals = self.backend.world.broadcast(green.orbitals)
+        require_insulator(self.settings, rpa.problem, orbitals.levels)
+        return self.added_to(rpa.contraction.bubble(green, grid), orbitals, rpa)
 
-        bubble = rpa.contraction.bubble(green, grid)
-        stored = self._stored(bubble)
+    def added_to(self, bubble: Bubble, orbitals: Orbitals, rpa: Functional) -> Bubble:
+        """The RPA's bubble of these orbitals, with the ladders. One that is held is changed in its place."""
+        problem, world, stored = rpa.problem, self.backend.world, self._stored(bubble)
         static, constant = static_screening(stored, rpa, self.backend)
-        for bands in all_bands:
+        for bands in bands_in_window(problem, orbitals, self.window):
             kernel = rpa.contraction.pair_kernel(bands, static, self.accuracy, self.is_rough)
             source = _PairSource(problem, bands, kernel, constant)
-            world.together(lambda source=source: self._require_stable(source))  # type: ignore[misc]
-            world.together(lambda source=source: self._add_gains(stored, source))  # type: ignore[misc]
+            world.together(partial(self._require_stable, source))
+            world.together(partial(self._add_gains, stored, source))
             del kernel, source
         if bubble.is_held:
             return bubble

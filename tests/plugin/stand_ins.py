@@ -86,7 +86,8 @@ def replace_children(monkeypatch, code, changes_for):
         solver, basis = settings.solver, settings.hamiltonian.basis
         system = {"kmesh": settings.structure.mesh, "basis": basis, "orbitals": len(basis)}
         gap = {"scgw": 20.0, "qsgw": 19.0, "g0w0": 18.0}[solver.scheme] + 1 / math.prod(settings.structure.mesh)
-        own = {"scheme": solver.scheme, "beta": solver.beta, "finite_size": solver.finite_size, "gap_ev": gap}
+        own = {"scheme": solver.scheme, "beta": solver.beta, "finite_size": solver.finite_size}
+        own |= {"screening": solver.screening, "gap_ev": gap - 0.5 * (solver.screening == "ladder")}
         result = result_with(system, **own | changes_for(settings))
         result["thermodynamics"]["temperature_k"] = 315775 / solver.beta
         return result

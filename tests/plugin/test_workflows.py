@@ -235,7 +235,7 @@ def test_launch_submits_a_file_and_a_cleaned_job_is_recomputed(daemon, computer,
 
 
 @pytest.mark.long
-def test_launch_compare_runs_all_schemes_on_one_set_of_integrals(code, solved, tmp_path, monkeypatch):
+def test_launch_compare_runs_all_schemes_on_one_set_of_integrals(daemon, code, solved, tmp_path, monkeypatch):
     values = changed(systems.HELIUM, solver={"start": "lda", "beta": 60}, spectra={"points": 10, "energies": 101})
     monkeypatch.chdir(tmp_path)
     shown = invoke(main, "launch", "compare", write_input(values, tmp_path), "-X", code.full_label, "-P", "fast")
