@@ -94,7 +94,12 @@ def _from_quasiparticles(
         other = scheme.quasiparticles(found.source, state.green, state.sigma, OTHER_SMOOTHING).potential
         source = found.source + other - found.potential
         green = quasiparticle_green(dyson, source)
-        following = scheme.quasiparticles(source, green, scheme.functional(green, dyson.grid).sigma).potential
+        if scheme.functional.ladders and scheme.evaluator.difference:  # they make a whole evaluation dear
+            sigma = scheme.evaluator.sketch(green, dyson, FULL).sigma
+        else:
+            sigma = scheme.functional(green, dyson.grid).sigma
+        following = scheme.quasiparticles(source, green, sigma).potential
+        del sigma
         continuation = CONTINUATION_FACTORS[scheme.solver.qsgw_mode] * (shifts(other) + shifts(following))
     cheapest, potential = scheme.functional, found.potential
     if lower_rank:
