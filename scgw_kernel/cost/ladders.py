@@ -16,8 +16,6 @@ from scgw_kernel.units import BOHR_ANGSTROM, HARTREE_EV
 
 # In Ha: a typical gap, by which the conduction bands lie above those of free electrons.
 GAP = 0.15
-# The bands that reach into the window somewhere in the zone, over their mean number there.
-REACHING = 1.25
 # In Ha. A wider window takes in the core levels too.
 CORE_DEPTH = 10.0
 
@@ -36,9 +34,18 @@ class PairSizes(NamedTuple):
         if structure.lattice is not None:
             volume = abs(float(np.linalg.det(structure.lattice))) / BOHR_ANGSTROM**3
             top = (6 * math.pi**2 * valence / volume) ** (2 / 3) / 2 + GAP + window
-            free = REACHING * volume * (2 * top) ** 1.5 / (6 * math.pi**2) - valence
+            free = volume * (2 * top) ** 1.5 / (6 * math.pi**2) - valence
             conduction = min(system.orbital_count - filled, free)
         return cls(system.components * valence, system.components * max(1.0, conduction))
+
+
+def course_with_ladders(course: Course, method: str) -> Course:
+    """The error of the window takes one more evaluation, and a sketch serves the test of the continuation."""
+    if method == "df":
+        return course._replace(wholes=course.wholes + 1)
+    return course._replace(
+        wholes=course.wholes - course.takes_sketches, lowers=course.lowers + 1 + course.takes_sketches
+    )
 
 
 def ladders(s: Sizes, system: System, course: Course, method: str) -> Cost:
@@ -51,7 +58,7 @@ def ladders(s: Sizes, system: System, course: Course, method: str) -> Cost:
 
 def _summation(s: Sizes, bands: PairSizes, functions: float, is_rough: bool) -> tuple[float, float, float]:
     """At one q and spin: the amplitudes that K is applied to, and the operations and bytes of all the rest."""
-    pairs, rank = s.nk * bands.valence * bands.conduction / REACHING, BLOCKS[is_rough] * functions
+    pairs, rank = s.nk * bands.valence * bands.conduction, BLOCKS[is_rough] * functions
     flop, word = (2, 8) if s.nk == 1 and s.components == 1 and s.is_real else (8, 16)
     if pairs <= max(FEW_PAIRS[is_rough], rank):
         return pairs, flop * pairs * (6 * pairs**2 + s.times * functions**2), 5 * word * pairs**2
@@ -76,18 +83,22 @@ def _exact(s: Sizes, bands: PairSizes, course: Course) -> Cost:
 def _by_thc(s: Sizes, bands: PairSizes, course: Course, accuracy: float) -> Cost:
     rate, word = (0.5, 8) if s.has_drafts else (1.0, 16)
 
-    def on_rank(points: float, functions: float, accuracy: float) -> tuple[float, float]:
+    def on_rank(points: float, functions: float, accuracy: float) -> tuple[float, float, float]:
+        """The operations of an evaluation and of the one choice of the points, and the bytes."""
         holes, electrons = (min(points, -1.3 * math.log(MISSED * accuracy) * count / s.components) for count in bands)
         amplitudes, rest, memory = _summation(s, bands, functions, s.has_drafts)
         fields = s.nk * holes * electrons * s.components**2
         # Its small products, and its passes over the fields, run far below the full rate.
-        applied = rate * (s.k * amplitudes + 24) * fields * (900 + 16 * bands.valence)
+        applied = rate * (s.k * amplitudes + 24) * fields * (1050 + 16 * bands.valence)
         densities = rate * s.k * s.nk * bands.valence * bands.conduction * points * (8 * functions + 200)
         fit = rate * s.nk * (holes + electrons) * points * (4 * s.q + 2000 * s.components**2)
         values = word * s.nk * points * (2 * s.components * sum(bands) + (holes + electrons) / 2)
-        return s.spins * (applied + densities + fit + s.k * rest), max(memory + values / 4, values)
+        choice = 1100 * s.components**2 * points**2 * (min(s.nk, 60) + holes + electrons)
+        each = s.spins * (applied + densities + fit + s.k * rest)
+        return each, s.spins * choice, max(memory + values / 4, values)
 
-    whole, memory = on_rank(s.thc_points, s.screening_functions, accuracy)
+    whole, whole_choice, memory = on_rank(s.thc_points, s.screening_functions, accuracy)
     lower_accuracy = min(0.1, LOWER_RANK_FACTOR * accuracy)
-    lower = on_rank(LOWER_RANK_POINTS * s.thc_points, s.screening_functions / 2, lower_accuracy)[0]
-    return Cost(iteration=Stage(course.mean(whole, lower), memory=memory))
+    lower, lower_choice, _ = on_rank(LOWER_RANK_POINTS * s.thc_points, s.screening_functions / 2, lower_accuracy)
+    choices = whole_choice + (1 + course.takes_sketches) * lower_choice
+    return Cost(iteration=Stage(course.mean(whole, lower), choices / course.iterations, memory))

@@ -73,6 +73,9 @@ def _estimate(system: System, method: Literal["df", "thc"]) -> Estimate:
     has_quasiparticles = solver.scheme != "scgw"
     cost = INTERPRETER + integrals.one_body(s) + integrals.fitting_functions(s)
     course = iteration.Course.of(solver, s.has_drafts)
+    if solver.screening == "ladder":
+        course = ladders.course_with_ladders(course, method)
+        cost += ladders.ladders(s, system, course, method)
     cost += iteration.dyson_and_mixing(s, solver, course)
     cost += spectra.spectra(s, settings.spectra.points, settings.spectra.energies, has_quasiparticles)
     if method == "thc" or solver.start in FUNCTIONALS:
@@ -82,8 +85,6 @@ def _estimate(system: System, method: Literal["df", "thc"]) -> Estimate:
     else:
         cost += integrals.thc_fit(s) + integrals.screening_space(s) + iteration.thc_products(s, course)
         cost += iteration.screening(s, s.screening_functions, course.mean(1, 0.2))
-    if solver.screening == "ladder":
-        cost += ladders.ladders(s, system, course, method)
     return Estimate(method, cost, course.iterations, budget)
 
 

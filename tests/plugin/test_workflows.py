@@ -255,7 +255,7 @@ def test_launch_compare_runs_all_schemes_on_one_set_of_integrals(daemon, code, s
     assert "qsgw+ladder" in invoke(verdi, "data", "scgw", "list", "--screening", "ladder")
     assert "Error from ladder_window" in invoke(verdi, "data", "scgw", "show", node.pk, "--scheme", "qsgw+ladder")
     assert "ladder_window" not in invoke(verdi, "data", "scgw", "show", node.pk, "--scheme", "qsgw")
-    for own, text in (node, "QSGW, mode B"), (jobs_of(node, "spectra")[0], "sigma_c_ev"):
+    for own, text in (node, "QSGW, mode B"), (jobs_of(node, "spectra")[-1], "sigma_c_ev"):
         invoke(main, "report", own.pk, "-o", tmp_path / "report.html")
         assert text in (tmp_path / "report.html").read_text()
 
