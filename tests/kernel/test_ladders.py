@@ -132,6 +132,14 @@ def test_thc_and_the_separable_kernel_meet_the_exact_path(solved, tmp_path, monk
         assert edges_of(run.again(tmp_path / str(place)).solve()) == pytest.approx(edges_of(run), abs=1e-3)
 
 
+def test_a_window_that_holds_the_edges_alone(solved):
+    """Most momenta then have no pair, and no product of two bands to fit."""
+    narrow = changed(SOLID, solver={"ladder_window_ev": 1e-3})
+    exact, thc = (solved(changed(narrow, solver=own)) for own in ({}, {"method": "thc", "thc_accuracy": 1e-5}))
+    assert edges_of(thc) == pytest.approx(edges_of(exact), abs=1e-3)
+    assert abs(exact.result.mesh_gap_ev - solved(SOLID).result.mesh_gap_ev) > 0.01
+
+
 @METHODS
 def test_two_equal_spins_are_the_restricted_run(solved, method):
     restricted = changed(SOLID, solver={"method": method})

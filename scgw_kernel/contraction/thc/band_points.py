@@ -26,8 +26,6 @@ PRODUCTS, FEWEST_POINTS_OF_MESH = 1000, 12
 MOST_MOMENTA = 8
 # A point is of no more use once the chosen ones explain its products up to this share of their square.
 EXHAUSTED = 1e-10
-# At one momentum all products can vanish at a point. It is then damped by this share of the most that any is.
-FLOOR = 1e-8
 # Points that symmetry relates differ by rounding alone. The first within this share of the best is taken.
 TIE = 1e-3
 
@@ -65,10 +63,11 @@ class _GrowingFit:
     """A Cholesky decomposition of S at one momentum, with what its pivots leave unexplained of S Z."""
 
     def __init__(self, overlaps: np.ndarray, kernel: np.ndarray) -> None:
-        self.left = 1.0  # the share of Σ |V|² that is not yet explained
         self._overlaps = overlaps
         self._targets = overlaps @ kernel
-        self._targets /= np.sqrt(np.vdot(kernel, self._targets).real)
+        total = np.vdot(kernel, self._targets).real  # zero if the window has no two bands that this momentum joins
+        self._targets /= np.sqrt(total or 1.0)
+        self.left = 1.0 if total else 0.0  # the share of Σ |V|² that is not yet explained
         self._norms = overlaps.diagonal().real.copy()
         self._floors = EXHAUSTED * self._norms
         self._columns = np.zeros((0, len(overlaps)), complex)
@@ -100,12 +99,10 @@ def bare_kernel(thc: Hypercontraction, q: int) -> np.ndarray:
 
 def _sampled_overlaps(values: np.ndarray, mesh: KMesh, p: int) -> np.ndarray:
     """S^p (M, M) at a mesh point p, from a part of the k."""
-    count, points, components, bands = values.shape
+    _, points, components, bands = values.shape
     wanted = max(FEWEST_POINTS_OF_MESH, PRODUCTS // bands**2)
-    sample, shifted = (
-        np.random.default_rng(0).permutation(count)[:wanted],
-        mesh.index(mesh.addresses + mesh.addresses[p]),
-    )
+    shifted, has_bands = mesh.index(mesh.addresses + mesh.addresses[p]), values.any(axis=(1, 2, 3))
+    sample = np.random.default_rng(0).permutation(np.flatnonzero(has_bands & has_bands[shifted]))[:wanted]
     overlaps = np.zeros((points, points), complex)
     for k in sample:
         left, right = values[shifted[k]].astype(complex), values[k].astype(complex).conj()
@@ -134,13 +131,12 @@ def overlaps_on_half_mesh(values: np.ndarray, points: np.ndarray, mesh: KMesh, b
     return overlaps
 
 
-def fitted_kernel(overlaps: np.ndarray, points: np.ndarray, kernel: np.ndarray) -> np.ndarray:
-    """Z̃ (a, Q) at one momentum, from S (a, M) and Z (M, Q).
+def fitted_kernel(overlaps: np.ndarray, place: int, points: np.ndarray, kernel: np.ndarray) -> np.ndarray:
+    """Z̃ (a, Q) at one place on the half mesh, from all of S (H, a, M) and the Z (M, Q) there.
 
-    A momentum of high symmetry may have fewer distinct products than points. What is left open is damped, at a little
-    above the rounding of S.
+    A momentum may have fewer distinct products than points, or none. What is left open is damped at a little above
+    the rounding of S, which is largest at p = 0.
     """
-    square = overlaps[:, points].astype(complex)
-    damping = 10 * np.finfo(overlaps.dtype).eps * len(points) ** 0.5 * square.diagonal().real
-    damping += FLOOR * damping.max()
-    return np.linalg.solve(square + np.diag(damping), overlaps @ kernel).astype(kernel.dtype)
+    damping = 10 * np.finfo(overlaps.dtype).eps * len(points) ** 0.5 * overlaps[0][:, points].diagonal().real
+    square = overlaps[place][:, points].astype(complex) + np.diag(damping)
+    return np.linalg.solve(square, overlaps[place] @ kernel).astype(kernel.dtype)

@@ -161,7 +161,7 @@ def _screened_on_points(
         for place in np.flatnonzero(mesh.parent[half] == q):
             p = half[place]
             at_p = image(thc.sites, mesh, kernel, p)
-            left, right = (band_points.fitted_kernel(s[place], a, at_p) for s, a in zip(overlaps, points, strict=True))
+            left, right = (band_points.fitted_kernel(s, place, a, at_p) for s, a in zip(overlaps, points, strict=True))
             left[:, :size] += left[:, :size] @ conjugate_if(mesh.conjugated[p], static[q]).astype(dtype)
             screened[p] = left @ adjoint(right)
             screened[mesh.opposite[p]] = screened[p].conj()
