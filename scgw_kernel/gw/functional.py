@@ -21,6 +21,7 @@ class Evaluation(NamedTuple):
     energy: float  # what the finite-size correction adds to the Galitskii-Migdal energy, in Ha per cell
     responses: Responses
     dielectric: Dielectric | None
+    constant: np.ndarray | None = None  # (B,) in Ha: the w(iΩ) of the long range
 
     @property
     def head(self) -> np.ndarray:
@@ -49,7 +50,8 @@ class Functional:
         dynamic = self.correlation(green, interaction, grid)
         phi = 0.5 * self.problem.expectation(static, green.density) + interaction.phi
         long_range, responses = interaction.long_range, interaction.on_mesh.responses
-        return Evaluation(SelfEnergy(static, dynamic), phi, long_range.energy, responses, long_range.dielectric)
+        sigma = SelfEnergy(static, dynamic)
+        return Evaluation(sigma, phi, long_range.energy, responses, long_range.dielectric, long_range.constant)
 
     def static(self, density: np.ndarray) -> np.ndarray:
         """Hartree and exchange, J + K − χγ, in Ha for γ (S, K, n, n)."""

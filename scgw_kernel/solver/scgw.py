@@ -50,7 +50,7 @@ class SelfConsistentGw:
             proposal = self.evaluator.whole(state.green, dyson, self.precision(state), self._sketch_precision)
         potentials = Potentials(proposal.phi, None, state.green.mu, proposal.energy)
         trial, residual = _trial(dyson, state.sigma, proposal.sigma, self.solver.damping)
-        head, dielectric = proposal.head, proposal.dielectric
+        head, dielectric, constant = proposal.head, proposal.dielectric, proposal.constant
         # Σ[G] is large, and is kept only if this iteration is the last.
         may_be_needed = residual < residual_limit(self.solver.energy_tolerance) and not self.evaluator.takes_sketches
         evaluated = (state.green, proposal) if may_be_needed else None
@@ -64,7 +64,7 @@ class SelfConsistentGw:
             update={"is_sketch": is_sketch}
         )
         history = (*state.history, dyson.backend.world.broadcast(record))
-        following = State(sigma, green, history, potentials, head, dielectric)
+        following = State(sigma, green, history, potentials, head, dielectric, constant=constant)
         if not self.is_converged(following):
             return following
         potentials = replace(potentials, grand=grand_potential(dyson, state, potentials.phi))

@@ -53,10 +53,11 @@ class Progress(NamedTuple):
     head: np.ndarray | None
     dielectric: Dielectric | None
     quasiparticles: Quasiparticles | None
+    constant: np.ndarray | None = None
 
     @classmethod
     def of(cls, conditions: Conditions, product: int, start: MeanField, state: State) -> "Progress":
-        last = state.potentials, state.head, state.dielectric, state.quasiparticles
+        last = state.potentials, state.head, state.dielectric, state.quasiparticles, state.constant
         return cls(conditions, product, start, state.sigma, state.history, *last)
 
 

@@ -33,6 +33,7 @@ class State:
     dielectric: Dielectric | None = None
     evaluated: tuple[Green, Evaluation] | None = None  # the last G that went in, and what came out
     quasiparticles: Quasiparticles | None = None
+    constant: np.ndarray | None = None  # (B,) in Ha: in scGW, the w(iΩ) of the long range that went into Σ
 
     def moved_to(self, backend: Backend) -> "State":
         """With every G(τ) and Σ(τ) where this back end computes."""

@@ -134,7 +134,7 @@ def _resumed(
     log.info("Resuming after iteration %d", len(progress.history))
     green = quasiparticle_green(dyson, known.source) if known else dyson.solve(progress.sigma)
     last = progress.potentials, progress.head, progress.dielectric
-    state = State(progress.sigma, green, progress.history, *last, quasiparticles=known)
+    state = State(progress.sigma, green, progress.history, *last, quasiparticles=known, constant=progress.constant)
     return Beginning(dyson, state, earlier.trials, start, progress.start)
 
 

@@ -41,6 +41,8 @@ def write_progress(file: h5py.File, progress: Progress) -> None:
     file["sigma/static"] = progress.sigma.static
     if progress.head is not None:
         file["head"] = progress.head
+    if progress.constant is not None:
+        file["constant"] = progress.constant
     if progress.quasiparticles:
         put(file.create_group("quasiparticles"), **progress.quasiparticles._asdict())
 
@@ -60,6 +62,7 @@ def read_progress(file: h5py.File, team: Team) -> Progress:
         Quasiparticles(**{name: own[()] for name, own in file["quasiparticles"].items()})
         if "quasiparticles" in file
         else None,
+        file["constant"][()] if "constant" in file else None,
     )
 
 
