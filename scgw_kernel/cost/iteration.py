@@ -74,6 +74,11 @@ def exact_products(s: Sizes, budget: float) -> Cost:
     return Cost(iteration=Stage(flop, memory=memory, temporaries=12 * s.components**2 * block + 4 * bubble))
 
 
+def thc_workspace(s: Sizes) -> float:
+    """The bytes of the tiles, which are alive only while P₀ or Σ is summed."""
+    return min(6e8, 3500 * s.channels * s.half_mesh * s.thc_points)
+
+
 def thc_products(s: Sizes, course: Course) -> Cost:
     """P₀ and Σ by THC, in the mean iteration."""
     m, functions = s.thc_points, s.screening_functions
@@ -90,7 +95,7 @@ def thc_products(s: Sizes, course: Course) -> Cost:
     stage = Stage(
         at_one_time * (course.mean(1, lower) + course.mean(course.whole_cost, lower * course.lower_cost) * s.times / 2),
         serial_flop=1e9 * s.k,
-        memory=fields + bubbles + last * s.function_bytes + min(6e8, 3500 * s.channels * s.half_mesh * m),
+        memory=fields + bubbles + last * s.function_bytes + thc_workspace(s),
         temporaries=16 * m * (3 * s.q + 3 * rows),
     )
     return Cost(iteration=stage)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scgw_kernel.contraction.thc.pair_kernel import MISSED
-from scgw_kernel.cost.iteration import Course
+from scgw_kernel.cost.iteration import Course, thc_workspace
 from scgw_kernel.cost.model import LOWER_RANK_POINTS, Cost, Sizes, Stage
 from scgw_kernel.problem import LOWER_RANK_FACTOR
 from scgw_kernel.settings.pair_window import valence_electrons
@@ -100,5 +100,6 @@ def _by_thc(s: Sizes, bands: PairSizes, course: Course, accuracy: float) -> Cost
     whole, whole_choice, memory = on_rank(s.thc_points, s.screening_functions, accuracy)
     lower_accuracy = min(0.1, LOWER_RANK_FACTOR * accuracy)
     lower, lower_choice, _ = on_rank(LOWER_RANK_POINTS * s.thc_points, s.screening_functions / 2, lower_accuracy)
+    memory = max(0.0, memory - thc_workspace(s))  # the ladders and the tiles take turns
     choices = whole_choice + (1 + course.takes_sketches) * lower_choice
     return Cost(iteration=Stage(course.mean(whole, lower), choices / course.iterations, memory))
