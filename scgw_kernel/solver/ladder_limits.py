@@ -5,6 +5,7 @@ import numpy as np
 from scgw_kernel.errors import LadderError
 from scgw_kernel.problem import Problem
 from scgw_kernel.settings import Settings
+from scgw_kernel.settings.pair_window import default_window_ev
 from scgw_kernel.units import HARTREE_EV
 
 # The pairs are those of zero temperature. At this β times the gap, 2% of an edge's electron has crossed the gap.
@@ -13,20 +14,26 @@ RPA = "solver.screening = 'rpa'"
 
 
 def ladder_notes(settings: Settings) -> list[str]:
-    """Where the ladders can be computed, but are not known to help."""
+    """Where the ladders can be computed, but their result needs care."""
     if settings.solver.screening != "ladder":
         return []
+    notes = []
     if settings.structure.lattice is None:
-        return [
+        notes.append(
             "The ladders enter W alone, and not Σ. In a molecule that is reported to make ionisation energies worse; "
             f"compare with {RPA}."
-        ]
-    if settings.solver.scheme == "g0w0" and settings.solver.start in ("lda", "pbe"):
-        return [
+        )
+    elif settings.solver.scheme == "g0w0" and settings.solver.start in ("lda", "pbe"):
+        notes.append(
             f"The gap of the start '{settings.solver.start}' is too small, which already stands in for the ladders: "
             "with them, G₀W₀ screens too much. To compare with experiment, use solver.scheme = 'qsgw'."
-        ]
-    return []
+        )
+    if settings.ladder_window_ev < (usual := default_window_ev(settings.structure)):
+        notes.append(
+            f"solver.ladder_window_ev is below its default of {usual:g} eV. The error of a window is judged by the "
+            "bands inside it, and that of a narrow one can be larger than the error bar says."
+        )
+    return notes
 
 
 def require_insulator(settings: Settings, problem: Problem, levels: np.ndarray) -> None:

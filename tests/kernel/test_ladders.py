@@ -43,6 +43,7 @@ WATER = changed(systems.WATER, hamiltonian={"basis": "def2-SVP", "auxbasis": "de
 NITRIDE = systems.crystal(systems.fcc(3.615, ("B", 0), ("N", 0.25), kmesh=[3, 1, 1]), beta=700)
 # No inversion, and complex k-points.
 SOLID = with_ladders(systems.HELIUM_NEON, finite_size="screened", ladder_window_ev=1000)
+SELF_CONSISTENT = changed(SOLID, solver={"scheme": "qsgw", "energy_tolerance": 1e-7})
 HELIUM = with_ladders(systems.HELIUM, ladder_window_ev=1000)
 METHODS = pytest.mark.parametrize("method", ["df", "thc"])
 
@@ -137,6 +138,7 @@ def test_a_window_that_holds_the_edges_alone(solved):
     narrow = changed(SOLID, solver={"ladder_window_ev": 1e-3})
     exact, thc = (solved(changed(narrow, solver=own)) for own in ({}, {"method": "thc", "thc_accuracy": 1e-5}))
     assert edges_of(thc) == pytest.approx(edges_of(exact), abs=1e-3)
+    assert any("below its default" in warning for warning in exact.result.warnings)
     assert abs(exact.result.mesh_gap_ev - solved(SOLID).result.mesh_gap_ev) > 0.01
 
 
@@ -166,7 +168,7 @@ def test_spinors_without_the_coupling_are_the_restricted_run(solved, tmp_path, m
 
 @METHODS
 def test_qsgw_is_self_consistent_on_any_ranks_and_across_restarts(solved, tmp_path, method):
-    run = solved(changed(SOLID, solver={"scheme": "qsgw", "method": method, "energy_tolerance": 1e-7}))
+    run = solved(changed(SELF_CONSISTENT, solver={"method": method}))
     options = "--out", tmp_path, "--integrals", run.integrals_path
     first = scgw("solve", write_input(changed(run.values, solver={"max_iterations": 2}), tmp_path), *options, ranks=2)
     assert first.returncode == 3, first.stderr
@@ -192,7 +194,7 @@ def test_a_run_of_an_earlier_release_counts_as_the_rpa(tmp_path):
 
 @METHODS
 def test_on_the_stand_in_for_cupy(solved, tmp_path, monkeypatch, method):
-    run = solved(changed(SOLID, solver={"method": method}))
+    run = solved(changed(SELF_CONSISTENT, solver={"method": method}))
     strict_cupy.install(monkeypatch.setitem)
     with lifetime.one_run():
         on_gpu = run.again(tmp_path, runtime={"device": "gpu", "streams": 2}).solve()

@@ -101,7 +101,7 @@ def _sampled_overlaps(values: np.ndarray, mesh: KMesh, p: int) -> np.ndarray:
     """S^p (M, M) at a mesh point p, from a part of the k."""
     _, points, components, bands = values.shape
     wanted = max(FEWEST_POINTS_OF_MESH, PRODUCTS // bands**2)
-    shifted, has_bands = mesh.index(mesh.addresses + mesh.addresses[p]), values.any(axis=(1, 2, 3))
+    shifted, has_bands = mesh.index(mesh.addresses + mesh.addresses[p]), np.array([at_k.any() for at_k in values])
     sample = np.random.default_rng(0).permutation(np.flatnonzero(has_bands & has_bands[shifted]))[:wanted]
     overlaps = np.zeros((points, points), complex)
     for k in sample:

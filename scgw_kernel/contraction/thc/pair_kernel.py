@@ -158,7 +158,7 @@ def _screened_on_points(
     def fill(given: tuple[int, np.ndarray]) -> None:
         q, kernel = given
         size, kernel = thc.transfers[q].size, kernel.astype(dtype)
-        for place in np.flatnonzero(mesh.parent[half] == q):
+        for place in np.flatnonzero(mesh.parent[half] == q).tolist():
             p = half[place]
             at_p = image(thc.sites, mesh, kernel, p)
             left, right = (band_points.fitted_kernel(s, place, a, at_p) for s, a in zip(overlaps, points, strict=True))
