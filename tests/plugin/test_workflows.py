@@ -235,7 +235,7 @@ def test_launch_submits_a_file_and_a_cleaned_job_is_recomputed(daemon, computer,
 
 
 @pytest.mark.long
-def test_launch_compare_runs_all_schemes_on_one_set_of_integrals(code, solved, tmp_path, monkeypatch):
+def test_launch_compare_runs_all_schemes_on_one_set_of_integrals(daemon, code, solved, tmp_path, monkeypatch):
     values = changed(systems.HELIUM, solver={"start": "lda", "beta": 60}, spectra={"points": 10, "energies": 101})
     monkeypatch.chdir(tmp_path)
     shown = invoke(main, "launch", "compare", write_input(values, tmp_path), "-X", code.full_label, "-P", "fast")
@@ -255,7 +255,7 @@ def test_launch_compare_runs_all_schemes_on_one_set_of_integrals(code, solved, t
     assert "qsgw+ladder" in invoke(verdi, "data", "scgw", "list", "--screening", "ladder")
     assert "Error from ladder_window" in invoke(verdi, "data", "scgw", "show", node.pk, "--scheme", "qsgw+ladder")
     assert "ladder_window" not in invoke(verdi, "data", "scgw", "show", node.pk, "--scheme", "qsgw")
-    for own, text in (node, "QSGW, mode B"), (jobs_of(node, "spectra")[0], "sigma_c_ev"):
+    for own, text in (node, "QSGW, mode B"), (jobs_of(node, "spectra")[-1], "sigma_c_ev"):
         invoke(main, "report", own.pk, "-o", tmp_path / "report.html")
         assert text in (tmp_path / "report.html").read_text()
 

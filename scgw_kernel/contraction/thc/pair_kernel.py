@@ -158,10 +158,10 @@ def _screened_on_points(
     def fill(given: tuple[int, np.ndarray]) -> None:
         q, kernel = given
         size, kernel = thc.transfers[q].size, kernel.astype(dtype)
-        for place in np.flatnonzero(mesh.parent[half] == q):
+        for place in np.flatnonzero(mesh.parent[half] == q).tolist():
             p = half[place]
             at_p = image(thc.sites, mesh, kernel, p)
-            left, right = (band_points.fitted_kernel(s[place], a, at_p) for s, a in zip(overlaps, points, strict=True))
+            left, right = (band_points.fitted_kernel(s, place, a, at_p) for s, a in zip(overlaps, points, strict=True))
             left[:, :size] += left[:, :size] @ conjugate_if(mesh.conjugated[p], static[q]).astype(dtype)
             screened[p] = left @ adjoint(right)
             screened[mesh.opposite[p]] = screened[p].conj()
