@@ -144,7 +144,8 @@ def _draw_start(axes: Axes, run: Run, spin: int) -> None:
 def _draw_fat_bands(axes: Axes, run: Run, spin: int, names: Sequence[str]) -> None:
     """Each projection is a stripe around the next, whose width is its share of the band."""
     data = run.data
-    shares = [data.band_projections[spin][..., parts.projection_members(data, name)].sum(axis=2) for name in names]
+    members = [parts.projection_members(data, name) for name in names]
+    shares = [data.band_projections[spin][..., own].sum(axis=2) for own in members]
     steps = np.flatnonzero(np.diff(data.distances) > 0)
     points = np.stack(np.broadcast_arrays(data.distances[:, None], data.bands[spin] - data.reference), axis=2)
     segments = np.stack([points[steps], points[steps + 1]], axis=2).reshape(-1, 2, 2)
