@@ -1,5 +1,7 @@
 """X2C in crystals whose diffuse primitives are nearly dependent, against PySCF's free atoms."""
 
+import functools
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -48,10 +50,20 @@ def shift_of_the_1s_level(element, basis):
 
 
 def test_fluorine_keeps_its_core_where_the_primitives_add_up_to_a_constant(monkeypatch):
-    """Rounding decides whether a constant's small component does harm, so one lattice constant would prove little."""
+    """The constant has no kinetic energy, so the sign of any error in its σ·p V σ·p decides whether it does harm.
+
+    Rounding is harmless on some machines. So an error is added, which is 1e-10 Ha in the Dirac matrix.
+    """
     monkeypatch.setattr(relativity, "LARGEST_DISAGREEMENT", np.inf, raising=False)  # the decoupling is on its own
-    expected = shift_of_the_1s_level("F", "x2c-SV(P)all")
-    for constant in np.linspace(3.7, 4.05, 6):
+    expected, sound = shift_of_the_1s_level("F", "x2c-SV(P)all"), relativity.periodic_hamiltonian
+
+    def with_error(error, system, momenta, nuclear, backend):
+        primitives = relativity.uncontracted(system.cell)[0]
+        nuclear[:, 1] += error * primitives.pbc_intor("int1e_ovlp", hermi=1)
+        return sound(system, momenta, nuclear, backend)
+
+    for constant, error in zip(np.linspace(3.7, 4.05, 6), [0, 1e-5, -1e-5] * 2, strict=True):
+        monkeypatch.setattr(relativity, "periodic_hamiltonian", functools.partial(with_error, error))
         plain, relativistic = (lowest_level("Li", "F", constant, "x2c-SV(P)all", kind) for kind in ("none", "sfx2c"))
         assert relativistic - plain == pytest.approx(expected, abs=5e-4)
 
