@@ -7,7 +7,7 @@ from pyscf.gto import basis as library
 
 from scgw_kernel.settings import Hamiltonian
 from scgw_kernel.settings.companions import companion_ecp
-from scgw_kernel.system import named_sets
+from scgw_kernel.system import named_sets, pairing
 from scgw_kernel.system.core_sets import has_coupling
 
 # From gallium on, the coupling moves a band edge by about 0.1 eV or more.
@@ -27,18 +27,28 @@ def is_coupled(hamiltonian: Hamiltonian, pseudo: Any, ecp: Any) -> bool:
 
 
 def coupled_choices(element: str) -> list[dict[str, str]]:
-    """Keys of [hamiltonian] with which this element has spin-orbit terms: a GTH pseudopotential, and an ECP."""
+    """Keys of [hamiltonian] with which this element has spin-orbit terms: a GTH pseudopotential, and an ECP.
+
+    One that splits a shell is left out, since the run would fail a check with it.
+    """
     choices = []
     if has_coupling(named_sets.pseudopotential("gth-pbe-soc", element), None):
         bases = (name for name in ("gth-dzvp-molopt-sr", "gth-dzvp-molopt-uzh") if _has(name, element))
-        choices += [{"basis": basis, "pseudo": "gth-pbe-soc"} for basis in bases][:1]
+        candidates = ({"basis": basis, "pseudo": "gth-pbe-soc"} for basis in bases)
+        choices += [keys for keys in candidates if _keeps_shells_whole(keys, element)][:1]
     for name, partners in CANDIDATES:
         if has_coupling(None, ecp := named_sets.effective_core(name, element)):
             for basis in partners:
                 own = companion_ecp(basis.lower(), element, {})
                 if own and _has(basis, element) and (named_sets.effective_core(own, element) or [None])[0] == ecp[0]:
-                    return [*choices, {"basis": basis, "ecp": name}]
+                    keys = {"basis": basis, "ecp": name}
+                    if _keeps_shells_whole(keys, element):
+                        return [*choices, keys]
     return choices
+
+
+def _keeps_shells_whole(keys: dict[str, str], element: str) -> bool:
+    return not pairing.doubts_of_split_shell(pairing.pair_for(Hamiltonian.model_validate(keys), element))
 
 
 def _has(basis: str, element: str) -> bool:

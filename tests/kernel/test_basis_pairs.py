@@ -85,7 +85,9 @@ def test_a_set_that_lacks_an_occupied_shell_is_refused():
 )
 def test_published_pairs_pass(basis, last):
     for number in [*random.Random(str(basis)).sample(range(3, last), 3), 1, last]:
-        assert kind_of(chemical_symbols[number], basis=basis).failed_checks == ()
+        failures = kind_of(chemical_symbols[number], basis=basis).failed_checks
+        # CRENBL parts Te's 4d from 4s and 4p. That is a fault of the potential, and not of the pair.
+        assert all(basis == "CRENBL" and "rest of that shell in its core" in failure for failure in failures)
 
 
 @pytest.mark.parametrize("element, family, electrons", [("Zn", "gth-hf-rev", 12), ("Cu", "gth-hf-rev", 11)])
@@ -137,7 +139,7 @@ def test_an_entry_for_a_label_that_no_atom_has_is_refused(key):
 def test_a_heavy_atom_without_its_coupling_fails_a_check():
     lead, tellurium = species_of(settings_for("Pb", "Te", basis="crenbl", spin_orbit=True))
     assert "coupling of Pb is left out" in lead.failed_checks[0] and "CRENBL" not in lead.failed_checks[0]
-    assert tellurium.failed_checks == ()
+    assert not any("coupling" in failure for failure in tellurium.failed_checks)
 
 
 @pytest.mark.parametrize("element", ["Pb", "Te", "Bi", "Au", "Cs", "Ga"])
