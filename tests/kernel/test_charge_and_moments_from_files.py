@@ -48,6 +48,8 @@ def iron(column, *moments):
         ("the hydroxide anion", 0, None, "not used: the comment"),
         (f"{COLUMNS} charge=minus energy=-3.5", 0, None, "not used: energy, charge"),
         ("from the publication of 2020", 0, None, None),
+        ("q=-1", 0, None, "not used: the comment 'q=-1'"),
+        ("S = 1/2", 0, None, "not used: the comment"),
     ],
 )
 def test_the_comment_of_an_xyz_file(tmp_path, comment, charge, moments, words):
@@ -58,11 +60,36 @@ def test_the_comment_of_an_xyz_file(tmp_path, comment, charge, moments, words):
 
 
 @pytest.mark.parametrize(
+    "comment, angstroms, words",
+    [
+        ("units=bohr", 0.529177, "converted"),
+        ("hydroxyl, coordinates in Bohr", 0.529177, "converted"),
+        ("length_unit: nm", 10, "converted"),
+        (f'Lattice="9 0 0 0 9 0 0 0 9" {COLUMNS} units="Bohr"', 0.529177, "converted"),
+        ("hydroxyl (a.u.)", 1, "taken in Å"),
+        ("units=au", 1, "taken in Å"),
+        ("E = -75.4 a.u., r = 1.83 bohr, forces in Ha/bohr, moments in Bohr magnetons", 1, None),
+        ("absorbs at 308 nm, units=angstrom", 1, None),
+        ('pbc="T T T"', 1, "read as a molecule"),
+        ("# CELL(abcABC): 9.0 9.0 9.0 90 90 90", 1, "read as a molecule"),
+        (f'{COLUMNS} pbc="F F F"', 1, None),
+    ],
+)
+def test_a_unit_or_a_cell_in_the_comment_is_used_or_named(tmp_path, comment, angstroms, words):
+    settings, notes = load(tmp_path, "oh.xyz", f"2\n{comment}\n{HYDROXYL}")
+    assert words in notes if words else not notes
+    assert np.linalg.norm(np.subtract(*settings.structure.positions)) == pytest.approx(0.97 * angstroms, rel=1e-6)
+    if "Lattice" in comment:
+        assert np.linalg.det(settings.structure.lattice) == pytest.approx((9 * angstroms) ** 3, rel=1e-5)
+
+
+@pytest.mark.parametrize(
     "comment, words",
     [
         ("multiplicity=3", "9 electrons cannot have"),
         ("multiplicity=0", "must be 1, 2, 3"),
         ("charge=1 total_charge=2", "both"),
+        ("Charge=-1 charge=1", "both"),
         ("charge=0.5", "whole number"),
     ],
 )

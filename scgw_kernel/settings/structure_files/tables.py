@@ -7,6 +7,7 @@ import warnings
 
 from ase import Atoms
 from ase.data import chemical_symbols
+from ase.units import Bohr
 
 from scgw_kernel.settings.labels import element_of, normal_label
 from scgw_kernel.settings.structure_files.ase_atoms import KEYS, reading_of
@@ -17,8 +18,17 @@ THREE_NUMBERS = re.compile(r"(?:[-+]?[\d.]+(?:[eE][-+]?\d+)?(?:\s+|$)){3}")
 # Such as 'charge=-1', 'Multiplicity: 3' or 'charge 2+'.
 STATED_NUMBER = re.compile(rf"(?i)\b({'|'.join(KEYS)})(?:\s*[=:]\s*|\s+)[\"']?([-+]?\d+(?:\.\d*)?)([-+]?)(?![\w/.])")
 ABOUT_ELECTRONS = re.compile(
-    r"(?i)charge|cation\b(?<![a-z]{3}cation)|anion\b|spin\b|multiplicity|radical|doublet|triplet"
+    r"(?i)charge|cation\b(?<![a-z]{3}cation)|anion\b|spin\b|multiplicity|radical|doublet|triplet|\b[qs]\s*="
 )
+# Such as 'units=bohr', 'length_unit: nm' or 'coordinates in Bohr'.
+STATED_UNIT = re.compile(
+    r"(?i)\b(?:(?:length_)?units?|coordinates|coords|positions|geometry|lengths)(?:\s+in\s|\s*[=:({])\s*[\"']?"
+    r"(bohr|nm)s?\b(?![ _]mag)"
+)
+ANGSTROMS_IN = {"bohr": Bohr, "nm": 10.0}
+# After a number, as in 'E = -1.1 a.u.', the unit is that number's.
+ABOUT_UNITS = re.compile(r"(?i)(?<![\d/])(?<!\d )\b(?:bohrs?\b(?![ _]mag)|a\.u\.|atomic[ _]unit)|\bunits?\W+au\b")
+ABOUT_A_CELL = re.compile(r"(?i)\b(?:lattice|(?:unit|super)?cell|box)\b[^\d,;]{0,12}\d|\bpbc\W+T")
 
 
 def _read_by_ase(lines: list[str], form: str) -> Atoms:
@@ -55,12 +65,27 @@ def read_xyz(text: str) -> Reading:
     unused, remarks = list[str](), list[str]()
     if not comment:
         atoms.info, unused, remarks = _free_comment(lines[1], labels)
+    remarks += _to_angstrom(atoms, lines[1])
+    if not atoms.pbc.any() and "Lattice=" not in comment and ABOUT_A_CELL.search(lines[1]):
+        remarks.append('speaks of a cell, but was read as a molecule. A crystal needs Lattice="..." with nine numbers.')
     declared = re.search(r"Properties=(\S+)", comment)
     columns = sum(map(int, re.findall(r":[A-Z]:(\d+)", declared[1]))) if declared else 4
     if any(len(row) > columns and row[columns][0] not in "#!" for row in rows):
         unused.append(f"the columns after the first {columns}")
     reading = reading_of(atoms, labels, is_file=True)
     return reading._replace(unused=(*reading.unused, *unused), remarks=(*reading.remarks, *remarks))
+
+
+def _to_angstrom(atoms: Atoms, comment: str) -> list[str]:
+    """Convert the lengths if the comment states their unit, and return the `remarks` of a `Reading`."""
+    if stated := STATED_UNIT.search(comment):
+        factor = ANGSTROMS_IN[stated[1].lower()]
+        atoms.set_cell(factor * atoms.cell.array)
+        atoms.positions *= factor
+        return [f"gives its lengths in {stated[1]}; they were converted to Å."]
+    if ABOUT_UNITS.search(comment):
+        return ["speaks of atomic units, but its lengths were taken in Å. If they are not, write units=bohr there."]
+    return []
 
 
 def _free_comment(comment: str, labels: list[str]) -> tuple[dict[str, float], list[str], list[str]]:
@@ -71,10 +96,11 @@ def _free_comment(comment: str, labels: list[str]) -> tuple[dict[str, float], li
             return {}, [f"the comment '{comment}'"], []
         remark = f"has the comment '{comment}', which was taken as its charge and multiplicity."
         return {"charge": charge, "multiplicity": multiplicity}, [], [remark] * ((charge, multiplicity) != (0, 1))
-    keys = {
-        key: float(sign + number.lstrip("+-") if sign else number)
-        for key, number, sign in STATED_NUMBER.findall(comment)
-    }
+    keys: dict[str, float] = {}
+    for key, number, sign in STATED_NUMBER.findall(comment):
+        value = float(sign + number.lstrip("+-") if sign else number)
+        if (first := keys.setdefault(key.lower(), value)) != value:
+            raise ValueError(f"it gives both {key} = {first:g} and {key} = {value:g}")
     is_understood = not ABOUT_ELECTRONS.search(STATED_NUMBER.sub("", comment))
     return keys, [] if is_understood else [f"the comment '{comment[:60]}'"], []
 
