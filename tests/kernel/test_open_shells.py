@@ -9,6 +9,7 @@ from pyscf.gw import ugw_exact_df
 from pyscf.pbc import scf as periodic_scf
 
 from scgw_kernel.errors import InputError
+from scgw_kernel.runtime.console import plain
 from scgw_kernel.settings import Settings, parse
 from scgw_kernel.stages.pipeline import announce
 from scgw_kernel.system.system import System
@@ -102,6 +103,7 @@ def test_a_radical_needs_no_moments_and_is_told_its_spin(tmp_path, name, gap):
     assert result.magnetisation == pytest.approx(UNPAIRED.get(name, 1)) and result.mesh_gap_ev > gap
     (note,) = result.warnings
     assert f"multiplicity of {UNPAIRED.get(name, 1) + 1}" in note and not result.failed_checks
+    assert "N_up - N_down" in plain(note), "as the command prints it"
 
 
 def test_a_start_with_whole_occupations_and_a_small_gap_fails_no_check(tmp_path):
@@ -133,6 +135,7 @@ def test_a_restricted_open_shell_is_told_what_to_set_and_is_no_metal(tmp_path, c
     run = Run(changed(values, solver={"scheme": scheme, "beta": 100}), tmp_path).solve()
     for result in run.result, run.spectra().result:
         assert result.is_metal is False
+        assert any("unrestricted" in warning and "moments" in warning for warning in result.warnings)
         (failure,) = result.failed_checks
         assert "unrestricted" in failure and "moments" in failure and failure in result.warnings
     assert "FAILED CHECK" in (text := headline(run.result, caplog)) and "metal" not in text
