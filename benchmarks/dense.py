@@ -115,7 +115,11 @@ CRYSTALS = {
 
 
 def structure_of(name: str) -> dict[str, Any]:
-    group, a, c, sites = CRYSTALS[name]
+    return structure_of_lattice(CRYSTALS[name])
+
+
+def structure_of_lattice(lattice: Lattice) -> dict[str, Any]:
+    group, a, c, sites = lattice
     cell = [a, a, c, 90, 90, 120 if 143 <= group <= 194 else 90]
     symbols, places = [symbol for symbol, _ in sites], [np.broadcast_to(site, 3) for _, site in sites]
     atoms = crystal(symbols, places, spacegroup=group, cellpar=cell, primitive_cell=True)

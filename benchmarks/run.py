@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import tomli_w
+from basis_limit import basis_crystals, basis_molecules, basis_published, basis_scgw
 from dense import dense
 from ladders import ladder_gaps, ladder_scaling
 from materials import budget, materials, oxides, predictions, release_iteration, release_paper
@@ -134,8 +135,9 @@ def scaling(scratch: Path) -> None:
 
 ON_MATERIALS = release_iteration, release_paper, budget, predictions, oxides, materials, dense
 ON_SCHEMES = gw100, published_gaps, qsgw_starts, pyscf_g0w0, ladder_gaps, ladder_scaling
+ON_BASIS = basis_crystals, basis_scgw, basis_molecules, basis_published
 ON_SPIN = spin_orbit, silicon_split_off, antiferromagnet, mno, mno_iteration
-EVERY = small, large, whole, scaling, *ON_MATERIALS, several_ranks, launches, *ON_SCHEMES, *ON_SPIN
+EVERY = small, large, whole, scaling, *ON_MATERIALS, several_ranks, launches, *ON_SCHEMES, *ON_BASIS, *ON_SPIN
 PARTS = {part.__name__: part for part in EVERY}
 
 if __name__ == "__main__":

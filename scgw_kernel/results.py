@@ -242,6 +242,55 @@ class GapErrors(Record):
         return math.hypot(self.mesh, self.thc, self.convergence, self.continuation, interpolation, self.ladder_window)
 
 
+class EdgeShift(Record):
+    """How far a complete basis would move one band edge, in eV."""
+
+    states_ev: float = Field(description="By the states that the edge could scatter into.")
+    screening_ev: float = Field(description="By the screening that those states would add.")
+    orbitals_ev: float = Field(description="By the relaxation of its own orbital. Zero in a molecule.")
+
+    @property
+    def total_ev(self) -> float:
+        return self.states_ev + self.screening_ev + self.orbitals_ev
+
+
+class BasisErrors(Record):
+    """Of the gap, in eV."""
+
+    states: float
+    screening: float
+    orbitals: float
+    core: float = Field(description="From core potentials, and from a semicore shell that cannot screen.")
+    unbound: float = Field(default=0.0, description="How far a molecule's lowest empty level lies above the vacuum's.")
+
+    @property
+    def total(self) -> float:
+        return math.hypot(*dict(self).values())
+
+
+class BasisCorrection(Record):
+    valence: EdgeShift
+    conduction: EdgeShift
+    errors: BasisErrors
+
+    @property
+    def gap_shift_ev(self) -> float:
+        return self.conduction.total_ev - self.valence.total_ev
+
+
+class BestEstimate(Record):
+    """The gap and the band edges in the limit of mesh and basis."""
+
+    gap_ev: float
+    vbm_ev: float = Field(description="On the scale of the result's `vbm_ev`.")
+    cbm_ev: float
+    error_ev: float | None = Field(description="Of the gap: `gap_total_error_ev` and `basis.errors`, in quadrature.")
+    vbm_error_ev: float | None = Field(description="In a molecule, that is the error of the ionisation energy.")
+    cbm_error_ev: float | None
+    mesh_shift_ev: float = Field(description="What is added to the gap if `finite_size` is not `screened`.")
+    basis: BasisCorrection
+
+
 def with_error(value: float | None, error: float | None, digits: int = 3) -> str:
     """The error is rounded up, so that it never reads as zero."""
     if value is None:
@@ -252,8 +301,16 @@ def with_error(value: float | None, error: float | None, digits: int = 3) -> str
 
 
 def gap_text(gap: float | None, error: float | None, digits: int = 3) -> str:
-    """A gap in eV as every headline shows it."""
+    """A gap in eV, in the basis of its runs."""
     return f"{with_error(gap, error, digits)} eV ({'error unknown' if error is None else 'basis error not included'})"
+
+
+def headline_text(best: BestEstimate | None, gap: float | None, error: float | None, digits: int = 3) -> str:
+    """The best estimate, with the raw `gap` beside it. A result from before format 5 has that alone."""
+    if best is None:
+        return gap_text(gap, error, digits)
+    unknown = ", error unknown" * (best.error_ev is None)
+    return f"{with_error(best.gap_ev, best.error_ev, digits)} eV (best estimate{unknown}; raw {gap:.{digits}f})"
 
 
 class Result(Record):
@@ -262,6 +319,9 @@ class Result(Record):
     qsgw_mode: Literal["a", "b"] | None = None
     screening: Literal["rpa", "ladder"] = "rpa"
     ladder_window_ev: float | None = Field(default=None, description="The one that was used. Null in the RPA.")
+    best_estimate: BestEstimate | None = Field(
+        default=None, description="The spectra stage fills it in. Null without a gap, and before format 5."
+    )
     converged: bool
     iterations: int
     electrons: float = Field(description="Tr γ of the stored G.")
@@ -312,6 +372,9 @@ class Result(Record):
         description="Those of the warnings that say that the result contradicts the input, or plain sense.",
     )
     versions: dict[str, str]
+
+    def gap_headline(self, digits: int = 3) -> str:
+        return headline_text(self.best_estimate, self.gap_ev, self.gap_total_error_ev, digits)
 
     @property
     def moments_text(self) -> str:

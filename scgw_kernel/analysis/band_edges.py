@@ -117,7 +117,9 @@ class Edges:
         def rounded(edge: Edge) -> float:
             return round(edge.particle.energy, EDGE_DIGITS)
 
-        return cls(max(below, key=rounded), min(above, key=rounded))
+        edges = cls(max(below, key=rounded), min(above, key=rounded))
+        # Rounding can put one level of a half-filled shell on each side of μ.
+        return edges if edges.gap > 10.0**-EDGE_DIGITS else cls(None, None)
 
     @property
     def is_metal(self) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 
 from scgw_kernel.analysis.band_edges import Edges
 from scgw_kernel.analysis.band_path import BandPath
+from scgw_kernel.analysis.basis_limit.edge_orbitals import EdgeOrbitals
 from scgw_kernel.analysis.gaps import Findings, nevanlinna_miss
 from scgw_kernel.analysis.mesh_edges import filled_bands, mean_field_frontiers
 from scgw_kernel.analysis.path_green import green_on_mesh
@@ -209,7 +210,14 @@ class BandStructure:
             **overview,
         )
         error = HARTREE_EV * (abs(misses[0]) + abs(misses[1]) + moved)
-        return Findings(bands, HARTREE_EV * gap, error, start_gap, warnings)
+        orbitals = world.on_root(lambda: list(map(self._orbitals, (valence, conduction), records)))
+        return Findings(bands, HARTREE_EV * gap, error, start_gap, warnings, orbitals)
+
+    def _orbitals(self, edge: ZoneEdge, record: BandEdge) -> EdgeOrbitals:
+        momentum = np.array(record.kpoint)
+        states = self.bands.states(momentum[None])
+        levels, orbitals = states.energies[0, edge.spin], states.frames.coefficients(states.orbitals[:, edge.spin])[0]
+        return EdgeOrbitals.among(levels, orbitals, edge.band, momentum, edge.spin, record.weight)
 
     @cached_property
     def start(self) -> tuple[np.ndarray, float]:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from scgw_kernel.analysis.basis_limit.edge_orbitals import EdgeOrbitals
 from scgw_kernel.analysis.causal_sigma import long_range_warnings
 from scgw_kernel.analysis.spectral_function import LocalGreen, QuasiparticleGreen
 from scgw_kernel.results import FORMAT_VERSION, Bands, Result
@@ -14,6 +15,7 @@ class Findings(NamedTuple):
     continuation_ev: float | None  # the error that the spectra see; None without a gap
     start_gap_ev: float
     warnings: list[str]
+    edge_orbitals: list[EdgeOrbitals] | None = None  # of a crystal, whose edges may lie off the mesh
 
 
 def nevanlinna_miss(green: LocalGreen | QuasiparticleGreen, side: int) -> float:

@@ -43,6 +43,19 @@ def band_model(
     """(P, S, cN, cN) between atomic orbitals at fractional momenta, for γ (S, K, n, n) and its fit (A,) by the Hartree
     term.
     """
+    return model_between(system, system, problem, density, fitted, momenta, backend)
+
+
+def model_between(
+    basis: System,
+    system: System,
+    problem: Problem,
+    density: np.ndarray,
+    fitted: np.ndarray,
+    momenta: np.ndarray,
+    backend: Backend,
+) -> np.ndarray:
+    """The `band_model` between the orbitals of `basis`, which is the same crystal, perhaps with other functions."""
     weighted = weighted_density(system, problem.coefficients, problem.spin.traced(density), backend.world)
     make_electrostatic = functools.partial(electrostatic_potential, system, problem.symmetric_functions @ fitted)
 
@@ -56,17 +69,17 @@ def band_model(
 
         return potential
 
-    world, size = backend.world, system.components * system.cell.nao
+    world, size = backend.world, system.components * basis.cell.nao
     share = np.sort(np.array(schedule.assign(star_sizes(system.mesh.group, momenta), world.size)[world.rank], int))
-    if system.takes_short_cuts:
+    if system.takes_short_cuts and basis is system:
         local = lda_matrices(system, momenta[share], make_electrostatic, weighted, backend)
     else:
-        local = local_matrices(system, system.cell, momenta[share], make_potential, backend)
+        local = local_matrices(basis, basis.cell, momenta[share], make_potential, backend)
     shape = (len(momenta), system.spins, size, size)
     model = local if world.size == 1 and local.shape == shape else spill.zeros(shape, complex)
     for part in batches(len(share), int(backend.memory / (200 * size**2))):
-        rest = one_body.nonlocal_part(system, momenta[share[part]], backend)
+        rest = one_body.nonlocal_part(basis, momenta[share[part]], backend)
         if system.settings.hamiltonian.relativistic != "none":
-            rest += atomic_relativity(system, momenta[share[part]])
+            rest += atomic_relativity(basis, momenta[share[part]])
         model[share[part]] = system.spin.spread(local[part]) + rest[:, None]
     return world.sum(model)

@@ -13,7 +13,7 @@ from typing import Any
 from pydantic import TypeAdapter, ValidationError
 
 from scgw_kernel.errors import InputError, NotConvergedError
-from scgw_kernel.results import FORECAST_FILE, INTEGRALS_FILE, INTEGRALS_REPORT, SOLUTION_FILE, Result, gap_text
+from scgw_kernel.results import FORECAST_FILE, INTEGRALS_FILE, INTEGRALS_REPORT, SOLUTION_FILE, Result
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.runtime.mpi import World
 from scgw_kernel.runtime.resources import host_backend, make_backend, single_threaded_blas, spill_beyond_budget
@@ -145,11 +145,12 @@ def announce(result: Result) -> None:
     if result.vbm_ev is None:
         log.info("No gap can be given%s", doubt)
         return
-    log.info("Gap on the mesh: %.4f eV%s", result.mesh_gap_ev, doubt)
     if result.gap_ev is not None:
-        log.info("Gap: %s%s", gap_text(result.gap_ev, result.gap_total_error_ev, 4), doubt)
+        log.info("Gap: %s%s", result.gap_headline(4), doubt)
+    log.info("Gap on the mesh: %.4f eV%s", result.mesh_gap_ev, doubt)
     if result.gap_errors is not None:
         errors = result.gap_errors.terms(result.screening)
+        errors += [("basis", result.best_estimate.basis.errors.total)] if result.best_estimate else []
         terms = (f"{name} {'unknown' if error is None else f'{error:.1e}'}" for name, error in errors)
         log.info("Errors of the gap, in eV: %s", ", ".join(terms))
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from scgw_kernel.analysis import plots
 from scgw_kernel.analysis.band_path import band_path
+from scgw_kernel.analysis.basis_limit.estimate import with_best_estimate
 from scgw_kernel.analysis.causal_sigma import with_causal_long_range
 from scgw_kernel.analysis.crystal_spectra import crystal_spectra
 from scgw_kernel.analysis.figures.parts import save
@@ -39,6 +40,7 @@ def compute_spectra(settings: Settings, solution_path: Path, folder: Path, backe
     else:
         findings, spectrum = molecule_spectra(solution, system, settings.spectra, backend)
     result, (data, by_orbital, orbital_labels) = with_gaps(solution, findings), spectrum
+    result = with_best_estimate(result, solution, system, findings.edge_orbitals, backend)
     world.on_root(lambda: remove_spectra(folder))  # earlier plots may have another format
     write_spectra(folder / SPECTRA_FILE, data, by_orbital, orbital_labels, result, world)
 

@@ -29,6 +29,7 @@ class Species:
     notes: tuple[str, ...] = field(default=(), repr=False)
     failed_checks: tuple[str, ...] = field(default=(), repr=False)
     is_ghost: bool = False  # it has the functions alone: no nucleus, potential or electrons
+    splits_a_shell: bool = False  # whether its potential has a part of a shell in the core, as 3s and 3p without 3d
 
     @property
     def symbol(self) -> str:
@@ -111,7 +112,8 @@ def _load(hamiltonian: Hamiltonian, label: str, is_molecule: bool) -> Species:
         slight, serious = coupling.absence(pair.element, pair.potential_name)
         notes += slight
         failed_checks += serious
-    failed_checks += pairing.doubts_of_split_shell(pair)
+    failed_checks += (of_split_shell := pairing.doubts_of_split_shell(pair))
+    kind = replace(kind, splits_a_shell=bool(of_split_shell))
     is_asked = hamiltonian.polarise_semicore or (hamiltonian.polarise_3d and kind.element in POST_3D_ELEMENTS)
     if is_asked and kind.has_rigid_semicore:
         orbitals = basis_sets.with_semicore_polarisation(orbitals, kind.element)
