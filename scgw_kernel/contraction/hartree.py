@@ -18,22 +18,23 @@ class Hartree(ABC):
 
     @abstractmethod
     def _potential(self, fit: np.ndarray) -> np.ndarray:
-        """(K, n, n), spin-free."""
+        """J (K, n, n), without spin, from ρ_A."""
 
     def fit(self, density: np.ndarray) -> np.ndarray:
         """ρ_A from γ (S, K, n, n)."""
         return self._fit(self._problem.spin.summed(density))
 
     def __call__(self, density: np.ndarray) -> np.ndarray:
-        """(K, n, n), which is the same for both spins."""
+        """J (K, n, n), which is the same for both spins, from γ (S, K, n, n)."""
         return self._problem.spin.spread(self._potential(self.fit(density)))
 
 
 class TensorHartree(Hartree):
-    """From the exact F[k, A, i, j]."""
+    """The Hartree term of the exact path, from its F[k, A, i, j]."""
 
     def __init__(self, problem: Problem, tensor: np.ndarray) -> None:
-        self._problem, self._tensor = problem, tensor.reshape(*tensor.shape[:2], -1)
+        self._problem = problem
+        self._tensor = tensor.reshape(*tensor.shape[:2], -1)
         self._shape = (len(tensor), *tensor.shape[2:])
 
     def _fit(self, total: np.ndarray) -> np.ndarray:
@@ -52,8 +53,11 @@ class PointHartree(Hartree):
 
     def __init__(self, problem: Problem, values: np.ndarray, kernel: np.ndarray, anchor: Anchor, team: Team) -> None:
         """From X (K, M, n) and the real Z (M, A). The ranks of the team share the k."""
-        self._problem, self._values, self._kernel = problem, values, kernel
-        self._team, self._own = team, team.share(len(values))
+        self._problem = problem
+        self._values = values
+        self._kernel = kernel
+        self._team = team
+        self._my_points = team.share(len(values))
         self._dual_density = anchor.density / self._trace(anchor.density, anchor.density)
         self._dual_fit = anchor.fit / (anchor.fit @ anchor.fit)
         self._missed_fit = anchor.fit - self._plain_fit(anchor.density)
@@ -65,15 +69,16 @@ class PointHartree(Hartree):
 
     def _plain_fit(self, density: np.ndarray) -> np.ndarray:
         at_points = np.zeros(len(self._kernel))
-        for k in self._own:
+        for k in self._my_points:
             at_points += self._problem.weights[k] * (self._values[k] @ density[k] * self._values[k].conj()).real.sum(
                 axis=1
             )
         return self._team.sum(at_points) @ self._kernel
 
     def _plain_potential(self, fit: np.ndarray) -> np.ndarray:
-        at_points, potential = self._kernel @ fit, np.zeros_like(self._dual_density)
-        for k in self._own:
+        at_points = self._kernel @ fit
+        potential = np.zeros_like(self._dual_density)
+        for k in self._my_points:
             potential[k] = real_if(self._problem.mesh.is_real, adjoint(self._values[k]) * at_points @ self._values[k])
         return self._team.sum(potential)
 

@@ -10,7 +10,7 @@ from scgw_kernel.runtime.divided import Divided
 
 
 def average_static(matrices: np.ndarray, symmetrisers: list[Symmetriser], backend: Backend) -> np.ndarray:
-    """For (S, K, n, n), which all ranks have whole."""
+    """The average of matrices (S, K, n, n), which all ranks have whole."""
     averaged = backend.on_host().gather(
         lambda k: symmetrisers[k](hermitian_part(matrices[:, k])), range(len(symmetrisers))
     )
@@ -18,7 +18,7 @@ def average_static(matrices: np.ndarray, symmetrisers: list[Symmetriser], backen
 
 
 def average_dynamic(function: Divided, symmetrisers: list[Symmetriser], thin: ThinGrid | None = None) -> Divided:
-    """For (S, K, T, n, n), in place, by the function's back end. With a `thin` grid, its times give all the others."""
+    """Average a function (S, K, T, n, n) in place, on its back end. The times of a `thin` grid give all others."""
     backend = function.backend
     to_all, chosen = None, None
     if thin is not None and thin.to_all is not None:

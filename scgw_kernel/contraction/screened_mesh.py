@@ -48,10 +48,12 @@ class ScreenedMesh:
             self.at(q)
 
     def at(self, q: int, term: ProbeTerm | None = None) -> Array:
-        matrices, screening = self._bubble.at(q), self._screenings[q]
+        matrices = self._bubble.at(q)
+        screening = self._screenings[q]
         if not (self._bubble.is_held and q in self._found):
             self._found[q] = screening(matrices, self._lanes_grid)
-        included, probes = self._included.pop(q, None), self._found[q].screened_probes
+        included = self._included.pop(q, None)
+        probes = self._found[q].screened_probes
         if included is not term:
             if included is not None:
                 screening.add_probe_term(matrices, probes, ProbeTerm(*(-part for part in included)), self._lanes_grid)
@@ -69,7 +71,8 @@ class ScreenedMesh:
     @cached_property
     def responses(self) -> Responses:
         self._screen_the_rest()
-        count, world = len(self._mesh.irreducible), self._backend.world
+        count = len(self._mesh.irreducible)
+        world = self._backend.world
         phi = np.zeros(count)
         head, bare_head = np.zeros((2, count, len(self.grid.boson_frequencies)))
         if self._team.is_root:
@@ -78,7 +81,8 @@ class ScreenedMesh:
         return Responses(float(self._mesh.weights @ world.sum(phi)), world.sum(head), world.sum(bare_head))
 
     def by_owner(self) -> np.ndarray:
-        world, count = self._backend.world, len(self._mesh.irreducible)
+        world = self._backend.world
+        count = len(self._mesh.irreducible)
         largest = max(
             world.collect(lambda: max((screening.size for screening in self._screenings.values()), default=0))
         )
@@ -94,6 +98,7 @@ class ScreenedMesh:
         return world.sum_over_nodes(whole)[world.part(count)]
 
     def _copy(self, q: int, target: np.ndarray) -> None:
-        size, screened = self._screenings[q].size, self.at(q)
+        size = self._screenings[q].size
+        screened = self.at(q)
         if self._team.is_root:
             target[:, :size, :size] = self._backend.download(screened[:, :size, :size])

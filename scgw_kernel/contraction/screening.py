@@ -20,7 +20,7 @@ SOLVE_ARRAYS = 8
 
 
 class Response(NamedTuple):
-    """What P amounts to at one q."""
+    """The few numbers that Φ and the long range need of P at one q."""
 
     phi: float  # the rings' sum over the frequencies, in Ha
     head: np.ndarray  # (B,): ε⁻¹₀₀(iΩ) − 1
@@ -65,7 +65,8 @@ class Screening:
         return Response(float(grid.boson_sum @ rings), head, bare_head, screened_probes)
 
     def _average_in_place(self, stack: Array) -> None:
-        backend, width = self._backend, self.size + self._probes
+        backend = self._backend
+        width = self.size + self._probes
         average = replace(self._average, matrices=backend.upload(self._average.matrices))
 
         def apply(batch: slice) -> None:
@@ -92,7 +93,9 @@ class Screening:
             b = (1 + P) P₀[Q, p]            ε⁻¹₀₀ − 1 = P₀[p, p] + P₀[p, Q] b,   as a mean over the probes
         """
         backend, xp = self._backend, self._backend.xp
-        size, probes, width = self.size, self._probes, self.size + self._probes
+        size = self.size
+        probes = self._probes
+        width = self.size + self._probes
         # One array, so that a device sends the three to the host at once.
         figures = xp.zeros((3, len(grid.boson_frequencies)))
         rings, head, bare_head = figures[0], figures[1], figures[2]
@@ -119,7 +122,7 @@ class Screening:
         return on_host[0], on_host[1], on_host[2], screened_probes
 
     def _frequencies_at_once(self, stack: Array) -> int:
-        """As many as the cache and the workspace hold, while every lane has work that is worth a call."""
+        """The size of a batch: what the cache and the workspace hold, while every lane has work worth a call."""
         backend = self._backend
         matrix_bytes = stack.shape[1] * stack.shape[2] * stack.dtype.itemsize
         for_each_lane = max(-(-len(stack) // backend.lanes), int(backend.least_bytes / matrix_bytes))
@@ -128,10 +131,13 @@ class Screening:
 
     def add_probe_term(self, in_time: Array, screened_probes: Array, term: ProbeTerm, grid: ThinGrid) -> None:
         """Add a term to P(τ), in place, with the screened probes that came with that P."""
-        backend, size, width = self._backend, self.size, self.size + self._probes
+        backend = self._backend
+        size = self.size
+        width = self.size + self._probes
         factors = backend.upload(np.array(np.broadcast_arrays(*term))[:, :, None, None] / self._probes)
         screened_probes = backend.upload(screened_probes)
-        weighted, conjugate = factors[0] * screened_probes, adjoint(screened_probes)
+        weighted = factors[0] * screened_probes
+        conjugate = adjoint(screened_probes)
 
         def add(rows: slice) -> None:
             products = weighted[:, rows] @ conjugate

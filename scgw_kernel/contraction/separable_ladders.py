@@ -19,6 +19,10 @@ from scgw_kernel.runtime.backend import Backend
 
 # Combinations of amplitudes fade out below this multiple of the rounding in their overlaps.
 DEPENDENT = 100.0
+# What the sum of the ladders has alive at one frequency, in bytes for each element of a matrix between the columns.
+BYTES_PER_ELEMENT = 100
+# A lane takes no more frequencies than this at once.
+MOST_FREQUENCIES = 8
 
 
 def separable_ladders(pairs: Pairs, frequencies: np.ndarray, blocks: int, ratio: float, host: Backend) -> np.ndarray:
@@ -26,7 +30,8 @@ def separable_ladders(pairs: Pairs, frequencies: np.ndarray, blocks: int, ratio:
 
     `ratio` is that between successive energies at which the pairs are gathered: see `_gathered`.
     """
-    energies, size = pairs.energies - pairs.constant, pairs.densities.shape[1]
+    energies = pairs.energies - pairs.constant
+    size = pairs.densities.shape[1]
     if energies[0] <= 0:
         raise Unstable
     columns, denominator, shift = _separable_kernel(pairs, energies, blocks, host)
@@ -41,10 +46,11 @@ def separable_ladders(pairs: Pairs, frequencies: np.ndarray, blocks: int, ratio:
             total[:, rows] = (weights @ as_real_rows(part)).view(total.dtype).reshape(-1, *part.shape[1:])
         return total
 
+    # H = D − U A⁻¹ U† is positive if A − U† D⁻¹ U is.
     if np.linalg.eigvalsh(denominator - combined(1 / nodes[None], sums[:, size:, size:])[0])[0] <= 0:
         raise Unstable
 
-    # The constant moves all pairs alike. The rest of K acts between the pairs so moved.
+    # The constant χ_W moves all pairs alike. The rest of K acts between the pairs so moved.
     moved = ladders.response(nodes, frequencies) - ladders.response(nodes - shift + pairs.constant, frequencies)
     gain = combined(moved, sums[:, :size, :size])
 
@@ -54,7 +60,8 @@ def separable_ladders(pairs: Pairs, frequencies: np.ndarray, blocks: int, ratio:
         term = ladders.separable_gain(real + 1j * imaginary, denominator)
         gain[part] += term if gain.dtype.kind == "c" else term.real
 
-    at_once = min(int(host.memory / host.lanes / (100 * sums[0].size)), 8, -(-len(frequencies) // host.lanes))
+    in_workspace = int(host.memory / host.lanes / (BYTES_PER_ELEMENT * sums[0].size))
+    at_once = min(in_workspace, MOST_FREQUENCIES, -(-len(frequencies) // host.lanes))
     host.run(add, batches(len(frequencies), at_once))
     return gain
 
@@ -67,10 +74,12 @@ def _separable_kernel(
     Without its long range K is not positive, and A⁻¹ could be large for no good reason. The shift is the least that
     keeps the kernel on the other amplitudes below its largest value on these.
     """
-    densities, (count, size) = pairs.densities, pairs.densities.shape
+    densities = pairs.densities
+    (count, size) = pairs.densities.shape
     rounding = DEPENDENT * np.finfo(densities.dtype).eps
     columns = spill.zeros((count, (1 + blocks) * size), densities.dtype)
-    amplitudes, images = spill.zeros((count, blocks * size), densities.dtype), columns[:, size:]
+    amplitudes = spill.zeros((count, blocks * size), densities.dtype)
+    images = columns[:, size:]
     columns[:, :size] = densities
     factors = (energies[0] / energies).astype(densities.real.dtype)[:, None]
     for block in range(blocks):

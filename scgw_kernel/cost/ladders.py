@@ -10,7 +10,7 @@ from scgw_kernel.cost.iteration import Course, thc_workspace
 from scgw_kernel.cost.model import LOWER_RANK_POINTS, Cost, Sizes, Stage
 from scgw_kernel.problem import LOWER_RANK_FACTOR
 from scgw_kernel.settings.pair_window import valence_electrons
-from scgw_kernel.solver.ladders import BLOCKS, FEW_PAIRS
+from scgw_kernel.solver.ladders import PRECISE, QUICK, Summation
 from scgw_kernel.system.system import System
 from scgw_kernel.units import BOHR_ANGSTROM, HARTREE_EV
 
@@ -27,7 +27,8 @@ class PairSizes(NamedTuple):
     @classmethod
     def of(cls, system: System) -> "PairSizes":
         """The conduction bands are counted as those of free electrons; a molecule is taken to fill its basis."""
-        structure, window = system.settings.structure, system.settings.ladder_window_ev / HARTREE_EV
+        structure = system.settings.structure
+        window = system.settings.ladder_window_ev / HARTREE_EV
         filled = system.electrons / 2
         valence = filled if window > CORE_DEPTH else min(filled, valence_electrons(structure) / 2)
         conduction = (system.orbital_count - filled) * min(1.0, math.sqrt(window / 4))
@@ -49,30 +50,38 @@ def course_with_ladders(course: Course, method: str) -> Course:
 
 
 def ladders(s: Sizes, system: System, course: Course, method: str) -> Cost:
-    """What they add to the mean iteration."""
+    """What the ladders add to the mean iteration."""
     bands = PairSizes.of(system)
     if method == "df":
         return _exact(s, bands, course)
     return _by_thc(s, bands, course, system.settings.thc_accuracy)
 
 
-def _summation(s: Sizes, bands: PairSizes, functions: float, is_rough: bool) -> tuple[float, float, float]:
+def _arithmetic(s: Sizes) -> tuple[int, int]:
+    """The operations of one multiplication and addition, and the bytes of a number. Both are real at Γ alone."""
+    return (2, 8) if s.nk == 1 and s.components == 1 and s.is_real else (8, 16)
+
+
+def _summation(s: Sizes, bands: PairSizes, functions: float, summation: Summation) -> tuple[float, float, float]:
     """At one q and spin: the amplitudes that K is applied to, and the operations and bytes of all the rest."""
-    pairs, rank = s.nk * bands.valence * bands.conduction, BLOCKS[is_rough] * functions
-    flop, word = (2, 8) if s.nk == 1 and s.components == 1 and s.is_real else (8, 16)
-    if pairs <= max(FEW_PAIRS[is_rough], rank):
+    pairs = s.nk * bands.valence * bands.conduction
+    rank = summation.blocks * functions
+    flop, word = _arithmetic(s)
+    if summation.diagonalises(pairs, functions):
         return pairs, flop * pairs * (6 * pairs**2 + s.times * functions**2), 5 * word * pairs**2
-    rate, width = 0.6 if is_rough else 1.0, functions + rank
+    rate = 0.6 if summation.is_single else 1.0
+    width = functions + rank
     products = rate * flop * pairs * (2 * width**2 + 4 * rank**2)
     memory = word * (rate * (4 * pairs * width + 25 * width**2) + s.times / 2 * functions**2)
     return rank, products + flop * s.times * (6 * rank**3 + 100 * width**2), memory
 
 
 def _exact(s: Sizes, bands: PairSizes, course: Course) -> Cost:
-    """The exact path keeps all its bubbles."""
-    (valence, conduction), (amplitudes, rest, memory) = bands, _summation(s, bands, s.q, False)
-    flop, word = (2, 8) if s.nk == 1 and s.components == 1 and s.is_real else (8, 16)
-    applied = flop * (s.nk * valence * conduction) ** 2 * ((BLOCKS[False] * s.k + 24) * s.q + s.k * amplitudes)
+    """The ladders' cost on the exact path, which then keeps all its bubbles."""
+    (valence, conduction) = bands
+    (amplitudes, rest, memory) = _summation(s, bands, s.q, PRECISE)
+    flop, word = _arithmetic(s)
+    applied = flop * (s.nk * valence * conduction) ** 2 * ((PRECISE.blocks * s.k + 24) * s.q + s.k * amplitudes)
     # Each vertex is read and carried to its pair of points by itself.
     vertices = s.nk * (2 * s.nk + s.k) * (6e7 + 40 * s.n**2 * s.q * (conduction + 20))
     held = word * s.spins * s.nk**2 * (valence**2 + conduction**2) * s.q + s.k * s.times / 2 * s.q**2 * s.word
@@ -86,7 +95,7 @@ def _by_thc(s: Sizes, bands: PairSizes, course: Course, accuracy: float) -> Cost
     def on_rank(points: float, functions: float, accuracy: float) -> tuple[float, float, float]:
         """The operations of an evaluation and of the one choice of the points, and the bytes."""
         holes, electrons = (min(points, -1.3 * math.log(MISSED * accuracy) * count / s.components) for count in bands)
-        amplitudes, rest, memory = _summation(s, bands, functions, s.has_drafts)
+        amplitudes, rest, memory = _summation(s, bands, functions, QUICK if s.has_drafts else PRECISE)
         fields = s.nk * holes * electrons * s.components**2
         # Its small products, and its passes over the fields, run far below the full rate.
         applied = rate * (s.k * amplitudes + 24) * fields * (1050 + 16 * bands.valence)

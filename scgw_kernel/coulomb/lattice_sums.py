@@ -18,6 +18,7 @@ from scgw_kernel.axes.lattice import lattice_points
 
 # Terms below exp(−DECAY) are dropped.
 DECAY = 38.0
+# The step of the trapezoid rule in ln t.
 STEP = 0.25
 # t in units of the value at which u = 1. The integrand of the slope in κ² falls only as 1/√t.
 SCALED_TIMES = np.exp(np.arange(-DECAY, 2 * DECAY, STEP))
@@ -63,7 +64,8 @@ def _gaussian_sums(cell: np.ndarray, exponents: np.ndarray) -> tuple[np.ndarray,
     """Σ exp(−a x²) and Σ a x xᵀ exp(−a x²) over the lattice points x ≠ 0, for each a ≥ π."""
     combinations = lattice_points(cell, np.sqrt(DECAY / np.pi))
     points = combinations[combinations.any(axis=1)] @ cell
-    squares, sums = (points**2).sum(axis=1), np.zeros((len(exponents), 10))
+    squares = (points**2).sum(axis=1)
+    sums = np.zeros((len(exponents), 10))
     counts = exponents * squares.min(initial=np.inf) < 2 * DECAY
     terms = np.exp(-np.minimum(exponents[counts, None] * squares, 700))
     sums[counts] = terms @ np.column_stack(

@@ -8,16 +8,18 @@ from scgw_kernel.gw.interaction import Responses
 from scgw_kernel.results import Dielectric, LongRangeSummary
 from scgw_kernel.units import HARTREE_EV
 
-# Calibrated by benchmarks/mesh_limit.py.
+# The factors in the estimated errors of ε and of the gap, calibrated by benchmarks/mesh_limit.py.
 EPSILON_FACTOR = 1.5
 GAP_FACTOR = 0.7
 
 
 def describe(model: LongRange, kappa_squared: float, head: np.ndarray) -> Dielectric:
     """The dielectric constants and their errors, from the static κ² and from ε⁻¹₀₀ − 1 (K, B)."""
-    fit, kappa_squared = model.dispersion, max(0.0, kappa_squared)
+    fit = model.dispersion
+    kappa_squared = max(0.0, kappa_squared)
     responses = model.epsilon(head)[:, 0] - 1 - kappa_squared / fit.squares
-    tensor, fall = fit.tensor(responses)[0], fit.fall(responses)
+    tensor = fit.tensor(responses)[0]
+    fall = fit.fall(responses)
     epsilon = float(np.trace(tensor)) / 3
     response = abs(epsilon - 1)
     error = EPSILON_FACTOR * response * fall**2

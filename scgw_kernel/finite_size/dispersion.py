@@ -18,6 +18,7 @@ RIDGE = 1e-3
 SLOPE_RIDGE = 3e-3
 # The mean of q̂q̂q̂q̂ over all directions.
 ISOTROPIC_FOURTH = sum(np.einsum(f"{pairs}->abcd", np.eye(3), np.eye(3)) for pairs in ("ab,cd", "ac,bd", "ad,bc")) / 15
+# The least `fall` that is assumed on a mesh with too few shells to show it.
 UNSEEN_FALL = 0.75
 # The fit is held back once T falls below this share of the values that it is fitted to.
 LEAST_RATIO = 0.24
@@ -40,7 +41,8 @@ class Dispersion:
     @classmethod
     def design(cls, problem: Problem, transfers: list[Transfer]) -> "Dispersion":
         assert problem.lattice is not None
-        mesh, reciprocal = problem.mesh, 2 * np.pi * np.linalg.inv(problem.lattice).T
+        mesh = problem.mesh
+        reciprocal = 2 * np.pi * np.linalg.inv(problem.lattice).T
         momenta = np.array([transfer.momentum for transfer in transfers])
         lengths = np.linalg.norm(momenta, axis=1)
         steps = mesh_steps(problem.coulomb.supercell)
@@ -109,7 +111,7 @@ def _bounded(values: Any, knee: float) -> tuple[Any, Any]:
 
 
 def _inverses(responses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """What is fitted, and its slopes."""
+    """1/(ε − 1 + OFFSET), which is what is fitted, and its slopes by ε."""
     shifted, slopes = _bounded(responses + OFFSET, 0.8 * OFFSET)
     return 1 / shifted, -slopes / shifted**2
 

@@ -43,7 +43,9 @@ class FittedHead:
         if fit is None or self._model is None:
             return LongRangePart()
         dielectric = fit.report(responses.head)
-        constant, phi, static = None, 0.0, self.madelung
+        constant = None
+        phi = 0.0
+        static = self.madelung
         if self._is_applied:
             constant = self.madelung * fit.limit(responses.head)
             phi = self._phi(constant, green, grid)

@@ -19,7 +19,8 @@ class Screened:
     def __init__(self, problem: Problem, transfers: list[Transfer], gather: Gather) -> None:
         self._problem = problem
         self._model = LongRange.of(problem, transfers, gather)
-        near, bare = self._model.dispersion.transfers, self._model.bare
+        near = self._model.dispersion.transfers
+        bare = self._model.bare
         self.madelung = float(problem.coulomb.strength * bare.by_kappa[0])
         weights = bare.by_epsilon[:, 0] / problem.mesh.weights[near]
         self.probe_weights = dict(zip(near.tolist(), weights.tolist(), strict=True))
@@ -29,7 +30,9 @@ class Screened:
         return self._problem.coulomb.madelung(0.0, tensor)
 
     def long_range(self, responses: Responses, green: Green, grid: TimeGrid) -> LongRangePart:
-        model, bare, weights = self._model, self._model.bare, self._problem.mesh.weights
+        model = self._model
+        bare = self._model.bare
+        weights = self._problem.mesh.weights
         unscreened = unscreened_kappa(self._problem, green, grid)
         # The constant probe gives the local fields alone, so that THC's error in it stays out of the main term.
         kappa_squared = unscreened - (responses.head[0] - responses.bare_head[0])

@@ -17,10 +17,10 @@ from scgw_kernel.problem import Divided, Green
 class Bubble(NamedTuple):
     """P₀ at the irreducible q that the contraction gives this rank, before its average over the little group."""
 
-    grid: ThinGrid
+    grid: ThinGrid  # the t times at which it is given
     at: Callable[[int], Array]  # (t, Q + p, Q + p), or padded beyond that
     is_held: bool  # whether `at` gives a view of an array that stays, or computes a new one
-    transfers: Sequence[int]  # those q
+    transfers: Sequence[int]  # the irreducible q at which this rank may call `at`
 
 
 class Contraction(Protocol):
@@ -30,7 +30,7 @@ class Contraction(Protocol):
         """K_{k+q} = −(1/Nk) Σ_q Σ_Q V[Q] γ_k V[Q]†, for γ (S, K, n, n). At some q, the probes count with a weight."""
 
     def bubble(self, green: Green, grid: TimeGrid) -> Bubble:
-        """P₀(q, τ): the sum of `equations.polarisation` over spin, and its mean over k."""
+        """P₀(q, τ) = G G: the sum of `equations.polarisation` over spin, and its mean over k."""
 
     def screen(self, bubble: Bubble) -> MeshPart:
         """P(q, τ): `equations.screen` at every q and frequency. P takes the place of a bubble that is held."""
@@ -56,7 +56,7 @@ class Contraction(Protocol):
         """
 
     def with_precision(self, precision: Precision) -> "Contraction":
-        """The same, with P₀ and Σ̃ no more precise than this asks."""
+        """This contraction, with P₀ and Σ̃ taken no more precisely than `precision` asks."""
 
     def release(self) -> None:
         """Free the large arrays, until they are needed again."""

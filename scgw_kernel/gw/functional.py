@@ -21,7 +21,7 @@ class Evaluation(NamedTuple):
     energy: float  # what the finite-size correction adds to the Galitskii-Migdal energy, in Ha per cell
     responses: Responses
     dielectric: Dielectric | None
-    constant: np.ndarray | None = None  # (B,) in Ha: the w(iΩ) of the long range
+    constant: np.ndarray | None = None  # (B,) in Ha: see `LongRangePart.constant`
 
     @property
     def head(self) -> np.ndarray:
@@ -45,6 +45,7 @@ class Functional:
     ladders: VertexCorrection | None = None  # without them, the screening is the RPA's
 
     def __call__(self, green: Green, grid: TimeGrid) -> Evaluation:
+        """Σ[G] = Hartree + exchange − G (W − v), and Φ[G]."""
         static = self.static(green.density)
         interaction = self.screened_interaction(green, grid)
         dynamic = self.correlation(green, interaction, grid)
@@ -59,7 +60,7 @@ class Functional:
         return self.hartree(density) + exchange - self.correction.madelung * density
 
     def screened_interaction(self, green: Green, grid: TimeGrid) -> ScreenedInteraction:
-        """W[G]: the bubble P₀ = G G with any ladders, screened on the mesh, and the long range that that misses."""
+        """W[G]: the bubble P₀ = G G with any ladders, screened on the mesh, plus the long range near q = 0."""
         if self.ladders is None:
             bubble = self.contraction.bubble(green, grid)
         else:

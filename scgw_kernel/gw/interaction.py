@@ -2,7 +2,8 @@
 
 It has two parts. P on the mesh follows from the bubble. The long-range part is what the mesh misses near q = 0, and
 follows from how P screens the *probes*: p plane waves exp(iq·r) that stand after the Q fitting functions of each q, and
-take no part in the screening.
+take no part in the screening. The *head* of a matrix is its element between probes, and its *wings* are those between
+a probe and a fitting function.
 """
 
 from collections.abc import Callable, Mapping
@@ -20,7 +21,7 @@ from scgw_kernel.results import Dielectric
 
 
 class Responses(NamedTuple):
-    """What P on the mesh amounts to. All ranks have these whole."""
+    """The few numbers that Φ and the long range need of P on the mesh. Every rank has them for all q."""
 
     phi: float  # Φ̃, in Ha per cell
     head: np.ndarray  # (K, B): ε⁻¹₀₀(q, iΩ) − 1; at q = 0, the same expression for the constant probe
@@ -45,12 +46,13 @@ class LongRangePart(NamedTuple):
 
 
 class Correction(Protocol):
-    """A treatment of the mesh's finite size. Those there are stand in finite_size/."""
+    """A treatment of the mesh's finite size. The implementations are in finite_size/."""
 
     madelung: float  # the constant that the bare interaction gains, in Ha: exchange gains −χγ
     probe_weights: dict[int, float]  # at these irreducible q, it also gains this much of the mean over the probes
 
-    def long_range(self, responses: Responses, green: Green, grid: TimeGrid) -> LongRangePart: ...
+    def long_range(self, responses: Responses, green: Green, grid: TimeGrid) -> LongRangePart:
+        """What the mesh misses of W − v near q = 0, from the responses of the probes at the points that it has."""
 
     def static_madelung(self, head: np.ndarray) -> float:
         """χ_W in Ha: the constant that W gains at Ω = 0, for quasiparticles with this static ε⁻¹₀₀ − 1 (K, 1)."""
@@ -64,7 +66,8 @@ class MeshPart(Protocol):
         """The t times, in the first half of the interval, at which P is given. P(β − τ) = P(τ)."""
 
     @property
-    def responses(self) -> Responses: ...
+    def responses(self) -> Responses:
+        """Φ̃ and the heads. All ranks ask for them together."""
 
     def at(self, q: int, term: ProbeTerm | None = None) -> Array:
         """P(τ) with this term added: (t, Q + p, Q + p), or padded beyond that. It holds until the next call for q."""

@@ -15,6 +15,13 @@ import numpy as np
 
 from scgw_kernel.arrays import adjoint, hermitian_part
 
+# Davidson's method has converged once its residual is this share of the eigenvalue: only the sign is wanted.
+DAVIDSON_RESIDUAL = 1e-3
+# In units of the lowest pair's energy. The first trial spreads over the pairs this far above that one,
+TRIAL_WIDTH = 0.1
+# and the denominator of each later one stays this far from zero.
+LEAST_DENOMINATOR = 0.01
+
 
 class Unstable(ArithmeticError):
     """H is not positive: an exciton costs no energy, so the state that G describes is not the ground state."""
@@ -41,7 +48,9 @@ def exact_gain(pairs: Pairs, frequencies: np.ndarray) -> np.ndarray:
     excitons, states = np.linalg.eigh(np.diag(pairs.energies - pairs.constant) - attraction)
     if excitons[0] <= 0:
         raise Unstable
-    poles, strengths = np.concatenate([excitons, pairs.energies]), np.vstack([adjoint(states) @ densities, densities])
+    poles = np.concatenate([excitons, pairs.energies])
+    strengths = np.vstack([adjoint(states) @ densities, densities])
+    # The excitons' poles come in, and those of the free pairs go out.
     weights = response(poles, frequencies) * np.repeat([1, -1], len(excitons))
     return np.array([adjoint(strengths) * at_one @ strengths for at_one in weights])
 
@@ -65,8 +74,9 @@ def lowest_exciton(pairs: Pairs, steps: int) -> float:
     """
     diagonal = pairs.energies - pairs.constant
     distances = diagonal - diagonal.min()
+    scale = abs(pairs.energies.min())
     noise = np.random.default_rng(0).normal(size=len(diagonal))
-    trial = noise / (distances + 0.1 * abs(pairs.energies.min())) ** 2
+    trial = noise / (distances + TRIAL_WIDTH * scale) ** 2
     basis = images = np.zeros((len(diagonal), 0))
     for _ in range(min(steps, len(diagonal))):
         for _ in range(2):  # once leaves too much rounding
@@ -76,7 +86,7 @@ def lowest_exciton(pairs: Pairs, steps: int) -> float:
         images = np.column_stack([images, diagonal * trial - pairs.attraction(trial[:, None])[:, 0]])
         values, vectors = np.linalg.eigh(hermitian_part(adjoint(basis) @ images))
         residual = (images - values[0] * basis) @ vectors[:, 0]
-        if np.linalg.norm(residual) < 1e-3 * abs(values[0]):
+        if np.linalg.norm(residual) < DAVIDSON_RESIDUAL * abs(values[0]):
             break
-        trial = residual / (distances + max(diagonal.min() - values[0], 0.01 * abs(pairs.energies.min())))
+        trial = residual / (distances + max(diagonal.min() - values[0], LEAST_DENOMINATOR * scale))
     return float(values[0])

@@ -1,7 +1,8 @@
 """Pairs of a hole and an electron: the bands that make them, and the kernel by which the two attract each other.
 
 The pair (k, v, c) of momentum q has its hole in the valence band v at k + q, and its electron in the conduction band c
-at k. An *amplitude* gives a number to each pair of one q and one spin, as an array (Nk, v, c).
+at k. An *amplitude* gives a number to each pair of one q and one spin, as an array (Nk, v, c). These are not the pairs
+of points (k + q, k) that contraction/exact/ sums over.
 """
 
 from typing import NamedTuple, Protocol
@@ -56,15 +57,25 @@ class PairKernel(Protocol):
         """K X in Ha, for x amplitudes X (Nk, v, c, x)."""
 
 
+def shifted_points(mesh: KMesh, p: int) -> np.ndarray:
+    """(Nk,): the point k + p for each k, at any point p of the mesh."""
+    return mesh.index(mesh.addresses + mesh.addresses[p])
+
+
 def hole_points(mesh: KMesh, q: int) -> np.ndarray:
     """(Nk,): the point k + q for each k, at an irreducible q."""
-    return mesh.index(mesh.addresses + mesh.addresses[mesh.irreducible[q]])
+    return shifted_points(mesh, mesh.irreducible[q])
+
+
+def band_edges(present: np.ndarray, levels: np.ndarray) -> tuple[float, float]:
+    """The highest level below μ and the lowest above it, or ∓∞, of levels (S, K, n) from μ that are `present`."""
+    unpadded = levels[:, present]
+    return unpadded[unpadded < 0].max(initial=-np.inf), unpadded[unpadded >= 0].min(initial=np.inf)
 
 
 def distances_from_edges(problem: Problem, levels: np.ndarray) -> np.ndarray:
     """How far each of an insulator's levels (S, K, n) from μ lies beyond its band edge, in Ha. Padding is at ∞."""
-    real = levels[:, problem.present]
-    top, bottom = real[real < 0].max(initial=-np.inf), real[real >= 0].min(initial=np.inf)
+    top, bottom = band_edges(problem.present, levels)
     return np.where(problem.present, np.where(levels < 0, top - levels, levels - bottom), np.inf)
 
 

@@ -9,7 +9,7 @@ class Precision(NamedTuple):
 
 
 FULL = Precision()
-# For Σ far from convergence, and for the estimate of the error. Σ(iω) is then good to about 1e-5 Ha.
+# A *draft* is for Σ far from convergence, and for the estimate of the error. Σ(iω) is good to about 1e-5 Ha.
 DRAFT = Precision(single=True, times=1e-4)
-# The accuracy of the times in a sketch of scGW, whose error a whole evaluation takes out.
+# The accuracy of the times in a sketch of scGW, whose error a whole evaluation takes out: see solver/sketches.py.
 SKETCH_TIMES = 2e-3

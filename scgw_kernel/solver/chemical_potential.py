@@ -30,7 +30,8 @@ def balance(
         terms = np.log(weights) - np.logaddexp(0, np.where(filled, -scaled, scaled))
         return np.logaddexp.reduce(terms[~filled]), np.logaddexp.reduce(terms[filled], initial=log_remainder)
 
-    crossings, margin = levels / slopes, 50 / beta / slopes.min()
+    crossings = levels / slopes
+    margin = 50 / beta / slopes.min()
     mu = brentq(lambda mu: np.subtract(*log_carriers(mu)), crossings[0] - margin, crossings[-1] + margin, xtol=1e-14)
     return mu, float(np.exp(log_carriers(mu)[0]))
 
@@ -50,7 +51,8 @@ def nearest_root(excess: Callable[[float], float], guess: float, first_step: flo
             known[mu] = 0.0 if abs(value) < ELECTRON_TOLERANCE else value
         return known[mu]
 
-    near, step = guess, -np.sign(snapped(guess)) * first_step
+    near = guess
+    step = -np.sign(snapped(guess)) * first_step
     for _ in range(60):
         if snapped(near) * snapped(near + step) <= 0:
             return near if step == 0 else brentq(snapped, near, near + step, xtol=1e-15)

@@ -70,7 +70,7 @@ class Dyson:
     backend: Backend = field(default_factory=Backend)
 
     def moved_to(self, backend: Backend) -> "Dyson":
-        """On this back end, or on its host if it is a device that has no room for the work at one k."""
+        """This solver on a back end, or on its host if it is a device that has no room for the work at one k."""
         return replace(self, backend=backend.able_to_hold(self._lane_bytes(backend)))
 
     def _lane_bytes(self, backend: Backend) -> int:
@@ -81,12 +81,12 @@ class Dyson:
 
     @property
     def triangles(self) -> Triangles:
-        """For whole matrices."""
+        """The packing into upper triangles, and its transforms, for n × n matrices."""
         return self._triangles(self.problem.hcore.shape[-1])
 
     @cached_property
     def _triangles(self) -> Callable[[int], Triangles]:
-        """For blocks of any size."""
+        """`triangles` for blocks of any size."""
         return cache(partial(Triangles, self.grid, self.problem.spin.is_real, self.backend.upload))
 
     def over_k(self, function: Callable[[int], Outcome]) -> list[Outcome]:
@@ -94,11 +94,11 @@ class Dyson:
         return self.backend.within(self._lane_bytes(self.backend)).gather(function, range(len(self.problem.hcore)))
 
     def read(self, function: Divided, k: int) -> Array:
-        """Its values at one k, where the back end computes."""
+        """The function's values at one k, where the back end computes."""
         return self.backend.upload(function.at(k))
 
     def zeros(self, at_one_k: tuple[int, ...] | None = None, dtype: Any = None) -> Divided:
-        """(S, K, ...) with this shape at each k and spin. By default, a function of τ: (S, K, T, n, n)."""
+        """Zeros (S, K, ...) with this shape at each k and spin. By default, a function of τ: (S, K, T, n, n)."""
         hcore = self.problem.hcore
         shape = (self.problem.spins, len(hcore), *(at_one_k or (len(self.grid.times), *hcore.shape[1:])))
         return Divided.zeros(shape, dtype or hcore.dtype, self.backend.world, self.backend)
@@ -108,7 +108,8 @@ class Dyson:
         levels, vectors = self.problem.diagonalise(self.problem.hcore + potential)
         mu = fill_levels(self.problem, levels, self.grid.beta)[0] if self.fixed_mu is None else self.fixed_mu
         mu = self.backend.world.broadcast(mu)
-        time, weights = self.zeros(), self.grid.free_propagator(levels - mu)[..., None, :]
+        time = self.zeros()
+        weights = self.grid.free_propagator(levels - mu)[..., None, :]
 
         def fill(k: int) -> None:
             orbitals = self.backend.upload(vectors[:, k, None])
@@ -119,7 +120,7 @@ class Dyson:
         return Green(mu, time, density, orbitals=Orbitals(levels - mu, vectors))
 
     def solve(self, sigma: SelfEnergy) -> Green:
-        """G for this Σ.
+        """G for this Σ, by `equations.dyson` at each k, with its μ.
 
         Across a cold gap every μ is self-consistent, and following the electron count would leave μ wherever the
         iteration happened to drift. So μ is held where the quasiparticle carriers balance, until the miscount has
@@ -207,7 +208,9 @@ class Dyson:
         Newton's method, with dN/dμ = −Tr G G, needs two or three steps where N(μ) is smooth. Where N is flat, or rises
         exponentially, the root is bracketed instead.
         """
-        agreed, guess, excess = self.backend.world.broadcast, green.mu, self._excess(green)
+        agreed = self.backend.world.broadcast
+        guess = green.mu
+        excess = self._excess(green)
         first_step = None
         while abs(excess) >= ELECTRON_TOLERANCE:
             slope = agreed(-self.trace_of_product(green.time, green.time))
@@ -243,11 +246,14 @@ class Dyson:
         They fill the quasiparticle levels ξ = eig Z^½ (A − μ) Z^½, with 1/Z = 1 − B/ω₀. Their slopes by μ are −⟨Z⟩.
         """
         problem, backend, xp = self.problem, self.backend, self.backend.xp
-        size, agreed = lowest.shape[-1], backend.world.broadcast
+        size = lowest.shape[-1]
+        agreed = backend.world.broadcast
 
         def begin(k: int) -> np.ndarray:
             """Replace A and B by Z^½ A Z^½ and Z. Returns the eigenvalues of A."""
-            n, parts, levels = int(problem.counts[k]), lowest.read(k), xp.zeros((problem.spins, size))
+            n = int(problem.counts[k])
+            parts = lowest.read(k)
+            levels = xp.zeros((problem.spins, size))
             for spin in range(problem.spins):
                 static, damping = parts[spin, 0, :n, :n], parts[spin, 1, :n, :n]
                 levels[spin, :n] = xp.linalg.eigvalsh(static)
@@ -259,7 +265,9 @@ class Dyson:
             return backend.download(levels)
 
         def levels_and_slopes(k: int) -> np.ndarray:
-            n, parts, found = int(problem.counts[k]), lowest.read(k), xp.zeros((2, problem.spins, size))
+            n = int(problem.counts[k])
+            parts = lowest.read(k)
+            found = xp.zeros((2, problem.spins, size))
             for spin in range(problem.spins):
                 static, weight = parts[spin, 0, :n, :n], parts[spin, 1, :n, :n]
                 levels, states = xp.linalg.eigh(static - mu * weight)

@@ -33,10 +33,12 @@ class DysonAtK:
 
         `triangles` serves matrices of any size.
         """
-        self._count, self._backend = count, backend
+        self._count = count
+        self._backend = backend
         self._whole = whole = triangles(static.shape[-1])
         dynamic, static = whole.pack(dynamic), whole.pack(static)
-        self._blocks, self._layout = [_Block(whole, dynamic, static)], None
+        self._blocks = [_Block(whole, dynamic, static)]
+        self._layout = None
         # On a GPU, a few large products are quicker than many small ones.
         if backend.xp is np and count >= LEAST_FOR_BLOCKS:
             couplings = np.abs(whole.join(whole.to_frequency(dynamic, static, slice(1)))).max(axis=(0, 1))
@@ -50,7 +52,8 @@ class DysonAtK:
 
     def in_time(self, mu: float) -> tuple[Array, Array]:
         """G(τ) followed by G(β⁻), as (S, T + 1, n, n), and (1/β) Σ_n tr Σ̃(iω_n) G(iω_n), as (S,)."""
-        greens, traces = [], 0.0
+        greens = []
+        traces = 0.0
         for block in self._blocks:
             greens.append(block.triangles.to_time(self._green(block, mu)))
             traces = traces + block.triangles.trace_of_product(greens[-1][:, :-1], block.dynamic)

@@ -5,8 +5,13 @@ import numpy as np
 from scgw_kernel.axes.poles import Poles
 from scgw_kernel.solver.quasiparticles import Frame, Outcome
 
+# G is fitted by poles twice, to these accuracies. How far the two fits differ is the continuation's error.
 FIT_TOLERANCES = 1e-9, 1e-7
-DEGENERATE, SHARP = 1e-7, 2e-3  # Ha
+# In Ha. Levels closer than this are degenerate.
+DEGENERATE = 1e-7
+# In Ha. A pole is sharp if both fits have it within this distance of one point on the real axis.
+SHARP = 2e-3
+# The steps of Newton's method on the smoothed Σ̃.
 NEWTON_STEPS = 12
 # Another solution competes if it has this share of the chosen one's Z, and lies between these distances, in Ha.
 RIVAL_SHARE, RIVAL_DISTANCES = 0.3, (1e-3, 0.2)
@@ -20,7 +25,8 @@ def solve_levels(frame: Frame) -> Outcome:
     static, dynamic = frame.static.diagonal().real, frame.dynamic.diagonal(axis1=1, axis2=2).real
     energies, weights = _smoothed(frame, static, dynamic)
     errors, rivals = np.full((2, len(static)), np.nan)
-    frequencies, sigma = frame.grid.frequencies, frame.grid.to_frequency_matrix @ dynamic
+    frequencies = frame.grid.frequencies
+    sigma = frame.grid.to_frequency_matrix @ dynamic
     # Degenerate levels share one fit, which keeps them so.
     for group in np.split(np.arange(len(static)), 1 + np.flatnonzero(np.diff(frame.levels) > DEGENERATE)):
         if frame.is_near[group[0]]:
@@ -29,7 +35,8 @@ def solve_levels(frame: Frame) -> Outcome:
             poles = np.array([fine.positions[0], loose.positions[0]])
             if np.abs(poles - poles[0].real).max() < SHARP:
                 energies[group], weights[group] = poles[0].real, fine.residues[0]
-            errors[group], rivals[group] = np.abs(poles.real - energies[group[0]]).max(), _rival(fine)
+            errors[group] = np.abs(poles.real - energies[group[0]]).max()
+            rivals[group] = _rival(fine)
     return Outcome(np.diag(energies), weights, errors, rivals)
 
 

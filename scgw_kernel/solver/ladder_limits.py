@@ -3,6 +3,7 @@
 import numpy as np
 
 from scgw_kernel.errors import LadderError
+from scgw_kernel.gw.pairs import band_edges
 from scgw_kernel.problem import Problem
 from scgw_kernel.settings import Settings
 from scgw_kernel.settings.pair_window import default_window_ev
@@ -10,6 +11,8 @@ from scgw_kernel.units import HARTREE_EV
 
 # The pairs are those of zero temperature. At this β times the gap, 2% of an edge's electron has crossed the gap.
 LEAST_GAP = 8.0
+# Levels on the two sides of μ that are closer than this are one degenerate level, which is partly filled.
+DEGENERATE_EV = 1e-3
 RPA = "solver.screening = 'rpa'"
 
 
@@ -38,15 +41,17 @@ def ladder_notes(settings: Settings) -> list[str]:
 
 def require_insulator(settings: Settings, problem: Problem, levels: np.ndarray) -> None:
     """Refuse levels (S, K, n) from μ whose bands are partly filled, by themselves or by the temperature."""
-    filled, real = ((levels < 0) & problem.present).sum(axis=2), levels[:, problem.present]
-    distance, beta = float(np.abs(real).min()), settings.solver.beta
+    filled = ((levels < 0) & problem.present).sum(axis=2)
+    distance = float(np.abs(levels[:, problem.present]).min())
+    beta = settings.solver.beta
     is_metal = bool(np.ptp(filled, axis=1).any())
     if not is_metal and 2 * distance * beta >= LEAST_GAP:
         return
-    gap = HARTREE_EV * (real[real >= 0].min(initial=np.inf) - real[real < 0].max(initial=-np.inf))
+    top, bottom = band_edges(problem.present, levels)
+    gap = HARTREE_EV * (bottom - top)
     is_miscounted = abs(problem.total(filled) - problem.electrons) > 1e-6
     subject = "the start" if settings.solver.scheme == "g0w0" else "QSGW's potential"
-    if is_metal or is_miscounted or gap < 1e-3:
+    if is_metal or is_miscounted or gap < DEGENERATE_EV:
         kind = "a partly filled level" if problem.lattice is None else "a partly filled band, as a metal does"
         raise LadderError(
             f"the ladders need a gap, and {subject} has {kind}; set {RPA}. If there should be a gap, "

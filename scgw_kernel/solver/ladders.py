@@ -6,6 +6,7 @@ The steps are the RPA's static W, the kernel that it gives between the pairs, an
 import math
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,15 +26,26 @@ from scgw_kernel.settings import Settings
 from scgw_kernel.solver.ladder_limits import instability, require_insulator
 from scgw_kernel.units import HARTREE_EV
 
-# From this accuracy of THC up, as for its other short cuts, one block of amplitudes in single precision is enough.
-ROUGH_ACCURACY = 1e-3
-# Up to this many pairs, H is diagonalised: with the short cuts, and without.
-FEW_PAIRS = {True: 400, False: 1200}
-BLOCKS = {True: 1, False: 2}
-# The ratio of the energies at which `separable_ladders` gathers the pairs. Its error is about (ratio − 1)²/6.
-RATIOS = {True: 1.12, False: 1.05}
-# Enough to bring the lowest exciton within a few percent of its binding energy.
+# The steps of Davidson's method: enough to bring the lowest exciton within a few percent of its binding energy.
 STABILITY_STEPS = 12
+
+
+class Summation(NamedTuple):
+    """How the ladders are summed at one q."""
+
+    few_pairs: int  # up to this many, H is diagonalised; beyond them, `separable_ladders` takes over
+    blocks: int  # of amplitudes in the separable kernel
+    ratio: float  # of the energies at which that gathers the pairs; its error is about (ratio − 1)²/6
+    is_single: bool  # whether THC's kernel may round as in float32
+
+    def diagonalises(self, pairs: float, functions: float) -> bool:
+        """Whether the pairs are few, or no more than the amplitudes of a separable kernel would be."""
+        return pairs <= max(self.few_pairs, self.blocks * functions)
+
+
+PRECISE = Summation(few_pairs=1200, blocks=2, ratio=1.05, is_single=False)
+# Where THC's own error hides those of its other short cuts, it hides that of this one too.
+QUICK = Summation(few_pairs=400, blocks=1, ratio=1.12, is_single=True)
 
 
 def with_ladders(functional: Functional, settings: Settings, backend: Backend, lower_rank: bool = False) -> Functional:
@@ -42,17 +54,20 @@ def with_ladders(functional: Functional, settings: Settings, backend: Backend, l
         return functional
     is_exact = functional.problem.summary.method == "df"
     accuracy = 0.0 if is_exact else settings.thc_accuracy
-    window, is_rough = settings.ladder_window_ev / HARTREE_EV, accuracy >= ROUGH_ACCURACY
+    window = settings.ladder_window_ev / HARTREE_EV
+    summation = QUICK if settings.allows_rough and not is_exact else PRECISE
     accuracy *= LOWER_RANK_FACTOR if lower_rank else 1
-    return replace(functional, ladders=Ladders(settings, window, accuracy, is_rough, backend))
+    return replace(functional, ladders=Ladders(settings, window, accuracy, summation, backend))
 
 
 @dataclass(frozen=True)
 class Ladders:
+    """The `VertexCorrection` of the ladders between the bands within a window. All ranks call it together."""
+
     settings: Settings
     window: float  # in Ha
     accuracy: float  # of THC's kernel between the pairs
-    is_rough: bool
+    summation: Summation
     backend: Backend
 
     def bubble(self, green: Green, grid: TimeGrid, rpa: Functional) -> Bubble:
@@ -65,10 +80,12 @@ class Ladders:
 
     def added_to(self, bubble: Bubble, orbitals: Orbitals, rpa: Functional) -> Bubble:
         """The RPA's bubble of these orbitals, with the ladders. One that is held is changed in its place."""
-        problem, world, stored = rpa.problem, self.backend.world, self._stored(bubble)
+        problem = rpa.problem
+        world = self.backend.world
+        stored = self._stored(bubble)
         static, constant = static_screening(stored, rpa, self.backend)
         for bands in bands_in_window(problem, orbitals, self.window):
-            kernel = rpa.contraction.pair_kernel(bands, static, self.accuracy, self.is_rough)
+            kernel = rpa.contraction.pair_kernel(bands, static, self.accuracy, self.summation.is_single)
             source = _PairSource(problem, bands, kernel, constant)
             world.together(partial(self._require_stable, source))
             world.together(partial(self._add_gains, stored, source))
@@ -86,7 +103,8 @@ class Ladders:
 
     def _require_stable(self, source: "_PairSource") -> None:
         """Look for an exciton below zero at q = 0 and at the q of the gap. It takes a few applications of K."""
-        mesh, world = source.problem.mesh, self.backend.world
+        mesh = source.problem.mesh
+        world = self.backend.world
         lowest = [source.bands.energies(mesh, q).min() for q in range(len(mesh.irreducible))]
         momenta = sorted({0, int(np.argmin(lowest))})
         for q in momenta[world.part(len(momenta))]:
@@ -95,7 +113,8 @@ class Ladders:
                 raise instability(self.settings, source.problem, q, float(pairs.energies[0]), exciton)
 
     def _add_gains(self, bubble: Bubble, source: "_PairSource") -> None:
-        backend, grid = self.backend, bubble.grid
+        backend = self.backend
+        grid = bubble.grid
         for q in progress(bubble.transfers, len(bubble.transfers), "ladders"):
             pairs = source.at(q)
             if not len(pairs.energies):
@@ -104,37 +123,38 @@ class Ladders:
                 gain = real_if(source.problem.mesh.is_real, self._gain(pairs, grid.boson_frequencies))
             except Unstable:
                 raise instability(self.settings, source.problem, q, float(pairs.energies[0])) from None
-            target, width = bubble.at(q), gain.shape[-1]
+            target = bubble.at(q)
+            width = gain.shape[-1]
             for rows in batches(width, backend.on_host().batch_size(gain[:, 0].nbytes)):
                 backend.add(target, np.s_[:, rows, :width], transform(grid.boson_to_time, gain[:, rows]))
 
     def _gain(self, pairs: Pairs, frequencies: np.ndarray) -> np.ndarray:
-        if _is_diagonalised(len(pairs.energies), pairs.densities.shape[1], self.is_rough):
+        summation = self.summation
+        if summation.diagonalises(*pairs.densities.shape):
             return ladders.exact_gain(pairs, frequencies)
-        blocks, ratio = BLOCKS[self.is_rough], RATIOS[self.is_rough]
-        return separable_ladders(pairs, frequencies, blocks, ratio, self.backend.on_host())
-
-
-def _is_diagonalised(pairs: int, functions: int, is_rough: bool) -> bool:
-    """Whether the pairs are few, or no more than the amplitudes of a separable kernel would be."""
-    return pairs <= max(FEW_PAIRS[is_rough], BLOCKS[is_rough] * functions)
+        return separable_ladders(pairs, frequencies, summation.blocks, summation.ratio, self.backend.on_host())
 
 
 def static_screening(bubble: Bubble, rpa: Functional, backend: Backend) -> tuple[list[np.ndarray], float]:
     """The RPA's P(Ω = 0) (Q, Q) at every irreducible q, and χ_W in Ha. All ranks call this together, and get both."""
-    grid, one = bubble.grid, np.ones((1, 1))
+    grid = bubble.grid
+    one = np.ones((1, 1))
     to_static = grid.boson_to_frequency[:1]
 
     def at(q: int) -> Array:
         return transform(backend.beside(in_time := bubble.at(q), to_static), in_time)
 
     # On a grid of one time and one frequency, the transforms do nothing.
-    single = replace(grid, early=grid.early[:1], boson_frequencies=np.zeros(1), boson_sum=np.zeros(1))
-    single = replace(single, boson_to_frequency=one, boson_to_time=one)
+    static_grid = replace(grid, early=grid.early[:1], boson_frequencies=np.zeros(1), boson_sum=np.zeros(1))
+    static_grid = replace(static_grid, boson_to_frequency=one, boson_to_time=one)
     held = {q: at(q) for q in bubble.transfers}
-    screened = rpa.contraction.screen(bubble._replace(grid=single, at=held.__getitem__))
-    sizes = {q: screened.screened_probes(q).shape[1:] for q in bubble.transfers}
-    mine = {q: backend.download(screened.at(q))[0, : w - p, : w - p] for q, (w, p) in sizes.items()}
+    screened = rpa.contraction.screen(bubble._replace(grid=static_grid, at=held.__getitem__))
+
+    def without_probes(q: int) -> np.ndarray:
+        _, width, probes = screened.screened_probes(q).shape
+        return backend.download(screened.at(q))[0, : width - probes, : width - probes]
+
+    mine = {q: without_probes(q) for q in bubble.transfers}
     found = {q: matrix for share in backend.world.collect(lambda: mine) for q, matrix in share.items()}
     constant = rpa.correction.static_madelung(screened.responses.head)
     return [found[q] for q in range(len(found))], backend.world.broadcast(constant)
@@ -150,9 +170,10 @@ class _PairSource:
     constant: float  # χ_W, in Ha
 
     def at(self, q: int, with_densities: bool = True) -> Pairs:
-        """A pair that is fading out of the window takes part in K and ρ with its weight."""
+        """The pairs of an irreducible q. One that is fading out of the window counts in K and ρ with its weight."""
         mesh = self.problem.mesh
-        energies, weights = self.bands.energies(mesh, q), self.bands.weights(mesh, q).ravel()
+        energies = self.bands.energies(mesh, q)
+        weights = self.bands.weights(mesh, q).ravel()
         inside = np.flatnonzero(weights > 0)
         order = inside[np.argsort(energies.ravel()[inside], kind="stable")]
         fading = np.flatnonzero(weights[order] < 1)

@@ -13,7 +13,9 @@ from scgw_kernel.solver.mixing import Diis, Trial, damped, flatten
 DENSITY_TOLERANCE = 1e-7
 DIIS_SIZE = 10
 # If the density still changes by this much after so many steps, charge is sloshing between atoms, as in SrTiO₃.
-SLOSHING_CHANGE, SLOSHING_STEPS, SLOSHING_DAMPING = 0.3, 4, 0.7
+SLOSHING_CHANGE, SLOSHING_STEPS = 0.3, 4
+# The field then begins again, with at least this damping.
+SLOSHING_DAMPING = 0.7
 
 # From a density (S, K, n, n) to the potential of the same shape and the interaction energy.
 Field = Callable[[np.ndarray], tuple[np.ndarray, float]]
@@ -25,7 +27,9 @@ def self_consistent_field(
     problem: Problem, field: Field, fill: Filling, first: np.ndarray, settings: Solver, tolerance: float
 ) -> tuple[np.ndarray, float]:
     """The potential and the total energy, from the `first` potential."""
-    mixer, potential, is_sloshing = Diis(DIIS_SIZE), first, False
+    mixer = Diis(DIIS_SIZE)
+    potential = first
+    is_sloshing = False
     for step in progress(range(settings.start_iterations), settings.start_iterations, "mean field, at most"):
         density = fill(potential)
         proposal, interaction = field(density)
@@ -33,7 +37,9 @@ def self_consistent_field(
         if np.abs(change).max() < tolerance:
             return proposal, problem.nuclear_energy + problem.expectation(problem.hcore, density) + interaction
         if not is_sloshing and step >= SLOSHING_STEPS and np.abs(change).max() > SLOSHING_CHANGE:
-            mixer, potential, is_sloshing = Diis(DIIS_SIZE), first, True
+            mixer = Diis(DIIS_SIZE)
+            potential = first
+            is_sloshing = True
             continue
         # The density's change weighs the states near μ, but says nothing once it saturates. The potential's keeps the
         # residual informative when levels cross.

@@ -33,14 +33,19 @@ class Diis:
 
     def __init__(self, size: int, team: Team = ALONE, backend: Backend | None = None) -> None:
         """Each rank of the team has its own part of every residual. The back end holds the history."""
-        self._size, self._team, self._backend = size, team, backend or Backend()
+        self._size = size
+        self._team = team
+        self._backend = backend or Backend()
         self.last: Trial | None = None
         self._residuals: list[Array] = []
         self._steps: list[list[Array]] = []  # each proposal less the next
         self._overlaps = np.zeros((0, 0))
 
     def clear(self) -> None:
-        self.last, self._residuals, self._steps, self._overlaps = None, [], [], np.zeros((0, 0))
+        self.last = None
+        self._residuals = []
+        self._steps = []
+        self._overlaps = np.zeros((0, 0))
 
     def add(self, trial: Trial) -> None:
         dropped = max(0, len(self._residuals) + 1 - self._size)
@@ -83,7 +88,9 @@ class Diis:
 
     def _step(self, earlier: Array, later: Array) -> Array:
         """earlier − later, as a real vector in single precision."""
-        backend, earlier, later = self._backend, _flat(earlier), _flat(later)
+        backend = self._backend
+        earlier = _flat(earlier)
+        later = _flat(later)
         step = backend.lasting(later.shape, np.float32)
 
         def subtract(part: slice) -> None:

@@ -14,8 +14,10 @@ from scgw_kernel.problem import Problem
 from scgw_kernel.runtime.team import Team
 from scgw_kernel.solver.dyson import fill_levels
 
-# A level is partly filled if its occupation is this far from whole, even at this inverse temperature, in 1/Ha.
-FRACTION, COLD_BETA = 0.01, 700.0
+# A level is partly filled if its occupation is this far from whole,
+FRACTION = 0.01
+# even at this inverse temperature, in 1/Ha.
+COLD_BETA = 700.0
 # In Ha. Bands that are narrower than this, and touch no other, are those of a defect, a molecule or a Mott insulator.
 NARROW_BAND = 0.07
 # In Ha: it chooses among degenerate orbitals, and reorders no others.
@@ -30,17 +32,19 @@ class OpenBands(NamedTuple):
 
     @property
     def is_open_shell(self) -> bool:
-        """As a molecule's always are, and a metal's are not."""
+        """Whether the bands are narrow and isolated, as a molecule's always are, and a metal's are not."""
         return self.width < NARROW_BAND and self.separation > 0
 
 
 def open_bands(
     problem: Problem, potential: np.ndarray, beta: float, mu: float | None = None, fraction: float = FRACTION
 ) -> OpenBands | None:
-    """Of H₀ + potential (S, K, n, n), filled up to `mu` or with the problem's electrons. None if there are none."""
-    beta, levels = max(beta, COLD_BETA), problem.diagonalise(problem.hcore + potential)[0]
+    """The partly filled bands of H₀ + potential (S, K, n, n), if any, at `mu` or with the problem's electrons."""
+    beta = max(beta, COLD_BETA)
+    levels = problem.diagonalise(problem.hcore + potential)[0]
     mu = fill_levels(problem, levels, beta)[0] if mu is None else mu
-    bands, reach = levels[..., : problem.counts.min()] - mu, math.log(1 / fraction - 1) / beta
+    bands = levels[..., : problem.counts.min()] - mu
+    reach = math.log(1 / fraction - 1) / beta
     bottoms, tops = bands.min(axis=1), bands.max(axis=1)
     is_open = (bottoms < reach) & (tops > -reach)
     if not is_open.any():
@@ -76,4 +80,4 @@ def tie_breaker(problem: Problem) -> np.ndarray:
     """
     steps = np.linspace(0, TIE_BREAKER, problem.overlap.shape[-1])[:, None]
     orbitals = [problem.in_lowdin_basis(point) for point in problem.mesh.irreducible]
-    return real_if(problem.spin.is_real, np.array([adjoint(own) @ (steps * own) for own in orbitals]))
+    return real_if(problem.spin.is_real, np.array([adjoint(at_k) @ (steps * at_k) for at_k in orbitals]))

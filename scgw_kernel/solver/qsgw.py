@@ -21,7 +21,8 @@ def mode_b(frame: Frame) -> Outcome:
 
     That would jump where two levels cross, as their orbitals are then arbitrary. So nearly equal levels take mode A.
     """
-    of_mode_a, levels = mode_a(frame), frame.levels
+    of_mode_a = mode_a(frame)
+    levels = frame.levels
     at_mu = frame.static + np.tensordot(frame.real_part.weights(np.zeros(())), frame.dynamic, 1)
     widths = NEARLY_DEGENERATE * np.hypot(np.maximum.outer(abs(levels), abs(levels)), frame.real_part.least_width)
     closeness = np.exp(-((np.subtract.outer(levels, levels) / widths) ** 2))

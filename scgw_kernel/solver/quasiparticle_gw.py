@@ -35,7 +35,8 @@ class QuasiparticleGw:
     is_one_shot: bool
 
     def step(self, state: State, mixer: Diis) -> State:
-        began, dyson = time.perf_counter(), self.dyson
+        began = time.perf_counter()
+        dyson = self.dyson
         source = self._next_potential(state, mixer)
         green = quasiparticle_green(dyson, source)
         is_sketch = self.evaluator.next_is_sketch(state.history, self._has_settled(state))

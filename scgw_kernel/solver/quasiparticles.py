@@ -8,6 +8,7 @@ import numpy as np
 from scgw_kernel.arrays import adjoint, real_if
 from scgw_kernel.axes.imaginary import TimeGrid
 from scgw_kernel.axes.real_part import SMOOTHING, RealPart
+from scgw_kernel.gw.pairs import band_edges
 from scgw_kernel.problem import Problem, SelfEnergy
 from scgw_kernel.solver.dyson import Dyson
 
@@ -51,9 +52,8 @@ class Quasiparticles(NamedTuple):
 
 
 def within_window(levels: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """For levels (S, K, n) from μ, which are `present` (K, n)."""
-    real = levels[:, present]
-    top, bottom = real[real < 0].max(initial=-np.inf), real[real >= 0].min(initial=np.inf)
+    """Which of the levels (S, K, n) from μ are `present` (K, n), and within `WINDOW` of a band edge."""
+    top, bottom = band_edges(present, levels)
     return present & (levels > top - WINDOW) & (levels < bottom + WINDOW)
 
 
@@ -74,12 +74,16 @@ def apply_rule(
     is_near = within_window(levels, problem.present)
 
     def at(k: int) -> tuple[np.ndarray, np.ndarray]:
-        n, potential, table = problem.counts[k], np.zeros_like(source[:, k]), np.zeros(levels[:, k].shape, LEVEL)
+        n = problem.counts[k]
+        potential = np.zeros_like(source[:, k])
+        table = np.zeros(levels[:, k].shape, LEVEL)
         in_orbitals = backend.upload(vectors[:, k, None, :, :n])
         for spin, dynamic in enumerate(
             backend.download(adjoint(in_orbitals) @ dyson.read(sigma.dynamic, k) @ in_orbitals)
         ):
-            orbitals, rows, shift = vectors[spin, k, :, :n], table[spin, :n], mu * np.eye(n)
+            orbitals = vectors[spin, k, :, :n]
+            rows = table[spin, :n]
+            shift = mu * np.eye(n)
             static, local = (
                 adjoint(orbitals) @ (problem.hcore[k] + term) @ orbitals - shift
                 for term in (sigma.static[spin, k], hartree[k])
@@ -89,12 +93,12 @@ def apply_rule(
             potential[spin] = real_if(problem.spin.is_real, hamiltonian) - problem.hcore[k]
             energy, static, local = (matrix.diagonal().real for matrix in (found.hamiltonian, static, local))
             rows["band"], rows["weight"], rows["error"] = np.arange(n), found.weights, found.errors
-            rows["energy"], rows["mean_field"], rows["rival"] = energy + mu, levels[spin, k, :n] + mu, found.rivals + mu
-            rows["v_xc"], rows["sigma_x"], rows["sigma_c"] = (
-                levels[spin, k, :n] - local,
-                static - local,
-                energy - static,
-            )
+            rows["energy"] = energy + mu
+            rows["mean_field"] = levels[spin, k, :n] + mu
+            rows["rival"] = found.rivals + mu
+            rows["v_xc"] = levels[spin, k, :n] - local
+            rows["sigma_x"] = static - local
+            rows["sigma_c"] = energy - static
             rows.sort(order=("energy", "band"))
         return potential, table
 

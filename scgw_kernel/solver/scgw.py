@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from scgw_kernel.arrays import Array, from_upper_triangle, upper_triangle
-from scgw_kernel.gw.functional import Functional
+from scgw_kernel.gw.functional import Evaluation, Functional
 from scgw_kernel.gw.precision import DRAFT, FULL, SKETCH_TIMES, Precision
 from scgw_kernel.problem import Green, SelfEnergy
 from scgw_kernel.results import Iteration
@@ -25,8 +25,10 @@ DRAFT_FACTOR = 8
 DRAFT_RESIDUAL = 3e-4
 # From this energy tolerance up, in Ha, a run with sketches takes drafts to its end: they change it by about 3e-6 Ha.
 TIGHTEST_FOR_DRAFTS = 3e-5
-# The accuracy of the times after the drafts, in units of the energy tolerance, and at the worst.
-TIMES_FACTOR, LOOSEST_TIMES = 10, 1e-5
+# The accuracy of the times after the drafts, in units of the energy tolerance,
+TIMES_FACTOR = 10
+# and the loosest that it may be.
+LOOSEST_TIMES = 1e-5
 # DIIS judges a residual by these. It is smooth in the frequency, so the others would only take memory.
 MIXING_FREQUENCIES = slice(None, None, 3)
 
@@ -40,14 +42,11 @@ class SelfConsistentGw:
     allows_drafts: bool  # whether early iterations may take a lower precision
 
     def step(self, state: State, mixer: Diis) -> State:
-        began, dyson = time.perf_counter(), self.dyson
+        """One turn of the loop: Σ[G], its mixture with the earlier Σ, and the G of that by Dyson's equation."""
+        began = time.perf_counter()
+        dyson = self.dyson
         is_sketch = self._next_is_sketch(state)
-        if is_sketch:
-            proposal = self.evaluator.sketch(state.green, dyson, self._sketch_precision)
-        else:
-            if self.evaluator.takes_sketches:
-                mixer.clear()  # its trials are those of another functional
-            proposal = self.evaluator.whole(state.green, dyson, self.precision(state), self._sketch_precision)
+        proposal = self._evaluate(state, mixer, is_sketch)
         potentials = Potentials(proposal.phi, None, state.green.mu, proposal.energy)
         trial, residual = _trial(dyson, state.sigma, proposal.sigma, self.solver.damping)
         head, dielectric, constant = proposal.head, proposal.dielectric, proposal.constant
@@ -69,6 +68,14 @@ class SelfConsistentGw:
             return following
         potentials = replace(potentials, grand=grand_potential(dyson, state, potentials.phi))
         return replace(following, potentials=potentials, evaluated=evaluated)
+
+    def _evaluate(self, state: State, mixer: Diis, is_sketch: bool) -> Evaluation:
+        """Σ[G]. On the exact path, this comes down to `self.functional(state.green, grid)`."""
+        if is_sketch:
+            return self.evaluator.sketch(state.green, self.dyson, self._sketch_precision)
+        if self.evaluator.takes_sketches:
+            mixer.clear()  # its trials are those of another functional
+        return self.evaluator.whole(state.green, self.dyson, self.precision(state), self._sketch_precision)
 
     def precision(self, state: State) -> Precision:
         if not self.allows_drafts:
@@ -117,7 +124,7 @@ class SelfConsistentGw:
 
 
 def enough_precision(history: tuple[Iteration, ...], tolerance: float, max_iterations: int) -> Precision:
-    """For the next iteration: a draft, as long as later ones will wash out its error."""
+    """The precision of the next iteration: a draft, as long as later ones will wash out its error."""
     near = max(DRAFT_FACTOR * residual_limit(tolerance), DRAFT_RESIDUAL)
     if len(history) + 1 < max_iterations and (not history or history[-1].sigma_residual > near):
         return DRAFT
@@ -129,7 +136,8 @@ def _trial(dyson: Dyson, old: SelfEnergy, new: SelfEnergy, damping: float) -> tu
     backend, triangles = dyson.backend, dyson.triangles
     static = upper_triangle(damped(old.static, new.static, damping))
     static_change = upper_triangle(new.static - old.static)
-    size, frequencies = new.static.shape[-1], len(dyson.grid.frequencies[MIXING_FREQUENCIES])
+    size = new.static.shape[-1]
+    frequencies = len(dyson.grid.frequencies[MIXING_FREQUENCIES])
     dynamic = dyson.zeros((len(dyson.grid.times), static.shape[-1]))
     sampled = dyson.zeros((frequencies, size, size), np.complex64)
     single = np.float32 if dyson.problem.spin.is_real else np.complex64  # ample for a difference

@@ -23,7 +23,7 @@ class Scheme(Protocol):
         """One iteration, which evaluates Σ[G] once and adds a trial to the mixer."""
 
     def precision(self, state: State) -> Precision:
-        """That of the step which follows this state."""
+        """The precision of the step which follows this state."""
 
     def is_converged(self, state: State) -> bool: ...
 
@@ -31,7 +31,7 @@ class Scheme(Protocol):
         """The state as it is stored, after the last step."""
 
     def on_host(self) -> "Scheme":
-        """The same, for a state that has moved to the host. Σ[G] is still computed where it was."""
+        """This scheme, for a state that has moved to the host. Σ[G] is still computed where it was."""
 
     def spare_steps(self, state: State) -> int:
         """The time to keep in hand before a deadline, beyond what every scheme needs, in units of the last step."""

@@ -44,7 +44,7 @@ class RankDifference(NamedTuple):
 
     @classmethod
     def of(cls, whole: Evaluation, lower: Evaluation) -> "RankDifference":
-        """It takes the place of the lower rank's Σ."""
+        """The difference of the two evaluations. It overwrites the Σ of the `lower` one."""
         dynamic = lower.sigma.dynamic
         dynamic.update(lambda k, values: dynamic.backend.upload(whole.sigma.dynamic.at(k)) - values)
         return cls(SelfEnergy(whole.sigma.static - lower.sigma.static, dynamic), whole.phi - lower.phi)
@@ -133,6 +133,7 @@ class Evaluator:
         return has_ladders and not self._is_inherited and solver.max_iterations > 1
 
     def whole(self, green: Green, dyson: Dyson, precision: Precision, of_sketches: Precision) -> Evaluation:
+        """Σ[G] with all of the integrals. If sketches follow, this also measures what they miss at their precision."""
         if self._lower is None:
             return evaluate(self._whole.with_precision(precision), green, dyson)
         # The two ranks take turns in memory.
@@ -146,6 +147,7 @@ class Evaluator:
         return whole
 
     def sketch(self, green: Green, dyson: Dyson, precision: Precision) -> Evaluation:
+        """Σ[G] on the lower rank, plus what that missed at the last whole evaluation."""
         lower = self._of_lower_rank(green, dyson, precision)
         if self.difference is None or self._correction is None:
             return lower

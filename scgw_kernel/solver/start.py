@@ -45,7 +45,9 @@ def mean_field_start(
 
     Hartree and exchange come from our own integrals, so the start costs no more in Nk than they do.
     """
-    problem, solver, recipe = functional.problem, settings.solver, recipe_of(settings, Product.START)
+    problem = functional.problem
+    solver = settings.solver
+    recipe = recipe_of(settings, Product.START)
     if solver.start == "hcore":
         return Start("hcore", -HCORE_SPLITTING * (guess - guess.mean(axis=0)), recipe), None
 
@@ -55,7 +57,8 @@ def mean_field_start(
 
     def kohn_sham(density: np.ndarray) -> tuple[np.ndarray, float]:
         assert local_fields is not None
-        mean, (local, energy) = functional.hartree(density), local_fields.exchange_correlation(solver.start, density)
+        mean = functional.hartree(density)
+        (local, energy) = local_fields.exchange_correlation(solver.start, density)
         if share := EXACT_EXCHANGE.get(solver.start):
             mean = mean + share * (functional.static(density) - mean)
         return mean + local, energy + 0.5 * problem.expectation(mean, density)
@@ -98,7 +101,7 @@ class _Search:
         return self.from_whole_occupations(potential, magnetisation) or (potential, energy)
 
     def thermal(self, first: np.ndarray, mu: float | None = None) -> tuple[np.ndarray, float]:
-        """With Fermi occupations at the run's temperature."""
+        """The field with Fermi occupations at the run's temperature."""
         fill = functools.partial(mean_field_density, self.problem, beta=self.solver.beta, team=self.team, mu=mu)
         return self_consistent_field(self.problem, self.field, fill, first, self.solver, self.tolerance)
 
@@ -107,8 +110,10 @@ class _Search:
 
         None if that does not converge, as when a density functional puts any filled orbital above its empty partner.
         """
-        problem, found = self.problem, []
-        nudged, tolerance = first + tie_breaker(problem), max(self.tolerance, WHOLE_TOLERANCE)
+        problem = self.problem
+        found = []
+        nudged = first + tie_breaker(problem)
+        tolerance = max(self.tolerance, WHOLE_TOLERANCE)
         for counts in spin_counts(problem, magnetisation):
             fill = functools.partial(whole_density, problem, counts, self.team)
             with contextlib.suppress(MeanFieldError):
@@ -117,8 +122,9 @@ class _Search:
         return found[self.team.broadcast(int(np.argmin([energy for _, energy in found])))] if found else None
 
     def of_best_spin(self, first: np.ndarray) -> tuple[np.ndarray, float] | None:
-        """The same for an odd count with no moments to go by: N↑ − N↓ rises in steps of 2 while the energy falls."""
-        best, margin = None, HIGH_SPIN_BIAS if self.solver.start == "hf" else SAME_ENERGY
+        """`from_whole_occupations` for an odd count and no moments: N↑ − N↓ rises by 2 while the energy falls."""
+        best = None
+        margin = HIGH_SPIN_BIAS if self.solver.start == "hf" else SAME_ENERGY
         for unpaired in itertools.count(1, 2):
             found = self.from_whole_occupations(first, unpaired)
             # A low spin that does not converge may only be an excited state, so the first failure is passed over.

@@ -13,13 +13,14 @@ from scgw_kernel.settings import Solver
 from scgw_kernel.solver.dyson import Dyson, fill_levels
 from scgw_kernel.solver.state import State
 
+# The last IR coefficients of G and Σ must be below this share of the first.
 TRUNCATION_LIMIT = 1e-7
 # A Σ̃ whose first IR coefficients are smaller than this does not matter, and may be all rounding: so it is if one spin
 # is full and the other empty.
 VANISHING = 1e-6
 # What the few times of sketches leave in later iterations, as an accuracy of the times.
 TAIL_OF_SKETCHES = 1e-5
-# Enough to reach the next standard grid.
+# The factor by which a cutoff is widened: enough to reach the next standard grid.
 WIDENING = 3.5
 
 
@@ -34,11 +35,12 @@ def time_grid(problem: Problem, start: Start, solver: Solver, least_product: int
 
 def truncation(dyson: Dyson, state: State) -> float:
     """The last IR coefficients relative to the first, in G or in Σ."""
-    backend, coefficients = dyson.backend, dyson.grid.coefficients
+    backend = dyson.backend
+    coefficients = dyson.grid.coefficients
     first_and_last = backend.upload(coefficients[[0, 1, -2, -1]])
 
     def largest(function: Divided, k: int) -> np.ndarray:
-        """Of the first two coefficients, and of the last two."""
+        """The largest element of the first two coefficients, and that of the last two."""
         ends = (first_and_last @ as_real_vectors(dyson.read(function, k))).view(function.dtype)
         return backend.download(abs(ends).reshape(len(ends), 2, -1).max(axis=(0, 2)))
 
@@ -52,7 +54,8 @@ def require_wide_enough(dyson: Dyson, state: State, is_inherited: bool, precisio
     # A Σ that was extrapolated, by DIIS or in temperature, is not quite causal, and has a tail that fades with the
     # residual.
     is_causal = len(state.history) == 1 and not is_inherited
-    tail, fading = truncation(dyson, state), 0.0 if is_causal else 0.1 * state.history[-1].sigma_residual
+    tail = truncation(dyson, state)
+    fading = 0.0 if is_causal else 0.1 * state.history[-1].sigma_residual
     if precision != FULL:  # that leaves a tail of its own, and so did the drafts
         has_sketches = any(record.is_sketch for record in state.history)
         fading = 10 * (fading + max(precision.times, TAIL_OF_SKETCHES * has_sketches))

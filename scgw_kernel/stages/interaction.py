@@ -27,9 +27,12 @@ class Interaction:
         if self._integrals.problem.identifier != solution.problem.identifier:
             self.close()
             raise MismatchError(f"{integrals_path} is not what this solution was made from; give those integrals")
-        self._problem, self._mesh, self._grid = solution.problem, solution.problem.mesh, solution.grid
+        self._problem = solution.problem
+        self._mesh = solution.problem.mesh
+        self._grid = solution.grid
         rpa = functional_of(self._integrals, solution.result.finite_size, Backend())
-        self._functional, green = with_ladders(rpa, solution.settings, Backend()), solution.green
+        self._functional = with_ladders(rpa, solution.settings, Backend())
+        green = solution.green
         if (found := solution.progress.quasiparticles) is not None:
             levels, vectors = self._problem.diagonalise(self._problem.hcore + found.source)
             green = green._replace(is_quasiparticle=True, orbitals=Orbitals(levels - green.mu, vectors))
@@ -62,8 +65,10 @@ class Interaction:
 
     def instantaneous(self, q: int) -> np.ndarray:
         """(F, F), in Ha: the bare interaction, with the corrections of exchange."""
-        parent, correction = self._mesh.parent[q], self._functional.correction
-        transfer, weights = self._integrals.transfers[parent], np.ones(self._functions(q))
+        parent = self._mesh.parent[q]
+        correction = self._functional.correction
+        transfer = self._integrals.transfers[parent]
+        weights = np.ones(self._functions(q))
         probe_weight = correction.probe_weights.get(parent, 0.0)
         weights[transfer.size :][: transfer.probes] = probe_weight / max(1, transfer.probes)
         if q == 0:
@@ -72,7 +77,8 @@ class Interaction:
 
     def dynamic(self, q: int) -> np.ndarray:
         """(T, F, F), in Ha²: the rest of W, at the solution's `times`."""
-        parent, functions = int(self._mesh.parent[q]), self._functions(q)
+        parent = int(self._mesh.parent[q])
+        functions = self._functions(q)
         transfer = self._integrals.transfers[parent]
         width = transfer.size + transfer.probes
         early = conjugate_if(self._mesh.conjugated[q], self._at_parent(parent)[:, :width, :width])

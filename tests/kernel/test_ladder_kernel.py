@@ -49,9 +49,9 @@ def test_the_convolution_is_the_sum_over_vertices(solved, values):
         # With zeros for the probes, and ones for the functions that do not screen.
         functions = contraction.vertices(0, 0, bands.valence.vectors[0], bands.valence.vectors[0]).shape[-1]
         widened = [np.zeros((functions + 20,) * 2, complex) for _ in static]
-        for wide, own, transfer in zip(widened, static, integrals.transfers, strict=True):
-            wide[: len(own), : len(own)] = own
-            wide[len(own) :, len(own) :][: transfer.probes, : transfer.probes] = -np.eye(transfer.probes)
+        for wide, screened, transfer in zip(widened, static, integrals.transfers, strict=True):
+            wide[: len(screened), : len(screened)] = screened
+            wide[len(screened) :, len(screened) :][: transfer.probes, : transfer.probes] = -np.eye(transfer.probes)
 
         def vertices(*arguments):
             found = contraction.vertices(*arguments)

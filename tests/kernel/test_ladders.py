@@ -95,12 +95,12 @@ def test_w_within_a_window_is_that_of_the_plain_formulas(solved):
 def test_without_a_kernel_it_is_the_rpa(solved, tmp_path, monkeypatch, method, is_diagonalised):
     run = solved(changed(SOLID, solver={"method": method}))
     rpa = solved(changed(run.values, solver={"screening": "rpa"}))
-    monkeypatch.setattr(ladders, "_is_diagonalised", lambda *_: is_diagonalised)
+    monkeypatch.setattr(ladders.Summation, "diagonalises", lambda *_: is_diagonalised)
     monkeypatch.setattr(Screened, "static_madelung", lambda *_: 0.0)
     for kernel in ExactKernel, PointKernel:
         monkeypatch.setattr(kernel, "apply", lambda self, q, amplitudes: 0 * amplitudes)
     without = run.again(tmp_path).solve()
-    sigma = [own.solution.progress.sigma.dynamic.local for own in (rpa, without, run)]
+    sigma = [each.solution.progress.sigma.dynamic.local for each in (rpa, without, run)]
     assert np.abs(sigma[1] - sigma[0]).max() < 1e-9 and np.abs(sigma[2] - sigma[0]).max() > 1e-4
     assert edges_of(without) == pytest.approx(edges_of(rpa), abs=1e-8 * HARTREE_EV)
 
@@ -124,11 +124,11 @@ def test_symmetry_changes_nothing(solved, values):
 
 
 def test_thc_and_the_separable_kernel_meet_the_exact_path(solved, tmp_path, monkeypatch):
-    exact, tight = (solved(changed(SOLID, solver=own)) for own in ({}, {"method": "thc", "thc_accuracy": 1e-5}))
+    exact, tight = (solved(changed(SOLID, solver=keys)) for keys in ({}, {"method": "thc", "thc_accuracy": 1e-5}))
     rough = solved(changed(SOLID, solver={"method": "thc"}))
     assert edges_of(tight) == pytest.approx(edges_of(exact), abs=1e-3)
     assert abs(rough.result.mesh_gap_ev - exact.result.mesh_gap_ev) < rough.result.gap_errors.thc
-    monkeypatch.setattr(ladders, "_is_diagonalised", lambda *_: False)  # the route of a large mesh
+    monkeypatch.setattr(ladders.Summation, "diagonalises", lambda *_: False)  # the route of a large mesh
     for place, run in enumerate((exact, rough)):
         assert edges_of(run.again(tmp_path / str(place)).solve()) == pytest.approx(edges_of(run), abs=1e-3)
 
@@ -136,7 +136,7 @@ def test_thc_and_the_separable_kernel_meet_the_exact_path(solved, tmp_path, monk
 def test_a_window_that_holds_the_edges_alone(solved):
     """Most momenta then have no pair, and no product of two bands to fit."""
     narrow = changed(SOLID, solver={"ladder_window_ev": 1e-3})
-    exact, thc = (solved(changed(narrow, solver=own)) for own in ({}, {"method": "thc", "thc_accuracy": 1e-5}))
+    exact, thc = (solved(changed(narrow, solver=keys)) for keys in ({}, {"method": "thc", "thc_accuracy": 1e-5}))
     assert edges_of(thc) == pytest.approx(edges_of(exact), abs=1e-3)
     assert any("below its default" in warning for warning in exact.result.warnings)
     assert abs(exact.result.mesh_gap_ev - solved(SOLID).result.mesh_gap_ev) > 0.01
@@ -157,7 +157,7 @@ def test_spinors_without_the_coupling_are_the_restricted_run(solved, tmp_path, m
 
     def uncoupled(*arguments):
         head, projectors = load(*arguments)[:5], load(*arguments)[5:]
-        return [*head, *((*own[:3], *(0 * np.array(own[3:])).tolist()) for own in projectors)]
+        return [*head, *((*shell[:3], *(0 * np.array(shell[3:])).tolist()) for shell in projectors)]
 
     monkeypatch.setattr(named_sets, "pseudopotential", uncoupled)
     monkeypatch.setattr("scgw_kernel.system.coupling.has_coupling", lambda *_: True)

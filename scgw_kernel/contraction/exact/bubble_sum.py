@@ -19,7 +19,8 @@ def roots_of(green: np.ndarray, backend: Backend) -> np.ndarray:
 
     The ranks of a node share the work and the array, which the next call overwrites.
     """
-    world, host = backend.world, backend.on_host()
+    world = backend.world
+    host = backend.on_host()
     roots = world.zeros("roots", green.shape, green.dtype)
     source, target = (array.reshape(-1, *green.shape[-2:]) for array in (green, roots))
     my_matrices = world.node.part(len(source))
@@ -46,7 +47,8 @@ def sum_bubble(tasks: Iterable[Task], roots: np.ndarray, width: int, problem: Pr
         return rows[:, : rows.any(axis=(0, 2)).sum()]
 
     def contribution(task: Task) -> tuple[np.ndarray, Array]:
-        pair, vertex = task.pair, backend.upload(task.vertex)
+        pair = task.pair
+        vertex = backend.upload(task.vertex)
         total = xp.zeros((len(task.times), width, width), dtype=roots.dtype)
         parts = batches(len(task.times), backend.batch_size(3 * spin.components**3 * task.vertex.nbytes))
         # The way back is the same pair at β − τ.

@@ -70,7 +70,9 @@ class DensityFitted:
         return ExactKernel(self._problem, self._vertices, bands, static, self._backend)
 
     def exchange(self, density: np.ndarray, probe_weights: dict[int, float]) -> np.ndarray:
-        backend, schedule, dtype = self._backend, self._schedule, self._problem.mesh.dtype
+        backend = self._backend
+        schedule = self._schedule
+        dtype = self._problem.mesh.dtype
         exchange = SigmaSum("exchange", density[:, :, None], self._problem, backend)
         # The lanes go through all q at once, since each has only one time.
         work = ((Term(q, self._transfers[q].size), task) for q in schedule.transfers for task in schedule.tasks(q, 1))
@@ -82,7 +84,8 @@ class DensityFitted:
         return average_static(exchange.total()[:, :, 0], self._integrals.symmetrisers, backend)
 
     def bubble(self, green: Green, grid: TimeGrid) -> Bubble:
-        schedule, roots = self._schedule, roots_of(self._at_all_points(green.time), self._backend)
+        schedule = self._schedule
+        roots = roots_of(self._at_all_points(green.time), self._backend)
         self._bubbles_begun += 1
         number = self._bubbles_begun
 
@@ -99,7 +102,8 @@ class DensityFitted:
         return ScreenedMesh(bubble, self._screenings, self._problem, self._backend, self._schedule.team)
 
     def sigma(self, green: Green, interaction: ScreenedInteraction) -> Divided:
-        on_mesh, my_transfers = interaction.on_mesh, self._schedule.transfers
+        on_mesh = interaction.on_mesh
+        my_transfers = self._schedule.transfers
         sigma = SigmaSum("sigma", self._at_all_points(green.time), self._problem, self._backend)
         for q in progress(my_transfers, len(my_transfers), "self-energy"):
             size = self._transfers[q].size
@@ -118,7 +122,8 @@ class DensityFitted:
 
     def _at_all_points(self, green: Divided) -> np.ndarray:
         """Any pair may fall to a rank, so each node holds all of G."""
-        world, green = self._backend.world, green.moved_to(self._backend.on_host())
+        world = self._backend.world
+        green = green.moved_to(self._backend.on_host())
         if world.size == 1:
             return green.local
         whole = world.zeros("green", green.shape, green.dtype)

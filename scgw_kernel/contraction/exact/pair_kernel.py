@@ -29,11 +29,17 @@ class ExactKernel:
         backend: Backend,
     ) -> None:
         """`vertices` is `Contraction.vertices`, and `static` is P (Q, Q) at each irreducible q."""
-        self._mesh, self._vertices, self._bands, self._backend = problem.mesh, vertices, bands, backend
-        mesh, world, count = problem.mesh, backend.world, len(problem.mesh)
+        self._mesh = problem.mesh
+        self._vertices = vertices
+        self._bands = bands
+        self._backend = backend
+        mesh = problem.mesh
+        world = backend.world
+        count = len(problem.mesh)
         # Only at a single real point can no operation bring in a phase.
         self._dtype = np.dtype(float if count == 1 and problem.spin.is_real else complex)
-        functions, sides = max(map(len, static)), (bands.valence, bands.conduction)
+        functions = max(map(len, static))
+        sides = (bands.valence, bands.conduction)
         # V[k, k', band at k, band at k', Q]. That of the holes is screened, and has the factor 1/Nk.
         self._holes, self._electrons = (
             world.zeros(f"{name} {bands.spin}", (count, count, *2 * side.levels.shape[1:], functions), self._dtype)
@@ -60,11 +66,13 @@ class ExactKernel:
 
     def densities(self, q: int) -> np.ndarray:
         valence, conduction = self._bands.valence.vectors, self._bands.conduction.vectors
-        point, shifted = int(self._mesh.irreducible[q]), hole_points(self._mesh, q)
+        point = int(self._mesh.irreducible[q])
+        shifted = hole_points(self._mesh, q)
         return np.array([self._between(k, point, valence[hole], conduction[k]) for k, hole in enumerate(shifted)])
 
     def apply(self, q: int, amplitudes: np.ndarray) -> np.ndarray:
-        backend, shifted = self._backend, hole_points(self._mesh, q)
+        backend = self._backend
+        shifted = hole_points(self._mesh, q)
         count, valence, conduction, columns = amplitudes.shape
         result = spill.zeros(amplitudes.shape, np.result_type(self._dtype, amplitudes.dtype))
         given = backend.held(np.ascontiguousarray(amplitudes.reshape(count, -1, columns), result.dtype))
@@ -88,7 +96,7 @@ class ExactKernel:
             )
             result[k, :, bands] = backend.download(total).reshape(valence, -1, columns)
 
-        # For one band of the electron and one k'.
+        # The memory of `rows_of`, for one band of the electron and one k'.
         band_bytes = result.itemsize * conduction * (2 * valence**2 + self._holes.shape[-1])
         parts = batches(conduction, backend.batch_size(band_bytes))
         backend.run(fill, [(k, bands) for k in range(count) for bands in parts])

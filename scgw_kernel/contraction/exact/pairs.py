@@ -1,4 +1,7 @@
-"""Which rank and lane takes which pair (k + q, k), and the vertices that it needs for that."""
+"""Which rank and lane takes which pair (k + q, k), and the vertices that it needs for that.
+
+These are pairs of mesh points, and not the pairs of a hole and an electron in gw/pairs.py.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -10,7 +13,7 @@ from scgw_kernel.contraction.integrals import Integrals
 from scgw_kernel.runtime import schedule, spill
 from scgw_kernel.runtime.backend import Backend
 
-# Relative to a pair that goes one way: one that goes both, and the screening of a q.
+# Costs, in units of a pair that goes one way: that of a pair that goes both ways, and that of the screening at one q.
 TWO_WAY_COST = 1.7
 SCREENING_COST = 0.7
 # With fewer pairs than this for each lane, the last of them would leave lanes idle for long.
@@ -48,7 +51,8 @@ class PairSchedule:
         portions = schedule.portions(_costs(pairs), times, self.team.rank, self.team.size)
         sharing_lanes = self._lanes if len(portions) < PAIRS_FOR_EACH_LANE * self._lanes else 1
         for index, its_times in portions:
-            vertex, pieces = self._vertex(q, index), min(len(its_times), sharing_lanes)
+            vertex = self._vertex(q, index)
+            pieces = min(len(its_times), sharing_lanes)
             yield from (Task(pairs[index], vertex, its_times[piece::pieces]) for piece in range(pieces))
 
     def _vertex(self, q: int, index: int) -> np.ndarray:

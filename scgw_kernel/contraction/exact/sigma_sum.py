@@ -39,7 +39,10 @@ class SigmaSum:
 
     def add(self, term: Term, task: Task) -> None:
         """Add one pair's share. V·P is formed once for τ and β − τ, for all channels and for both ways."""
-        backend, xp, mesh, pair = self._backend, self._backend.xp, self._mesh, task.pair
+        backend = self._backend
+        xp = self._backend.xp
+        mesh = self._mesh
+        pair = task.pair
         last_time = self._green.shape[2] - 1
         times = np.array([task.times, last_time - task.times] if last_time else [task.times])
         vertex = backend.upload(task.vertex)

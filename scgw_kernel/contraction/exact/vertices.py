@@ -38,11 +38,13 @@ class ExactVertices:
     def __call__(self, k: int, q: int, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """See `Contraction.vertices`."""
         mesh = self._mesh
-        parent, to_q = int(mesh.parent[q]), int(mesh.operation[q])
+        parent = int(mesh.parent[q])
+        to_q = int(mesh.operation[q])
         group = self._little_group(parent)
         route = group.routes[int(np.flatnonzero(mesh.images[to_q] == k)[0])]
         pair = self._integrals.transfers[parent].pairs[route.stored]
-        block, ends = self._integrals.block(parent, route.stored), (pair.left, pair.right)
+        block = self._integrals.block(parent, route.stored)
+        ends = (pair.left, pair.right)
         rotations = [*(group.operations[step] for step in route.steps), to_q]
         operations = rotations
         if route.is_reversed:
@@ -60,7 +62,8 @@ class ExactVertices:
         return conjugate_if(mesh.conjugated[q], vertices)
 
     def _find_little_group(self, q: int) -> _LittleGroup:
-        mesh, transfer = self._mesh, self._integrals.transfers[q]
+        mesh = self._mesh
+        transfer = self._integrals.transfers[q]
         point = mesh.irreducible[q]
         chain = mesh.coset_chain(point, mesh.is_real)
         operations = [operation for level in chain for operation in level]

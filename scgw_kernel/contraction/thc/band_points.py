@@ -17,12 +17,16 @@ import scipy.fft
 from scgw_kernel.arrays import adjoint, batches
 from scgw_kernel.axes.kmesh import KMesh
 from scgw_kernel.contraction.thc.images import image
+from scgw_kernel.gw.pairs import shifted_points
 from scgw_kernel.problem import Hypercontraction
 from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.backend import Backend
 
-# The points are chosen on at least this many products at each momentum, as far as the mesh has them.
-PRODUCTS, FEWEST_POINTS_OF_MESH = 1000, 12
+# The points are chosen on at least this many products at each momentum, as far as the mesh has them,
+PRODUCTS = 1000
+# and on those of at least this many k.
+FEWEST_POINTS_OF_MESH = 12
+# Each momentum that is sampled holds a matrix between all of THC's points, so there are no more than this.
 MOST_MOMENTA = 8
 # A point is of no more use once the chosen ones explain its products up to this share of their square.
 EXHAUSTED = 1e-10
@@ -51,8 +55,10 @@ def choose_points(values: np.ndarray, thc: Hypercontraction, mesh: KMesh, missed
 
 
 def _sampled_momenta(thc: Hypercontraction, mesh: KMesh, bands: int) -> list[int]:
-    """Zero, the shortest and the least symmetric. If each has few products, which a few points would fit by chance,
-    others join them."""
+    """The momenta p at which the points are chosen: zero, the shortest and the least symmetric.
+
+    If each has few products, which a few points would fit by chance, others join them.
+    """
     lengths = [float(np.linalg.norm(transfer.momentum)) or np.inf for transfer in thc.transfers]
     first = mesh.irreducible[[0, int(np.argmin(lengths)), int(mesh.star_sizes.argmax())]]
     wanted = np.clip(len(first) * PRODUCTS // (len(mesh) * bands**2), len(first), MOST_MOMENTA)
@@ -101,7 +107,8 @@ def _sampled_overlaps(values: np.ndarray, mesh: KMesh, p: int) -> np.ndarray:
     """S^p (M, M) at a mesh point p, from a part of the k."""
     _, points, components, bands = values.shape
     wanted = max(FEWEST_POINTS_OF_MESH, PRODUCTS // bands**2)
-    shifted, has_bands = mesh.index(mesh.addresses + mesh.addresses[p]), np.array([at_k.any() for at_k in values])
+    shifted = shifted_points(mesh, p)
+    has_bands = np.array([at_k.any() for at_k in values])
     sample = np.random.default_rng(0).permutation(np.flatnonzero(has_bands & has_bands[shifted]))[:wanted]
     overlaps = np.zeros((points, points), complex)
     for k in sample:
@@ -117,7 +124,8 @@ def overlaps_on_half_mesh(values: np.ndarray, points: np.ndarray, mesh: KMesh, b
     It is Σ_k P^{k+p} P^k* for the bands' projectors P^k[a, μ], and so the transform of |P(R)|².
     """
     count, size, components, bands = values.shape
-    rows, half = values[:, points].reshape(count, -1, bands), mesh.half[0]
+    rows = values[:, points].reshape(count, -1, bands)
+    half = mesh.half[0]
     overlaps = spill.zeros((len(half), len(points), size), values.dtype)
 
     def fill(part: slice) -> None:

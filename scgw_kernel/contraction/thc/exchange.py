@@ -45,7 +45,9 @@ class PointExchange:
         fields = [spill.zeros(shape, complex) for shape in shapes]
 
         def fill(q: int) -> None:
-            transfer, kernel, star = self._thc.transfers[q], self._thc.kernel(q), layout.stars[q]
+            transfer = self._thc.transfers[q]
+            kernel = self._thc.kernel(q)
+            star = layout.stars[q]
             weights = np.ones(kernel.shape[1])
             weights[transfer.size :][: transfer.probes] = probe_weights.get(q, 0.0) / max(1, transfer.probes)
             for strip, field in zip(strips, fields, strict=True):

@@ -15,7 +15,7 @@ import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -87,7 +87,7 @@ class _TimeShares(NamedTuple):
 class Hypercontracted:
     integrals: Integrals
     backend: Backend
-    workings: Any  # returns the `_Workings`, which are cached, and shared between the precisions
+    workings: "functools._lru_cache_wrapper[_Workings]"  # returns them from a cache, which the precisions share
     precision: Precision = FULL
     # By spin. They are chosen for the first bands and then stay, since a new choice would make Σ[G] jump.
     pair_points: dict[int, PairPoints] = field(default_factory=dict)
@@ -108,7 +108,9 @@ class Hypercontracted:
     def pair_kernel(
         self, bands: PairBands, static: Sequence[np.ndarray], accuracy: float, is_single: bool
     ) -> PointKernel:
-        problem, thc, points = self.integrals.problem, self.workings().thc, self.pair_points.get(bands.spin)
+        problem = self.integrals.problem
+        thc = self.workings().thc
+        points = self.pair_points.get(bands.spin)
         dtype = np.dtype(np.complex64 if is_single else complex)
         kernel = PointKernel(problem, thc, bands, static, points, accuracy, dtype, self.backend)
         self.pair_points[bands.spin] = kernel.points
@@ -122,13 +124,15 @@ class Hypercontracted:
         backend, products = self.backend, self._products
         thin = ThinGrid.of(grid, self.precision.times)
         shares = self._time_shares(thin)
-        span, width = shares.times[backend.world.rank].shape[1], products.kernels.width
+        span = shares.times[backend.world.rank].shape[1]
+        width = products.kernels.width
         by_time = backend.large((green.time.count, span, width, width), self.integrals.problem.mesh.dtype)
         green_by_time = self._by_time(green.time, shares)
         backend.run(lambda tile: products.add_bubble(by_time, green_by_time, tile), shares.tiles, "polarisation")
         green_by_time = None
 
-        by_momentum, my_transfers = by_time, green.time.points
+        by_momentum = by_time
+        my_transfers = green.time.points
         if backend.world.size > 1:
             by_momentum = backend.large((len(my_transfers), len(thin.early), width, width), by_time.dtype)
             shapes: list[tuple[int, ...]] = [(times.shape[1], width, width) for times in shares.times]
@@ -140,7 +144,9 @@ class Hypercontracted:
         return ScreenedMesh(bubble, self.workings().screenings, self.integrals.problem, self.backend)
 
     def sigma(self, green: Green, interaction: ScreenedInteraction) -> Divided:
-        backend, spin, thin = self.backend, self.integrals.problem.spin, interaction.on_mesh.grid
+        backend = self.backend
+        spin = self.integrals.problem.spin
+        thin = interaction.on_mesh.grid
         shares = self._time_shares(thin)
         by_time = self._sigma_by_time(green, interaction, shares)
         sigma = green.time.zeros_like()
@@ -158,7 +164,8 @@ class Hypercontracted:
         terms = interaction.long_range.probe_terms  # all ranks take part in this, also those without a q
         screened = by_momentum = [interaction.on_mesh.at(q, terms.get(q)) for q in green.time.points]
         if backend.world.size > 1:
-            span, width = shares.times[backend.world.rank].shape[1], products.kernels.width
+            span = shares.times[backend.world.rank].shape[1]
+            width = products.kernels.width
             screened = backend.large((green.time.count, span, width, width), self.integrals.problem.mesh.dtype)
             from_owners(backend, screened, lambda place, rank: by_momentum[place][shares.spans[rank]])
         green_by_time = self._by_time(green.time, shares)

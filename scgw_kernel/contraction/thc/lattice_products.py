@@ -1,6 +1,8 @@
 """P₀ = G G and Σ = −G W as they are on THC's points: products of fields, element by element, on the lattice vectors.
 
-They are taken in chunks that stay in cache from one transform to the next. The signs are in `point_products.py`.
+A *field* is a function F(μ, ν + R) of two points and a lattice vector: see `point_fields.py`. `bubble` and
+`self_energy` stand here for `polarisation` and `self_energy` of gw/equations.py, without their minus signs, which
+`point_products.py` adds. They work in chunks that stay in cache from one transform to the next.
 """
 
 from collections.abc import Iterator
@@ -29,14 +31,16 @@ class _Chunk(NamedTuple):
 
     def to_cells(self, field: int, rows: slice) -> Array:
         """The field on the lattice vectors, in no stated order."""
-        layout, (flat, index) = self.layout, self._select(field, rows)
+        layout = self.layout
+        (flat, index) = self._select(field, rows)
         values = flat.take(index)
         values *= self.phases
         cells = layout.inwards @ values.view(layout.real).reshape(len(values), -1, 2 * values.shape[3]).swapaxes(1, 2)
         return cells[0] if layout.across is None else layout.across @ cells.reshape(layout.across.shape[1], -1)
 
     def write(self, field: int, rows: slice, cells: Array) -> None:
-        layout, (flat, index) = self.layout, self._select(field, rows)
+        layout = self.layout
+        (flat, index) = self._select(field, rows)
         lines = cells if layout.across is None else layout.across.T @ cells
         values = lines.reshape(*layout.outwards.shape[:2], -1).swapaxes(1, 2) @ layout.outwards
         values = values.view(layout.complex).reshape(index.shape)
@@ -61,7 +65,7 @@ def _chunks(layout: Layout, strip: Strip, *arrays: Array) -> Iterator[tuple[slic
 
 
 def bubble(layout: Layout, strip: Strip, green: Array) -> Array:
-    """Σ_spin G(R, τ) G(R, β − τ), from the fields of G, which alternate between τ and β − τ."""
+    """−P₀(R, τ) = Σ_spin G(R, τ) G(R, β − τ), from the fields of G, which alternate between τ and β − τ."""
     result = layout.empty_field(1, green.shape[2], strip)
     for rows, (source, target) in _chunks(layout, strip, green, result):
         total = None
@@ -73,8 +77,8 @@ def bubble(layout: Layout, strip: Strip, green: Array) -> Array:
     return result
 
 
-def multiply(layout: Layout, strip: Strip, green: Array, interaction: Array) -> None:
-    """Replace each of the fields of G by its product with the one field of the interaction."""
+def self_energy(layout: Layout, strip: Strip, green: Array, interaction: Array) -> None:
+    """−Σ(R, τ) = G(R, τ) W(R, τ). It takes the place of each field of G, and the `interaction` has one field."""
     for rows, (of_green, of_interaction) in _chunks(layout, strip, green, interaction):
         factor = of_interaction.to_cells(0, rows)
         for field in range(green.shape[1]):

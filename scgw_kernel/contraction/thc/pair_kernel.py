@@ -48,7 +48,8 @@ class Convolution:
         """`holes` (Nk, a, s, v) and `electrons` (Nk, b, s, c) are ψ, with s components of spin. `screened` (Nk, a, b)
         is W in Ha. All have the same complex type, in which the products are taken.
         """
-        count, components = len(holes), holes.shape[2]
+        count = len(holes)
+        components = holes.shape[2]
         self._backend = backend
         self._transform = MeshTransform.of(shape, holes.dtype, backend.upload)
         self._holes = holes.reshape(count, -1, holes.shape[3])
@@ -101,8 +102,11 @@ class PointKernel:
         backend: Backend,
     ) -> None:
         """`static` is P (Q, Q) at each irreducible q. Without `points`, they are chosen to this `accuracy`."""
-        mesh, host = problem.mesh, backend.on_host()
-        self._mesh, self._thc, self._host = mesh, thc, host
+        mesh = problem.mesh
+        host = backend.on_host()
+        self._mesh = mesh
+        self._thc = thc
+        self._host = host
         sides = bands.valence, bands.conduction
         self._values = [band_values(problem, thc, side.vectors, dtype) for side in sides]
         weighted = [_weighted(values, side) for values, side in zip(self._values, sides, strict=True)]
@@ -117,7 +121,9 @@ class PointKernel:
         return self._convolution.apply(hole_points(self._mesh, q), amplitudes)
 
     def densities(self, q: int) -> np.ndarray:
-        (holes, electrons), transfer, shifted = self._values, self._thc.transfers[q], hole_points(self._mesh, q)
+        (holes, electrons) = self._values
+        transfer = self._thc.transfers[q]
+        shifted = hole_points(self._mesh, q)
         kernel = self._thc.kernel(q)[:, : transfer.size + transfer.probes].astype(holes.dtype)
         count, size, components, valence = holes.shape
         densities = spill.zeros((count, valence, electrons.shape[3], kernel.shape[1]), holes.dtype)
@@ -151,13 +157,15 @@ def _screened_on_points(
     host: Backend,
 ) -> np.ndarray:
     """W^p = Z̃_v (1 + P) Z̃_c† as (Nk, a, b). Time reversal gives the half of the mesh that is not computed."""
-    half, dtype = mesh.half[0], weighted[0].dtype
+    half = mesh.half[0]
+    dtype = weighted[0].dtype
     overlaps = [band_points.overlaps_on_half_mesh(*side, mesh, host) for side in zip(weighted, points, strict=True)]
     screened = np.zeros((len(mesh), *map(len, points)), dtype)
 
     def fill(given: tuple[int, np.ndarray]) -> None:
         q, kernel = given
-        size, kernel = thc.transfers[q].size, kernel.astype(dtype)
+        size = thc.transfers[q].size
+        kernel = kernel.astype(dtype)
         for place in np.flatnonzero(mesh.parent[half] == q).tolist():
             p = half[place]
             at_p = image(thc.sites, mesh, kernel, p)

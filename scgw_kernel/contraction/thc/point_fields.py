@@ -53,7 +53,8 @@ class Layout:
     """The points and the half mesh, and how symmetry takes values from an irreducible k to each of its images."""
 
     def __init__(self, sites: SiteMap, mesh: KMesh, backend: Backend) -> None:
-        self.mesh, self.backend = mesh, backend
+        self.mesh = mesh
+        self.backend = backend
         self.half = half = HalfMesh.of(mesh)
         self.real: np.dtype = np.dtype(float)  # of the fields
         self.size = sites.targets.shape[1]
@@ -71,7 +72,8 @@ class Layout:
         )
         # (H, rows), in the order of the stars: the rows among the points of all parents, and their phases
         self.row_sources = (parents[:, None] * self.size + sources[:, self.rows])[order]
-        self.row_phases, self.operations = phases[:, self.rows][order], operations[order]
+        self.row_phases = phases[:, self.rows][order]
+        self.operations = operations[order]
 
         along, across = half.weighted(np.where(mesh.conjugated[half.points], -1.0, 1.0))
 
@@ -87,7 +89,8 @@ class Layout:
 
     def in_single(self) -> "Layout":
         single = copy.copy(self)
-        single.real, single.phases = np.dtype(np.float32), self.phases.astype(np.complex64)
+        single.real = np.dtype(np.float32)
+        single.phases = self.phases.astype(np.complex64)
         single.inwards, single.outwards = self.inwards.astype(np.float32), self.outwards.astype(np.float32)
         single.across = None if self.across is None else self.across.astype(np.float32)
         return single
@@ -132,7 +135,8 @@ class PointValues:
         self._phases, self._weights = (self._backend.upload(part[..., None]) for part in (layout.row_phases, weights))
 
     def _hold(self, values: Callable[[int], np.ndarray]) -> None:
-        layout, world = self._layout, self._backend.world
+        layout = self._layout
+        world = self._backend.world
         shared = world.zeros(self._name, (len(layout.stars), layout.size, self.width), layout.complex)
         for parent in world.node.share(len(shared)):
             at_parent = values(parent)
@@ -167,7 +171,8 @@ class PointValues:
 
     def rows_times(self, matrices: Callable[[int], Array], orbits: slice) -> Array:
         """Y[rows] A as (H, t, rows, a), from A (..., a, a) at each irreducible point."""
-        at_rows, row_products = self._at_rows(orbits), None
+        at_rows = self._at_rows(orbits)
+        row_products = None
         for parent, star in enumerate(self._layout.stars):
             product = at_rows[star].reshape(-1, self.width) @ self._ready(matrices(parent))
             product = product.reshape(-1, *at_rows[star].shape)
@@ -188,7 +193,8 @@ class PointValues:
     def expand(self, row_products: Array, orbits: slice, strip: Strip, fields: int) -> Array:
         """The conjugate of one strip of the field Y A Y†, from the `row_products` Y[rows] A of these orbits.
 
-        Their t matrices are `fields` of equally many times. The field has the times of each among its rows.
+        The t matrices A belong to so many `fields`, which have t/fields times each. The result has the shape
+        (H, fields, times · rows, columns).
         """
         xp = self._backend.xp
         left = xp.ascontiguousarray(row_products[:, :, _within(strip, orbits)].conj())

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from scgw_kernel.arrays import Array
-from scgw_kernel.contraction.thc.lattice_products import bubble, multiply
+from scgw_kernel.contraction.thc.lattice_products import bubble, self_energy
 from scgw_kernel.contraction.thc.point_fields import Layout, PointValues, Strip, spanned
 from scgw_kernel.contraction.thc.tiles import Tile, Tiling
 from scgw_kernel.problem import Problem
@@ -46,11 +46,12 @@ class PointProducts:
 
     def add_sigma(self, sigma: Array, green: Array, tile: Tile, interaction: Callable[[Strip], Array]) -> None:
         """Add the tile's share of −X† [W G] X to `sigma`. `interaction` gives a strip of W, which all fields meet."""
-        orbits, fields = spanned(tile.strips), green.shape[1]
+        orbits = spanned(tile.strips)
+        fields = green.shape[1]
         row_products = self._orbitals.rows_times(lambda k: green[k, :, tile.times], orbits)
         for strip in tile.strips:
             field = self._orbitals.expand(row_products, orbits, strip, fields)
-            multiply(self.layout, strip, field, interaction(strip))
+            self_energy(self.layout, strip, field, interaction(strip))
             self._orbitals.contract(field, strip, row_products, orbits)
             del field
         terms = (term.reshape(fields, -1, *term.shape[1:]) for term in self._orbitals.project(row_products, orbits, -1))

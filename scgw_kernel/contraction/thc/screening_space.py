@@ -35,7 +35,7 @@ COMPRESSION_ARRAYS = 14
 
 class Space(NamedTuple):
     transfer: Transfer  # of the leading functions
-    coarse_size: int
+    coarse_size: int  # how many of them the lower rank keeps
     rotation: np.ndarray  # (Q + p, Q + p): to the leading functions, the probes, and the rest
 
 
@@ -44,7 +44,8 @@ def model_bubbles(
 ) -> np.ndarray:
     """B (K, width, width), padded and not yet symmetric, for levels (S, K, n) from μ and their orbitals."""
     thc = largest_orbits_first(thc)
-    layout, spin = Layout(thc.sites, problem.mesh, backend), problem.spin
+    layout = Layout(thc.sites, problem.mesh, backend)
+    spin = problem.spin
     orbitals = PointValues(layout, thc.values.__getitem__, thc.values.shape[2], "orbitals", spin)
     kernels = PointValues(layout, thc.kernel, width, "kernels")
     count = int(np.log(MODEL_BETA / 2 * np.ptp(levels)) / np.log(TIME_RATIO)) + 2
@@ -80,21 +81,23 @@ def model_bubbles(
 
 
 def leading_space(model: np.ndarray, transfer: Transfer, accuracy: float) -> Space:
-    size, whole, old = transfer.size, transfer.size + transfer.probes, transfer.symmetriser()
-    values, vectors = np.linalg.eigh(old(hermitian_part(model[:whole, :whole]))[:size, :size])
+    size = transfer.size
+    width = transfer.size + transfer.probes
+    old = transfer.symmetriser()
+    values, vectors = np.linalg.eigh(old(hermitian_part(model[:width, :width]))[:size, :size])
     values, vectors = values[::-1].clip(0), vectors[:, ::-1]
     tails = np.sqrt(np.cumsum(values[::-1] ** 2)[::-1])
     # Symmetry mixes degenerate vectors, so a cut must not part them.
     gaps = values[:-1] - values[1:]
     cuts = np.append(1 + np.flatnonzero(gaps > np.maximum(DEGENERATE * values[:-1], 1e-9 * values[0])), size)
-    rank, coarse = (
+    rank, lower_rank = (
         int(cuts[np.searchsorted(cuts, np.count_nonzero(tails > LEFT_OUT * limit * tails[0]))])
         for limit in (accuracy, LOWER_RANK_FACTOR * accuracy)
     )
-    rotation = scipy.linalg.block_diag(vectors, np.eye(transfer.probes))[:, np.r_[:rank, size:whole, rank:size]]
+    rotation = scipy.linalg.block_diag(vectors, np.eye(transfer.probes))[:, np.r_[:rank, size:width, rank:size]]
     kept = np.ascontiguousarray(rotation[:, : rank + transfer.probes])
     matrices = [
         adjoint(kept) @ d @ conjugate_if(anti, kept) for d, anti in zip(old.matrices, old.antiunitary, strict=True)
     ]
     symmetriser = Symmetriser.of(np.reshape(matrices, (-1, kept.shape[1], kept.shape[1])), old.antiunitary, old.levels)
-    return Space(replace(transfer, size=rank, symmetriser=lambda: symmetriser), coarse, rotation)
+    return Space(replace(transfer, size=rank, symmetriser=lambda: symmetriser), lower_rank, rotation)

@@ -24,7 +24,8 @@ class Tiling:
 
     def __init__(self, layout: Layout, fields: int, orbitals: int, functions: int) -> None:
         """At each time there are `fields` of G, between that many `orbitals`, and one between `functions`."""
-        backend, count = layout.backend, len(layout.half.points)
+        backend = layout.backend
+        count = len(layout.half.points)
         self._layout = layout
         self._world = backend.world
         self._room = backend.memory / backend.lanes
@@ -52,7 +53,8 @@ class Tiling:
     def mine(self, count: int) -> list[Tile]:
         """This rank's part of `count` times and all strips."""
         (first, top), (last, bottom) = (self._cut(count, self._world.rank + step) for step in (0, 1))
-        span, rows = last - first, len(self._layout.rows)
+        span = last - first
+        rows = len(self._layout.rows)
         if span == 0:
             return self._tiles(slice(0, 1), slice(top, bottom))
         head = self._tiles(slice(0, 1), slice(top, rows)) if top else []
@@ -60,7 +62,9 @@ class Tiling:
         return whole + head + self._tiles(slice(span, span + 1), slice(0, bottom))
 
     def _tiles(self, times: slice, orbits: slice) -> list[Tile]:
-        backend, count, rows = self._layout.backend, times.stop - times.start, orbits.stop - orbits.start
+        backend = self._layout.backend
+        count = times.stop - times.start
+        rows = orbits.stop - orbits.start
         if not count or not rows:
             return []
         # The number of pieces that are worth their calls.

@@ -26,6 +26,7 @@ class PointVertices:
 
     def band_values(self, k: int, bands: np.ndarray) -> np.ndarray:
         """ψ (c, M, a) on the points, by component of spin, for bands (c·n, a) at any point of the mesh."""
-        mesh, parent = self._mesh, self._mesh.parent[k]
+        mesh = self._mesh
+        parent = self._mesh.parent[k]
         in_images = self._orbitals.express(bands, mesh.irreducible[parent], [mesh.operation[k]])
         return image(self._thc.sites, self._mesh, self._thc.values[parent], k) @ in_images
