@@ -24,6 +24,7 @@ class Interaction:
 
     def __init__(self, solution: StoredSolution, integrals_path: Path) -> None:
         self._integrals = IntegralsFile(integrals_path)
+        self._is_closed = False
         if self._integrals.problem.identifier != solution.problem.identifier:
             self.close()
             raise MismatchError(f"{integrals_path} is not what this solution was made from; give those integrals")
@@ -40,6 +41,7 @@ class Interaction:
         self._at_parent = functools.lru_cache(maxsize=1)(self._interaction.at)
 
     def close(self) -> None:
+        self._is_closed = True
         self._integrals.close()
 
     def __enter__(self) -> "Interaction":
@@ -59,6 +61,7 @@ class Interaction:
 
     def vertices(self, k: int, q: int) -> np.ndarray:
         """V[i, j, F] = ⟨φ_i^{k+q}| u_F^q |φ_j^k⟩ between atomic orbitals: (N, N, F)."""
+        self._require_open()
         left, right = self._atomic_orbitals(self.shifted(k, q)), self._atomic_orbitals(k)
         vertices = self._functional.contraction.vertices(k, q, left, right)
         return np.dstack([vertices, adjoint(left) @ right]) if q == 0 else vertices
@@ -93,12 +96,18 @@ class Interaction:
         early = self.dynamic(q)[: self._grid.half]
         return self.instantaneous(q) + transform(self._grid.boson_to_frequency, early)
 
+    def _require_open(self) -> None:
+        """A closed file would pass for a damaged one."""
+        if self._is_closed:
+            raise ValueError("this interaction is closed; use it inside its `with` block, or call interaction() again")
+
     def _functions(self, q: int) -> int:
-        """F."""
+        """F, the number of functions at this q."""
+        self._require_open()
         no_band = np.zeros((self._problem.hcore.shape[-1], 1))
         return self._functional.contraction.vertices(0, q, no_band, no_band).shape[-1] + (q == 0)
 
     def _atomic_orbitals(self, k: int) -> np.ndarray:
-        """(n, N): each, in the orthonormal orbitals or spinors at a mesh point."""
+        """(n, N): each atomic orbital, in the orthonormal orbitals or spinors at a mesh point."""
         spin = self._problem.spin
         return adjoint(spin.spinors(self._problem.coefficients[k], k)) @ spin.spread(self._problem.overlap[k])

@@ -88,6 +88,9 @@ def test_w_needs_the_runs_own_integrals(solved, tmp_path):
         solution.interaction(solved(RUNS["dressed G"][0]).folder)
     with solution.interaction(run.folder) as w:
         assert w.in_frequency(0).shape[0] == len(w.frequencies)
+    for use in (lambda: w.vertices(0, 0), lambda: w.instantaneous(0), lambda: w.dynamic(0)):
+        with pytest.raises(ValueError, match="is closed"):
+            use()
 
 
 @pytest.mark.parametrize("name", ["no inversion", "no inversion, thc"])
