@@ -26,10 +26,13 @@ def ladder_notes(settings: Settings) -> list[str]:
             "The ladders enter W alone, and not Σ. In a molecule that is reported to make ionisation energies worse; "
             f"compare with {RPA}."
         )
-    elif settings.solver.scheme == "g0w0" and settings.solver.start in ("lda", "pbe"):
+    if settings.solver.scheme == "g0w0" and settings.solver.start in ("lda", "pbe"):
+        remedy = "To compare with experiment, use solver.scheme = 'qsgw'."
+        if settings.structure.lattice is None:
+            remedy = "Use solver.start = 'hf'."
         notes.append(
             f"The gap of the start '{settings.solver.start}' is too small, which already stands in for the ladders: "
-            "with them, G₀W₀ screens too much. To compare with experiment, use solver.scheme = 'qsgw'."
+            f"with them, G₀W₀ screens too much. {remedy}"
         )
     if settings.ladder_window_ev < (usual := default_window_ev(settings.structure)):
         notes.append(
@@ -53,9 +56,11 @@ def require_insulator(settings: Settings, problem: Problem, levels: np.ndarray) 
     subject = "the start" if settings.solver.scheme == "g0w0" else "QSGW's potential"
     if is_metal or is_miscounted or gap < DEGENERATE_EV:
         kind = "a partly filled level" if problem.lattice is None else "a partly filled band, as a metal does"
+        remedy = _wider_gap(settings)
+        if problem.lattice is None and problem.spin.occupancy == 2:  # no scheme or start lifts that degeneracy
+            remedy = "set hamiltonian.unrestricted = true, and give hamiltonian.moments"
         raise LadderError(
-            f"the ladders need a gap, and {subject} has {kind}; set {RPA}. If there should be a gap, "
-            f"{_wider_gap(settings)}"
+            f"the ladders need a gap, and {subject} has {kind}; set {RPA}. If there should be a gap, {remedy}"
         )
     raise LadderError(
         f"the ladders need full and empty bands, and the temperature moves electrons across the gap of {gap:.2f} eV "
@@ -80,6 +85,9 @@ def instability(
 
 
 def _wider_gap(settings: Settings) -> str:
+    """How to come to the ladders with a wider gap than this run has."""
+    may_take_hf = settings.solver.start != "hf"
     if settings.solver.scheme == "qsgw":
-        return "begin with solver.start = 'hf', or with a converged run that has the RPA's screening"
-    return "use solver.scheme = 'qsgw'" + " or solver.start = 'hf'" * (settings.solver.start != "hf")
+        converged = "a converged run that has the RPA's screening"
+        return f"begin with solver.start = 'hf', or with {converged}" if may_take_hf else f"begin with {converged}"
+    return "use solver.scheme = 'qsgw'" + " or solver.start = 'hf'" * may_take_hf

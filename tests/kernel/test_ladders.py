@@ -140,6 +140,31 @@ def test_a_window_that_holds_the_edges_alone(solved):
     assert edges_of(thc) == pytest.approx(edges_of(exact), abs=1e-3)
     assert any("below its default" in warning for warning in exact.result.warnings)
     assert abs(exact.result.mesh_gap_ev - solved(SOLID).result.mesh_gap_ev) > 0.01
+    assert exact.result.gap_errors.ladder_window is None and exact.result.gap_total_error_ev is None
+
+
+@pytest.mark.parametrize("window", [1e-3, 1000])
+def test_the_loosest_thc_still_has_points_for_the_kernel(solved, window):
+    """Its lower rank may miss more than all of the products."""
+    values = changed(SOLID, solver={"ladder_window_ev": window})
+    loose = solved(changed(values, solver={"method": "thc", "thc_accuracy": 0.1})).result
+    assert abs(loose.mesh_gap_ev - solved(values).result.mesh_gap_ev) < loose.gap_errors.thc
+
+
+def test_no_point_of_the_kernel_lies_on_a_node(solved):
+    """Both edges are at K, where the threefold axis makes the hole vanish on the line through lithium."""
+    lattice = np.array([[3.0, 0, 0], [-1.5, 1.5 * np.sqrt(3), 0], [0, 0, 3.2]])
+    atoms = [["Li", 0, 0, 0], ["H", *([1 / 3, 2 / 3, 0.4] @ lattice).tolist()]]
+    structure = {"lattice": lattice.tolist(), "atoms": atoms, "kmesh": [3, 3, 1]}
+    hydride = systems.crystal(structure, {"Li": "gth-szv", "H": "gth-dzv"}, None, beta=200, aux_ratio=3.5)
+    values = with_ladders(hydride, finite_size="screened", ladder_window_ev=0.01)
+    loose = solved(changed(values, solver={"method": "thc", "thc_accuracy": 0.03})).result
+    assert abs(loose.mesh_gap_ev - solved(values).result.mesh_gap_ev) < loose.gap_errors.thc
+
+
+def test_a_molecule_is_warned_of_a_start_with_a_small_gap(solved):
+    warnings = solved(with_ladders(systems.HYDROGEN, start="pbe")).result.warnings
+    assert any("screens too much. Use solver.start = 'hf'" in warning for warning in warnings)
 
 
 @METHODS
@@ -215,6 +240,7 @@ def test_what_has_no_meaning_is_refused_by_the_check(tmp_path, values, words):
 
 
 STRETCHED = changed(systems.HYDROGEN, structure={"atoms": [["H", 0, 0, 0], ["H", 0, 0, 1.6]]}, solver={"beta": 300})
+CARBON = systems.molecule([["C", 0, 0, 0]], "6-31g", beta=200)
 METAL = changed(systems.HYDROGEN_CHAIN, structure=systems.fcc(2.6, ("H", 0), kmesh=2), hamiltonian={"moments": [0]})
 
 
@@ -224,8 +250,10 @@ METAL = changed(systems.HYDROGEN_CHAIN, structure=systems.fcc(2.6, ("H", 0), kme
         (with_ladders(STRETCHED, start="pbe"), "unstable: an exciton lies at -.*'qsgw' or solver.start = 'hf'"),
         (with_ladders(systems.HYDROGEN, beta=5), "raise solver.beta"),
         (with_ladders(METAL), "as a metal does"),
+        (with_ladders(METAL, scheme="qsgw"), "as a metal does.*gap, begin with a converged run"),
+        (with_ladders(CARBON), "partly filled level.*hamiltonian.unrestricted = true"),
     ],
-    ids=["unstable", "hot", "metal"],
+    ids=["unstable", "hot", "metal", "metal in QSGW from HF", "open shell"],
 )
 def test_a_state_without_a_stable_gap_stops_the_run(tmp_path, values, words):
     with pytest.raises(LadderError, match=words):

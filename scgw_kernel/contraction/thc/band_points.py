@@ -30,6 +30,8 @@ FEWEST_POINTS_OF_MESH = 12
 MOST_MOMENTA = 8
 # A point is of no more use once the chosen ones explain its products up to this share of their square.
 EXHAUSTED = 1e-10
+# Where the square of the products is below this share of its largest, all bands have a node, and the rest is rounding.
+AT_A_NODE = 1e-20
 # Points that symmetry relates differ by rounding alone. The first within this share of the best is taken.
 TIE = 1e-3
 
@@ -37,14 +39,16 @@ TIE = 1e-3
 def choose_points(values: np.ndarray, thc: Hypercontraction, mesh: KMesh, missed: float) -> np.ndarray:
     """The fewest points that leave no more than the share `missed` of Σ |V|², as far as a greedy search finds them.
 
-    Each next point is the one that explains most of what is left, at a few momenta.
+    Each next point is the one that explains most of what is left, at a few momenta. There is always one point,
+    however much may be missed.
     """
     fits = [
         _GrowingFit(_sampled_overlaps(values, mesh, p), image(thc.sites, mesh, bare_kernel(thc, mesh.parent[p]), p))
         for p in _sampled_momenta(thc, mesh, values.shape[3])
     ]
+    fits = [fit for fit in fits if fit.left]  # a momentum without products would pass for one that is fitted
     chosen: list[int] = []
-    while np.mean([fit.left for fit in fits]) > missed:
+    while not chosen or np.mean([fit.left for fit in fits]) > missed:
         gains = np.sum([fit.gains() for fit in fits], axis=0)
         if not gains.any():
             break
@@ -75,7 +79,7 @@ class _GrowingFit:
         self._targets /= np.sqrt(total or 1.0)
         self.left = 1.0 if total else 0.0  # the share of Σ |V|² that is not yet explained
         self._norms = overlaps.diagonal().real.copy()
-        self._floors = EXHAUSTED * self._norms
+        self._floors = np.maximum(EXHAUSTED * self._norms, AT_A_NODE * self._norms.max())
         self._columns = np.zeros((0, len(overlaps)), complex)
 
     def gains(self) -> np.ndarray:
