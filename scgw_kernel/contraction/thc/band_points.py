@@ -17,15 +17,21 @@ import scipy.fft
 from scgw_kernel.arrays import adjoint, batches
 from scgw_kernel.axes.kmesh import KMesh
 from scgw_kernel.contraction.thc.images import image
+from scgw_kernel.gw.pairs import shifted_points
 from scgw_kernel.problem import Hypercontraction
 from scgw_kernel.runtime import spill
 from scgw_kernel.runtime.backend import Backend
 
-# The points are chosen on at least this many products at each momentum, as far as the mesh has them.
-PRODUCTS, FEWEST_POINTS_OF_MESH = 1000, 12
+# The points are chosen on at least this many products at each momentum, as far as the mesh has them,
+PRODUCTS = 1000
+# and on those of at least this many k.
+FEWEST_POINTS_OF_MESH = 12
+# Each momentum that is sampled holds a matrix between all of THC's points, so there are no more than this.
 MOST_MOMENTA = 8
 # A point is of no more use once the chosen ones explain its products up to this share of their square.
 EXHAUSTED = 1e-10
+# Where the square of the products is below this share of its largest, all bands have a node, and the rest is rounding.
+AT_A_NODE = 1e-20
 # Points that symmetry relates differ by rounding alone. The first within this share of the best is taken.
 TIE = 1e-3
 
@@ -33,14 +39,16 @@ TIE = 1e-3
 def choose_points(values: np.ndarray, thc: Hypercontraction, mesh: KMesh, missed: float) -> np.ndarray:
     """The fewest points that leave no more than the share `missed` of Σ |V|², as far as a greedy search finds them.
 
-    Each next point is the one that explains most of what is left, at a few momenta.
+    Each next point is the one that explains most of what is left, at a few momenta. There is always one point,
+    however much may be missed.
     """
     fits = [
         _GrowingFit(_sampled_overlaps(values, mesh, p), image(thc.sites, mesh, bare_kernel(thc, mesh.parent[p]), p))
         for p in _sampled_momenta(thc, mesh, values.shape[3])
     ]
+    fits = [fit for fit in fits if fit.left]  # a momentum without products would pass for one that is fitted
     chosen: list[int] = []
-    while np.mean([fit.left for fit in fits]) > missed:
+    while not chosen or np.mean([fit.left for fit in fits]) > missed:
         gains = np.sum([fit.gains() for fit in fits], axis=0)
         if not gains.any():
             break
@@ -51,8 +59,10 @@ def choose_points(values: np.ndarray, thc: Hypercontraction, mesh: KMesh, missed
 
 
 def _sampled_momenta(thc: Hypercontraction, mesh: KMesh, bands: int) -> list[int]:
-    """Zero, the shortest and the least symmetric. If each has few products, which a few points would fit by chance,
-    others join them."""
+    """The momenta p at which the points are chosen: zero, the shortest and the least symmetric.
+
+    If each has few products, which a few points would fit by chance, others join them.
+    """
     lengths = [float(np.linalg.norm(transfer.momentum)) or np.inf for transfer in thc.transfers]
     first = mesh.irreducible[[0, int(np.argmin(lengths)), int(mesh.star_sizes.argmax())]]
     wanted = np.clip(len(first) * PRODUCTS // (len(mesh) * bands**2), len(first), MOST_MOMENTA)
@@ -69,7 +79,7 @@ class _GrowingFit:
         self._targets /= np.sqrt(total or 1.0)
         self.left = 1.0 if total else 0.0  # the share of Σ |V|² that is not yet explained
         self._norms = overlaps.diagonal().real.copy()
-        self._floors = EXHAUSTED * self._norms
+        self._floors = np.maximum(EXHAUSTED * self._norms, AT_A_NODE * self._norms.max())
         self._columns = np.zeros((0, len(overlaps)), complex)
 
     def gains(self) -> np.ndarray:
@@ -101,7 +111,8 @@ def _sampled_overlaps(values: np.ndarray, mesh: KMesh, p: int) -> np.ndarray:
     """S^p (M, M) at a mesh point p, from a part of the k."""
     _, points, components, bands = values.shape
     wanted = max(FEWEST_POINTS_OF_MESH, PRODUCTS // bands**2)
-    shifted, has_bands = mesh.index(mesh.addresses + mesh.addresses[p]), np.array([at_k.any() for at_k in values])
+    shifted = shifted_points(mesh, p)
+    has_bands = np.array([at_k.any() for at_k in values])
     sample = np.random.default_rng(0).permutation(np.flatnonzero(has_bands & has_bands[shifted]))[:wanted]
     overlaps = np.zeros((points, points), complex)
     for k in sample:
@@ -117,7 +128,8 @@ def overlaps_on_half_mesh(values: np.ndarray, points: np.ndarray, mesh: KMesh, b
     It is Σ_k P^{k+p} P^k* for the bands' projectors P^k[a, μ], and so the transform of |P(R)|².
     """
     count, size, components, bands = values.shape
-    rows, half = values[:, points].reshape(count, -1, bands), mesh.half[0]
+    rows = values[:, points].reshape(count, -1, bands)
+    half = mesh.half[0]
     overlaps = spill.zeros((len(half), len(points), size), values.dtype)
 
     def fill(part: slice) -> None:
