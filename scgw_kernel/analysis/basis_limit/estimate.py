@@ -17,7 +17,9 @@ from scgw_kernel.units import HARTREE_EV
 
 # The error of the gap, as shares of the corrections: of the edges' mean shift by the missing states, of what the
 # missing screening does to the gap, and of the edges' mean shift by added functions.
-STATES_ERROR, SCREENING_ERROR, ORBITALS_ERROR = 0.16, 1.0, 1.0
+STATES_ERROR, SCREENING_ERROR, ORBITALS_ERROR = 0.2, 0.6, 0.5
+# In eV, added to the first: from quadruple to quintuple zeta, the corrected gaps of C and AlP still rise by 0.01 to 0.03.
+LEAST_ERROR = 0.03
 # The error of one edge, as a share of its shift. Two edges err alike, so this is more than that of their distance.
 EDGE_ERROR = 0.3
 # In eV, for what no function can mend: a pseudopotential or an ECP, one that splits a shell as in ZnS, and a semicore
@@ -70,7 +72,7 @@ def basis_correction(
         )
     )
     errors = BasisErrors(
-        states=STATES_ERROR * abs(valence.states_ev + conduction.states_ev) / 2,
+        states=math.hypot(LEAST_ERROR, STATES_ERROR * (valence.states_ev + conduction.states_ev) / 2),
         screening=SCREENING_ERROR * abs(conduction.screening_ev - valence.screening_ev),
         orbitals=ORBITALS_ERROR * abs(orbitals.mean()),
         core=_core_error(system),
