@@ -10,6 +10,7 @@ from aiida import orm
 from matplotlib.figure import Figure
 
 from aiida_scgw import study_plots
+from aiida_scgw.band_summary import band_lines, level_lines
 from aiida_scgw.parsers.arrays import spectra_in
 from aiida_scgw.queries import wording
 from aiida_scgw.queries.provenance import conclusion_of, conclusions_of, runs_behind
@@ -55,6 +56,12 @@ def _scheme_of(job: orm.CalcJobNode) -> str:
 
 def _key_of(stored: wording.StoredResult) -> str:
     return wording.scheme_key(stored.get("scheme"), stored.get("screening"))
+
+
+def _is_at_equilibrium(job: orm.CalcJobNode, study: dict[str, Any]) -> bool:
+    """Whether it is the run of an equation of state that lies nearest to the minimum."""
+    is_on_mesh = list(job.outputs.output_parameters["system"]["kmesh"]) == study["points"][0]["kmesh"]
+    return is_on_mesh and math.isclose(job.inputs.structure.get_cell_volume(), study["nearest_volume"], rel_tol=1e-6)
 
 
 def _most_refined(jobs: list[orm.CalcJobNode], finite_size: str | None) -> orm.CalcJobNode:
@@ -103,6 +110,8 @@ class Findings:
             raise InputError(f"node {node.pk} has no result by {scheme}; it has {present}")
         study = None if study_node is None else study_node.get_dict()
         estimate = outputs["estimate"].get_dict() if "estimate" in outputs else None
+        if study and "nearest_volume" in study:
+            chosen = [job for job in chosen if _is_at_equilibrium(job, study)]
         job = _most_refined(chosen, (study or {}).get("finite_size"))
         checks = wording.checks_behind(process)
         return cls(node, conclusion, job, _result_of(job), study, estimate, jobs, checks)
@@ -125,6 +134,8 @@ class Findings:
     def choice(self) -> str:
         """Which run the details, spectra and plots are of, and how to see another."""
         name = wording.run_name(self.job.outputs.output_parameters.get_dict())
+        if self.study and "nearest_volume" in self.study:
+            name += f" and V = {self.study['nearest_volume']:.2f} Å³"
         schemes = set(map(_scheme_of, self.jobs)) - {self.scheme}
         others = " or ".join(scheme for scheme in (*SCHEME_NAMES, "qsgw+ladder") if scheme in schemes)
         return f"{name}; --scheme chooses {others}" if others else name
@@ -173,6 +184,8 @@ class Findings:
             lines.append(("Gap on the finest mesh", gap_figure(finest)))
         if "converged" in study:
             lines.append((f"The {study['quantity']} has settled", "yes" if study["converged"] else "NO"))
+        if "bulk_modulus" in study:
+            lines += wording.equation_of_state_lines(study)
         for step in study.get("specific_heat", []):
             lines.append(
                 (
@@ -208,17 +221,22 @@ class Findings:
                 lines.append(("Gap", wording.flagged(gap, result.failed_checks)))
             mesh_gap = with_error(result.mesh_gap_ev, None)
             lines.append(("Gap on the mesh (eV)", wording.flagged(mesh_gap, result.failed_checks)))
-        if bands and bands.vbm and bands.cbm and system.space_group:
-            lines.append(
-                ("Band edges", f"{bands.vbm.label or bands.vbm.kpoint} to {bands.cbm.label or bands.cbm.kpoint}")
-            )
-            lines.append(("Direct gap (eV)", with_error(bands.direct_gap_ev, None)))
         lines += _error_lines(result.gap_errors.terms(result.screening) if result.gap_errors else ())
+        if bands and system.space_group:
+            lines += band_lines(bands)
         if result.dielectric and result.dielectric.epsilon_infinity:
             lines.append(("ε∞", _epsilon_text(result.dielectric)))
         if result.start.gap_ev is not None:
             lines.append((f"Gap of the {result.start.method} start (eV)", with_error(result.start.gap_ev, None)))
         return lines + [("Warning", warning) for warning in result.warnings if warning not in result.failed_checks]
+
+    def levels(self) -> list[tuple[str, str]]:
+        """Those at each named point of the zone."""
+        return level_lines(self.result.bands, self.result.gap_ev) if self.result.bands else []
+
+    def schemes(self) -> list[Result]:
+        """A result for each scheme that the figures rest on."""
+        return list(map(_result_of, self.jobs)) if self.is_comparison else [self.result]
 
     @property
     def spectra(self) -> SpectralData | None:
@@ -245,8 +263,9 @@ class Findings:
             study.suptitle(FAILED_CHECK_TITLE, fontsize="medium")
         return {"study": study} | figures
 
-    def text(self) -> str:
+    def text(self, with_levels: bool = False) -> str:
         choice = [("In detail", self.choice())] if len(self.jobs) > 1 else []
         lines = self.checks() + self.headline() + choice + self.details()
+        lines += [(f"Levels at {name} (eV)", levels) for name, levels in self.levels() if with_levels]
         width = max(len(name) for name, _ in lines)
         return "\n".join(f"{name:<{width}}  {value}" for name, value in lines)

@@ -5,7 +5,6 @@ import signal
 import time
 from typing import Any, Self
 
-from aiida import orm
 from aiida.engine import Process, Runner
 from aiida.manage import get_manager
 from plumpy import KilledError, KillInterruption
@@ -48,10 +47,6 @@ class LocalRuns(Runner):
         instance: Process = super().instantiate_process(process, **inputs)
         self._processes = [*self._unfinished(), instance]
         return instance
-
-    def wait_for(self, node: orm.ProcessNode) -> None:
-        while not node.is_terminated:
-            self.sleep(POLL_SECONDS)
 
     def sleep(self, seconds: float) -> None:
         """Meanwhile, the processes go on."""

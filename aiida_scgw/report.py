@@ -13,7 +13,9 @@ from matplotlib.figure import Figure
 from aiida_scgw import __version__
 from aiida_scgw.findings import Findings
 from aiida_scgw.inputs import kernel_settings
+from aiida_scgw.methods import methods
 from aiida_scgw.queries import SOLVE, chain_behind
+from aiida_scgw.queries.wording import EQUILIBRIUM
 from scgw_kernel.results import Level
 from scgw_kernel.settings.input_file import as_toml
 from scgw_kernel.settings.overrides import merged
@@ -44,6 +46,7 @@ POINT_COLUMNS = (
     "free_energy",
     "entropy",
 )
+EOS_COLUMNS = "volume", "kmesh", "free_energy", "energy_error", "gap", "total_error"
 
 
 def _table(rows: Iterable[Iterable[Any]], header: Sequence[str] = ()) -> str:
@@ -52,6 +55,14 @@ def _table(rows: Iterable[Iterable[Any]], header: Sequence[str] = ()) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts) + "</tr>"
 
     return "<table>" + (line(header, "th") if header else "") + "".join(line(row, "td") for row in rows) + "</table>"
+
+
+def _error_terms(study: dict[str, Any]) -> str:
+    def row(key: str, name: str, digits: int) -> list[str]:
+        return [name, *("unknown" if own[key] is None else f"{own[key]:.{digits + 1}f}" for own in terms.values())]
+
+    terms = study["errors"]
+    return _table((row(*figure) for figure in EQUILIBRIUM if study[figure[0]]["value"] is not None), ["", *terms])
 
 
 def _image(name: str, figure: Figure) -> str:
@@ -68,26 +79,36 @@ def render(node: orm.Node, scheme: str | None = None) -> str:
     solve = [own for own in calculations if own.process_type == SOLVE][-1]
     # The default correction depends on the release that made the result.
     parameters = merged(solve.inputs.parameters.get_dict(), {"solver": {"finite_size": result.finite_size}})
+    settings = kernel_settings(structure, parameters)
     method = "GW" if findings.is_comparison else result.scheme_name
     title = " · ".join(filter(None, [f"{method}: {findings.system}", node.label or structure.label]))
     sections = {"Failed checks": _table(findings.checks())} if findings.failed_checks else {}
     if findings.study:
         sections["Result"] = _table(findings.headline())
-        points = findings.study["points"]
-        columns = [name for name in POINT_COLUMNS if name in points[0]]
+        points = list(findings.study["points"])
+        is_eos = "bulk_modulus" in findings.study
+        points += findings.study.get("other_mesh_points", [])
+        columns = EOS_COLUMNS if is_eos else [name for name in POINT_COLUMNS if name in points[0]]
         sections["Result"] += _table(([point[name] for name in columns] for point in points), columns)
         sections["Result"] += (
             "<p>Gaps and band edges are in eV (a run's total error leaves out the basis),"
             " energies in Ha per cell, and the entropy in k<sub>B</sub>.</p>"
         )
         heading = f"{result.scheme_name} in detail" if findings.is_comparison else "The most refined point"
+        if is_eos:
+            sections["Terms of the errors"], heading = _error_terms(findings.study), "The point nearest to the minimum"
         sections[heading] = _table([("Run", findings.choice()), *findings.details()])
     else:
         sections["Result"] = _table(findings.headline() + findings.details())
+    if levels := findings.levels():
+        sections["Levels at the named points"] = _table(levels) + (
+            f"<p>In eV from {'μ' if result.is_metal else 'the valence edge'}, with the errors of continuation and "
+            "interpolation. Those of mesh and basis come on top.</p>"
+        )
     if result.levels and (findings.is_comparison or not findings.study):
         sections["Levels, in eV"] = _table((vars(own).values() for own in result.levels), list(Level.model_fields))
     sections["Plots"] = "".join(_image(name, figure) for name, figure in findings.figures().items())
-    sections["Settings of the solver"] = f"<pre>{escape(as_toml(kernel_settings(structure, parameters)))}</pre>"
+    sections["Settings of the solver"] = f"<pre>{escape(as_toml(settings))}</pre>"
     sections["Provenance"] = _table(
         [
             ("this node", node.uuid, node.description),
@@ -98,6 +119,12 @@ def render(node: orm.Node, scheme: str | None = None) -> str:
     sections["Versions"] = _table(
         [*result.versions.items(), ("aiida-scgw (this report)", __version__), ("aiida-core", aiida.__version__)]
     )
+    # The solver's job is not told the keys of the spectra.
+    spectra = kernel_settings(structure, job.inputs.parameters.get_dict()).spectra
+    paragraph, bibtex = methods(
+        result, settings.model_copy(update={"spectra": spectra}), findings.schemes(), findings.study
+    )
+    sections["Methods"] = f"<p>{escape(paragraph)}</p>\n<pre>{escape(bibtex)}</pre>"
     body = "\n".join(f"<h2>{escape(name)}</h2>\n{content}" for name, content in sections.items())
     return (
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8"><meta name="viewport" '

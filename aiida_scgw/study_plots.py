@@ -7,6 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from scgw_kernel.analysis.equation_of_state import BIRCH_POWER, energy_fit, gap_fit
+from scgw_kernel.analysis.figures.parts import colour
+from scgw_kernel.results import with_error
+
 TREATMENTS = {
     "screened": "screened correction",
     "head": "head correction",
@@ -17,7 +21,7 @@ GAP_LABEL = "gap (eV); errors without that of the basis"
 
 
 def plot_study(study: Mapping[str, Any]) -> Figure:
-    plots = {"specific_heat": _thermodynamics, "vbm": _bases, "accuracy": _series}
+    plots = {"specific_heat": _thermodynamics, "vbm": _bases, "accuracy": _series, "bulk_modulus": _equation_of_state}
     return next((plot for key, plot in plots.items() if key in study), _meshes)(study)
 
 
@@ -68,6 +72,38 @@ def _bases(study: Mapping[str, Any]) -> Figure:
         axes.plot(np.array([point[key] for point in study["points"]], float), "o-")
         axes.set_xticks(range(len(names)), names, rotation=30, ha="right")
         axes.set(ylabel=f"{label} (eV)", xlim=(-0.5, len(names) - 0.5))
+    return figure
+
+
+def _equation_of_state(study: Mapping[str, Any]) -> Figure:
+    points, modulus, coefficient = study["points"], study["bulk_modulus"], study["pressure_coefficient"]
+    volumes, energies, gaps = (
+        np.array([own[key] for own in points], float) for key in ("volume", "free_energy", "gap")
+    )
+    has_gaps, line = not any(own["is_metal"] for own in points), np.linspace(volumes[0], volumes[-1], 100)
+    figure = Figure(figsize=(4.2 + 3.8 * has_gaps, 3.5), layout="constrained")
+    panels = figure.subplots(1, 1 + has_gaps, squeeze=False)[0]
+
+    curve = energy_fit(volumes, energies)(line**BIRCH_POWER)
+    panels[0].plot(line, 1e3 * (curve - curve.min()), color="0.2", linewidth=1, label="Birch-Murnaghan")
+    style: dict[str, Any] = {"fmt": "o", "color": colour(0), "markersize": 4, "capsize": 3}
+    errors = [1e3 * own["energy_error"] for own in points]
+    panels[0].errorbar(volumes, 1e3 * (energies - curve.min()), errors, label="scGW", **style)
+    panels[0].set_ylabel(r"$F - F_\mathrm{min}$ (mHa per cell)")
+    panels[0].legend(frameon=False, fontsize="small", loc="upper center")
+    if modulus["value"] is not None:
+        length = with_error(**study["lattice_constants"][0])
+        panels[0].set_title(f"a = {length} Å, B = {with_error(**modulus, digits=0)} GPa", fontsize="medium")
+    if has_gaps:
+        panels[1].plot(line, gap_fit(volumes, gaps)(np.log(line)), color="0.2", linewidth=1)
+        panels[1].errorbar(volumes, gaps, np.array([own["total_error"] for own in points], float), **style)
+        panels[1].set_ylabel("gap (eV)")
+        if coefficient["value"] is not None:
+            panels[1].set_title(f"$dE_g/dP$ = {with_error(**coefficient, digits=1)} meV/GPa", fontsize="medium")
+    for axes in panels:
+        axes.set_xlabel("volume (Å³ per cell)")
+        if study["doubt"] is None:
+            axes.axvline(study["volume"]["value"], color="0.45", linewidth=0.5, linestyle=(0, (5, 4)), ymax=0.75)
     return figure
 
 

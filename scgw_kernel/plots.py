@@ -1,4 +1,4 @@
-"""Figures of the bands and the density of states, to shape as you like. See docs/spectra.md.
+"""Figures of the bands and the density of states, to shape as you like. See docs/bands.md.
 
 A run is an output folder of `scgw`, or a `Run`. Energies are in eV from each run's valence edge, or from μ in a metal.
 Each function returns a matplotlib `Figure`, and raises `InputError` for a choice that cannot be drawn.

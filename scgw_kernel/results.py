@@ -329,6 +329,8 @@ class Prediction(Record):
     """Of one job, from integrals to spectra. A job that cannot run has only its `refusal`."""
 
     seconds: float | None = None
+    integrals_seconds: float | None = None
+    spectra_seconds: float | None = None
     memory_gb: float | None = None
     orbitals: int | None = None
     refusal: str | None = None

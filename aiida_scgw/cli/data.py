@@ -1,6 +1,7 @@
 """`verdi data scgw`."""
 
 from collections.abc import Callable
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -45,7 +46,7 @@ def _filters(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _gap_cells(row: Any) -> list[str]:
-    """The gap on the mesh, and over mesh and path."""
+    """The gap on the mesh, and over the whole zone."""
     from aiida_scgw.queries.wording import flagged
 
     bar = " ± ?" if row.gap_ev and row.gap_total_error_ev is None else ""
@@ -68,7 +69,10 @@ def list_results(**filters: Any) -> None:
     table = [
         [
             r.pk,
+            r.run_label or r.label,
+            f"{datetime.fromisoformat(r.date).astimezone():%Y-%m-%d %H:%M}",
             system_name(r.formula, r.charge),
+            "" if r.volume is None else f"{r.volume:.2f}",
             scheme_key(f"g0w0@{r.start}" if r.scheme == "g0w0" else r.scheme, r.screening) + " +soc" * r.spin_orbit,
             r.basis,
             "x".join(map(str, r.kmesh)),
@@ -82,7 +86,10 @@ def list_results(**filters: Any) -> None:
     ]
     headers = [
         "PK",
+        "Label",
+        "Date",
         "Formula",
+        "Volume (Å³)",
         "Scheme",
         "Basis",
         "Mesh",
@@ -102,18 +109,24 @@ def list_results(**filters: Any) -> None:
 @data.command()
 @node_argument
 @scheme_option
+@click.option("--levels", is_flag=True, help="Also list the levels at each named point of the zone.")
 @click.option("--chain", is_flag=True, help="Also list the calculations and data behind it.")
 @decorators.with_dbenv()
-def show(node: Any, scheme: str | None, chain: bool) -> None:
-    """Show a result, or what a job or work chain found."""
+def show(node: Any, scheme: str | None, levels: bool, chain: bool) -> None:
+    """Show a result, or what a job or work chain found. Of one that still runs, show how far its jobs are."""
     from aiida import orm
 
     from aiida_scgw.findings import Findings
+    from aiida_scgw.job_status import active_jobs, job_status
     from aiida_scgw.queries import chain_behind
 
+    if isinstance(node, orm.ProcessNode) and not node.is_terminated:
+        lines = [f"Job {job.pk}, {job_status(job)}" for job in active_jobs(node)] or ["None of its jobs is running."]
+        echo.echo("\n".join([f"Process {node.pk} has not finished.", *lines]))
+        return
     with input_errors_reported():
         findings = Findings.of(node, scheme)
-    echo.echo(findings.text())
+    echo.echo(findings.text(levels))
     if chain:
         end = node
         if isinstance(node, orm.ProcessNode):

@@ -16,26 +16,25 @@ from scgw_kernel.errors import InputError
 @click.command()
 @recipe_options
 @click.argument("source", metavar="STRUCTURE")
-@click.option("--dry-run", is_flag=True, help="For gap: print the plan and its cost here, and store nothing.")
+@click.option("--dry-run", is_flag=True, help="Print the runs and their cost here, and store nothing.")
 @click.option("--label", default="", help="A label for the work chain. An earlier one gives it up.")
 @click.option("-d", "--daemon", is_flag=True, help="Submit to the daemon, in place of running here.")
 @decorators.with_dbenv()
 def launch(source: str, dry_run: bool, label: str, daemon: bool, **options: Any) -> None:
     """Run a WORKFLOW on a STRUCTURE.
 
-    WORKFLOW is bands, gap, compare, kmesh_convergence, tdl, basis_sweep or thermodynamics. STRUCTURE is a structure
-    file, the PK or UUID of a structure node, or an input file of the kernel, whose keys override the protocol.
+    WORKFLOW is bands, gap, compare, kmesh_convergence, tdl, basis_sweep, thermodynamics or eos. STRUCTURE is a
+    structure file, the PK or UUID of a structure node, or an input file of the kernel, whose keys override the
+    protocol.
     """
     with input_errors_reported():
         recipe = Recipe(**options)
         builder = recipe.builder(*structure_from(source, recipe.changes, recipe.spin_type, recipe.moments))
         builder.metadata.label = label
-        if not dry_run:
-            _start(builder, daemon)
-        elif recipe.workflow == "gap":
+        if dry_run:
             echo.echo("\n".join(plan_here(builder)))
         else:
-            raise InputError("--dry-run is for the workflow gap; `scgw check` predicts the cost of a single run")
+            _start(builder, daemon)
 
 
 def _start(builder: Any, daemon: bool) -> None:
@@ -44,7 +43,8 @@ def _start(builder: Any, daemon: bool) -> None:
     from aiida.common.exceptions import InvalidOperation
 
     from aiida_scgw.findings import Findings
-    from aiida_scgw.local_runs import LocalRuns
+    from aiida_scgw.job_status import Watcher
+    from aiida_scgw.local_runs import POLL_SECONDS, LocalRuns
 
     if daemon:
         try:
@@ -52,12 +52,16 @@ def _start(builder: Any, daemon: bool) -> None:
         except InvalidOperation:
             raise InputError(NO_DAEMON) from None
         _take_label(node)
-        echo.echo_success(f"submitted process {node.pk}; follow it with `verdi process report {node.pk}`")
+        echo.echo_success(f"submitted process {node.pk}; follow it with `verdi data scgw show {node.pk}`")
         return
     with LocalRuns() as local:
         node = local.schedule(builder)
         _take_label(node)
-        local.wait_for(node)
+        watcher = Watcher(node)
+        while not node.is_terminated:
+            local.sleep(POLL_SECONDS)
+            for line in watcher.news():
+                echo.echo(line)
     echo.echo(f"\n{format_call_graph(node)}\n")
     has_failed_checks = False
     if "output_parameters" in node.outputs or "study" in node.outputs:

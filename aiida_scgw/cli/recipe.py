@@ -13,7 +13,7 @@ from aiida_scgw.scheduling import gpu_directive, job_options, queue_options
 from scgw_kernel.errors import InputError
 from scgw_kernel.settings.overrides import Overrides, assignment, from_assignments, merged
 
-WORKFLOWS = ("bands", "gap", "compare", "kmesh_convergence", "tdl", "basis_sweep", "thermodynamics")
+WORKFLOWS = ("bands", "gap", "compare", "kmesh_convergence", "tdl", "basis_sweep", "thermodynamics", "eos")
 
 
 def _workflow_name(context: Any, parameter: Any, value: str) -> str:
@@ -44,6 +44,7 @@ OPTIONS = (
     click.option("--basis", "bases", multiple=True, help="For basis_sweep and gap: once for each basis set or file."),
     click.option("--mesh-study", help="For basis_sweep: the PK of a finished tdl or kmesh_convergence."),
     click.option("--betas", help="For thermodynamics: such as 40,35,30."),
+    click.option("--volume-factors", help="For eos: multiples of the volume, such as 0.88,0.94,1,1.06,1.12."),
     click.option(
         "--input", "ports", multiple=True, metavar="PORT=VALUE", help="Set another input, such as max_concurrent=4."
     ),
@@ -88,6 +89,7 @@ class Recipe:
     bases: tuple[str, ...]
     mesh_study: str | None
     betas: str | None
+    volume_factors: str | None
     ports: tuple[str, ...]
     machines: int
     ranks: int | None
@@ -150,7 +152,8 @@ class Recipe:
             "accuracy": self.accuracy,
             "meshes": self.meshes and [parse_mesh(mesh) for mesh in self.meshes.split(",")],
             "bases": list(self.bases),
-            "betas": self.betas and [float(beta) for beta in self.betas.split(",")],
+            "betas": self.betas and _numbers("--betas", self.betas),
+            "volume_factors": self.volume_factors and _numbers("--volume-factors", self.volume_factors),
             "mesh_study": self.mesh_study and _study(self.mesh_study),
         }
         values = {name: value for name, value in given.items() if value not in (None, "", [])}
@@ -159,6 +162,13 @@ class Recipe:
             changes = ({"hamiltonian": {"basis": basis}} for basis in self.bases)
             builder.parameters = with_file_texts(builder.parameters.get_dict(), *changes)
         return builder
+
+
+def _numbers(option: str, text: str) -> list[float]:
+    try:
+        return [float(word) for word in text.split(",")]
+    except ValueError:
+        raise InputError(f"{option}: '{text}' is not a list of numbers; part them by commas") from None
 
 
 def _code(label: str, suffix: str) -> Any:

@@ -1,5 +1,6 @@
 """Deriving the cell that is computed, on the record."""
 
+import numpy as np
 from aiida import orm
 from aiida.engine import calcfunction
 
@@ -29,3 +30,17 @@ def primitive_structure(structure: orm.StructureData, parameters: orm.Dict) -> d
     if settings.hamiltonian.moments:
         changes["hamiltonian"] = {"moments": list(settings.hamiltonian.moments)}
     return {"structure": primitive, "parameters": orm.Dict(merged(parameters.get_dict(), changes))}
+
+
+def with_volume_factor(structure: orm.StructureData, factor: float) -> orm.StructureData:
+    """A new node with all lengths scaled alike."""
+    scaled, stretch = structure.clone(), factor ** (1 / 3)
+    scaled.reset_cell((stretch * np.array(structure.cell)).tolist())
+    scaled.reset_sites_positions([(stretch * np.array(site.position)).tolist() for site in structure.sites])
+    return scaled
+
+
+@calcfunction
+def scaled_structure(structure: orm.StructureData, volume_factor: orm.Float) -> orm.StructureData:
+    """The same shape and fractional positions, at another volume."""
+    return with_volume_factor(structure, volume_factor.value)

@@ -5,6 +5,16 @@ from aiida_scgw.queries.export import to_csv, to_json
 from aiida_scgw.queries.provenance import SOLVE as SOLVE
 from aiida_scgw.queries.provenance import SPECTRA as SPECTRA
 from aiida_scgw.queries.provenance import chain_behind, structure_behind
-from aiida_scgw.queries.results import Row, find_results
+from aiida_scgw.queries.results import Row, band_summary, find_results
 
-__all__ = ["BatchRow", "Row", "chain_behind", "find_batch", "find_results", "structure_behind", "to_csv", "to_json"]
+__all__ = [
+    "BatchRow",
+    "Row",
+    "band_summary",
+    "chain_behind",
+    "find_batch",
+    "find_results",
+    "structure_behind",
+    "to_csv",
+    "to_json",
+]

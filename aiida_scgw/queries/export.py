@@ -20,7 +20,11 @@ def to_csv(rows: Iterable[Row | BatchRow]) -> str:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
     def cell(name: str, value: Any) -> Any:
+        if isinstance(value, dict):
+            value = tuple(f"{kind}: {number}" for kind, number in value.items())
         if isinstance(value, tuple):
+            if value and name.endswith(("_kpoint", "_masses")):
+                return json.dumps(value)
             value = "x".join(map(str, value)) if name == "kmesh" else " | ".join(value)
         return inert_text(value) if isinstance(value, str) else value
 

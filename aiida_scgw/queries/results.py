@@ -3,15 +3,18 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from datetime import UTC
 from typing import Any
 
+import numpy as np
 from aiida import orm
 from ase.formula import Formula
 
 from aiida_scgw.queries import wording
-from aiida_scgw.queries.provenance import SOLVE, SPECTRA
+from aiida_scgw.queries.provenance import SOLVE, SPECTRA, conclusions_of
 from scgw_kernel.analysis.names import conventional_formula
+from scgw_kernel.results import Bands
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +44,21 @@ class Row:
     is_metal: bool = False
     failed_checks: tuple[str, ...] = ()  # where the result contradicts its input, or plain sense
     screening: str = "rpa"
+    run_label: str = ""  # of the outermost work chain that made it, or else of its job
+    date: str = ""  # when it was stored, as ISO 8601 in UTC
+    volume: float | None = None  # in Å³, of the cell of `formula`; None for a molecule
+    # Where the edges lie: the name of a point or a segment of the path, or None off it; and in reciprocal vectors.
+    vbm_label: str | None = None
+    cbm_label: str | None = None
+    vbm_kpoint: tuple[float, float, float] | None = None
+    cbm_kpoint: tuple[float, float, float] | None = None
+    direct_gap_ev: float | None = None
+    valence_width_ev: float | None = None
+    valence_width_error_ev: float | None = None
+    # The principal masses of the first band at each edge, in electron masses. A warped band has none.
+    hole_masses: tuple[float | None, ...] = ()
+    electron_masses: tuple[float | None, ...] = ()
+    d_band_centres_ev: dict[str, float] = dataclasses.field(default_factory=dict, hash=False)  # by kind of atom
 
 
 # β and the charge are printed to six digits.
@@ -56,7 +74,14 @@ _PATHS = {
     "spin_orbit": "system.spin_orbit",
     "charge": "system.charge",
     "space_group": "system.space_group",
+    **{f"{edge}_{key}": f"bands.{edge}.{key}" for edge in ("vbm", "cbm") for key in ("label", "kpoint")},
+    **{key: f"bands.{key}" for key in ("direct_gap_ev", "valence_width_ev", "valence_width_error_ev")},
+    "hole_masses": "bands.vbm.masses",
+    "electron_masses": "bands.cbm.masses",
+    "d_band_centres_ev": "bands.d_bands",
 }
+# The fields of a `Row` that are no part of the stored result.
+_FROM_NODES = "pk", "uuid", "label", "run_label", "date", "volume"
 
 
 def find_results(
@@ -92,6 +117,18 @@ def find_results(
     ]
 
 
+def band_summary(node: orm.Node | Row | int) -> Bands:
+    """All that is stored of the bands: levels at the named points, edges with their masses, valence width, d bands.
+
+    It takes a row or its `pk`, a job of `scgw.spectra`, a work chain with `output_parameters`, or that output itself.
+    """
+    found = node if isinstance(node, orm.Node) else orm.load_node(node.pk if isinstance(node, Row) else node)
+    result = conclusions_of(found).get("output_parameters") if isinstance(found, orm.ProcessNode) else found
+    if not isinstance(result, orm.Dict) or not result.get("bands"):
+        raise ValueError(f"node {found.pk} has no bands; give a finished scgw.bands, or a row that has a gap_ev")
+    return Bands.model_validate(result["bands"])
+
+
 def _composition(formula: str) -> Formula:
     # ASE tells a bad formula by errors of several kinds, most of them without a message.
     with contextlib.suppress(ValueError, IndexError, KeyError, ZeroDivisionError):
@@ -103,28 +140,51 @@ def _composition(formula: str) -> Formula:
 
 
 def _all_rows(basis: str | None) -> list[Row]:
-    fields = [*(field.name for field in dataclasses.fields(Row)[3:]), "space_group"]
+    fields = [*(field.name for field in dataclasses.fields(Row) if field.name not in _FROM_NODES), "space_group"]
     query = orm.QueryBuilder().append(
         orm.CalcJobNode,
         tag="job",
         filters={"process_type": {"in": [SOLVE, SPECTRA]}},
-        project=["id", "process_type"],
+        project=["id", "process_type", "label"],
     )
-    query.append(orm.StructureData, with_outgoing="job", edge_filters={"label": "structure"}, project="label")
+    query.append(
+        orm.StructureData,
+        with_outgoing="job",
+        edge_filters={"label": "structure"},
+        project=["label", "attributes.cell"],
+    )
     query.append(
         orm.Dict,
         with_incoming="job",
         edge_filters={"label": "output_parameters"},
         filters={"attributes.system.basis": basis.lower()} if basis else {},
-        project=["id", "uuid", *(f"attributes.{_PATHS.get(name, name)}" for name in fields)],
+        project=["id", "uuid", "ctime", *(f"attributes.{_PATHS.get(name, name)}" for name in fields)],
     )
     places, superseded, distinct = _places(), _places_with_spectra(), dict[Any, Row]()
-    for job, kind, label, pk, uuid, *values in sorted(query.all(), key=lambda found: found[3]):
+    run_label = _run_labels()
+    for job, kind, job_label, label, cell, pk, uuid, ctime, *values in sorted(query.all(), key=lambda found: found[5]):
         place = places.get(job, job)
         if kind == SPECTRA or place not in superseded:
-            figures = _figures(dict(zip(fields, values, strict=True)))
-            distinct.setdefault((kind, place, *figures.values()), Row(pk, uuid, label, **figures))
+            stored = dict(zip(fields, values, strict=True))
+            volume = abs(float(np.linalg.det(cell))) if stored["space_group"] else None
+            date, figures = ctime.astimezone(UTC).isoformat(timespec="seconds"), _figures(stored)
+            row = Row(pk, uuid, label, run_label=run_label(job) or job_label, date=date, volume=volume, **figures)
+            distinct.setdefault((kind, place, repr(figures)), row)
     return list(distinct.values())
+
+
+def _run_labels() -> Callable[[int], str]:
+    """The function from a job's PK to the outermost label among its callers. One query serves all jobs."""
+    query = orm.QueryBuilder().append(orm.WorkflowNode, tag="caller", project=["id", "label"])
+    query.append(
+        orm.ProcessNode, with_incoming="caller", filters={"process_type": {"like": "aiida.%:scgw.%"}}, project="id"
+    )
+    callers = {called: (caller, label) for caller, label, called in query.all()}
+
+    def outermost(pk: int) -> str:
+        return (outermost(callers[pk][0]) or callers[pk][1]) if pk in callers else ""
+
+    return outermost
 
 
 def _figures(stored: dict[str, Any]) -> dict[str, Any]:
@@ -140,6 +200,9 @@ def _figures(stored: dict[str, Any]) -> dict[str, Any]:
         "charge": float(stored["charge"] or 0.0),
         "is_metal": wording.is_metal(result),
         "failed_checks": tuple(wording.failed_checks(result)),
+        **{key: stored[key] and tuple(stored[key]) for key in ("vbm_kpoint", "cbm_kpoint")},
+        **{key: tuple((stored[key] or [{}])[0].get("principal") or ()) for key in ("hole_masses", "electron_masses")},
+        "d_band_centres_ev": {own["kind"]: own["centre_ev"] for own in stored["d_band_centres_ev"] or ()},
     }
 
 

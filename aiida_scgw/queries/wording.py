@@ -18,6 +18,15 @@ OPEN_MOLECULE = (
     "The highest level of this molecule is partly filled, so its gap of zero means nothing. For an open shell, "
     "set hamiltonian.unrestricted and hamiltonian.moments, and run it again."
 )
+# Of an equation of state: the key, its name, and the digits to show.
+EQUILIBRIUM = (
+    ("volume", "Volume (Å³ per cell)", 2),
+    ("bulk_modulus", "Bulk modulus (GPa)", 1),
+    ("bulk_modulus_derivative", "Its derivative by the pressure", 1),
+    ("gap", "Gap at that volume (eV)", 3),
+    ("deformation_potential", "Its derivative by ln V (eV)", 2),
+    ("pressure_coefficient", "Its pressure coefficient (meV/GPa)", 1),
+)
 
 
 def formula_of_structure(structure: orm.StructureData) -> str:
@@ -66,6 +75,24 @@ def checks_behind(process: orm.ProcessNode) -> list[str]:
 def flagged(text: str, checks: Sequence[str]) -> str:
     """A figure, with a mark if it rests on a failed check."""
     return f"{text} [{FAILED_CHECK}]" if checks else text
+
+
+def equation_of_state_lines(study: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """The figures of the `study` of `scgw.eos`, by name, and then what their errors do not tell."""
+
+    def text(figure: Mapping[str, Any], digits: int) -> str:
+        return with_error(**figure, digits=digits) + " (error unknown)" * (figure["error"] is None)
+
+    lines = []
+    if study["volume"]["value"] is not None:
+        lengths = dict.fromkeys(text(length, 3) for length in study["lattice_constants"])
+        figures = [
+            (name, text(study[key], digits)) for key, name, digits in EQUILIBRIUM if study[key]["value"] is not None
+        ]
+        lines = [("Lattice constant" + "s" * (len(lengths) > 1) + " (Å)", ", ".join(lengths)), *figures]
+        lines = [(name, flagged(value, study["failed_checks"])) for name, value in lines]
+    notes = ["These errors leave out that of the basis, and the atoms' motion."] * bool(lines) + study["notes"]
+    return [("NO MINIMUM", study["doubt"])] * bool(study["doubt"]) + lines + [("Note", note) for note in notes]
 
 
 def gap_sentence(result: StoredResult) -> str:

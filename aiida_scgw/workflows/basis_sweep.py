@@ -69,14 +69,15 @@ class BasisSweepWorkChain(Sweep):
     def apply_protocol(cls, builder: ProcessBuilder, protocol: Mapping[str, Any]) -> None:
         builder.bases = orm.List(protocol["bases"])
 
+    @classmethod
+    def foreseen_points(cls, inputs: Mapping[str, Any]) -> list[dict[str, Any]]:
+        return [
+            {"label": f"basis_{number}", "name": f"basis {basis}", "changes": with_basis(inputs, basis)}
+            for number, basis in enumerate(inputs["bases"].get_list(), start=1)
+        ]
+
     def setup(self) -> None:
-        bases = enumerate(self.inputs.bases.get_list(), start=1)
-        self.plan(
-            [
-                {"label": f"basis_{number}", "name": f"basis {basis}", "changes": with_basis(self.inputs, basis)}
-                for number, basis in bases
-            ]
-        )
+        self.plan(self.foreseen_points(self.inputs))
 
     def results(self) -> ExitCode | None:
         if not (results := self.finished()):

@@ -18,6 +18,7 @@ from aiida_scgw.workflows.cleaning import CleaningWorkChain
 from aiida_scgw.workflows.protocols import Overrides, fill_job, protocol_for, protocol_parameters
 from scgw_kernel.analysis.band_path import band_path
 from scgw_kernel.errors import InputError
+from scgw_kernel.results import SCHEME_NAMES, WITH_SCREENING
 from scgw_kernel.settings.computed_cell import symmetry_notes
 from scgw_kernel.settings.overrides import merged
 
@@ -94,6 +95,14 @@ class StructureWorkChain(CleaningWorkChain):
     @classmethod
     def apply_protocol(cls, builder: ProcessBuilder, protocol: Mapping[str, Any]) -> None:
         """Fill in the inputs that only this work chain has."""
+
+    @classmethod
+    def foreseen_points(cls, inputs: Mapping[str, Any]) -> list[dict[str, Any]]:
+        """The runs that these inputs call for, as points of a `Sweep`. One that may not be needed `is_optional`."""
+        settings = kernel_settings(inputs["structure"], inputs["parameters"].get_dict())
+        mesh = f" on {'x'.join(map(str, settings.structure.mesh))}" * (settings.structure.lattice is not None)
+        name = SCHEME_NAMES[settings.solver.scheme] + WITH_SCREENING[settings.solver.screening] + mesh
+        return [{"label": "run", "name": name, "changes": {}}]
 
     def choose_cell(self) -> None:
         """The first step of every outline. `ctx.primitive` gets the structure and parameters of the computed cell."""

@@ -1,5 +1,6 @@
 """The WorkChain `scgw.compare`."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from aiida.engine import ExitCode, while_
@@ -7,6 +8,15 @@ from aiida.engine import ExitCode, while_
 from aiida_scgw.functions.schemes import compare_schemes
 from aiida_scgw.workflows.sweep import Sweep
 from scgw_kernel.results import SCHEME_NAMES, WITH_SCREENING
+
+LADDERS = {
+    "label": "qsgw_ladder",
+    "name": SCHEME_NAMES["qsgw"] + WITH_SCREENING["ladder"],
+    "changes": {"solver": {"scheme": "qsgw", "screening": "ladder"}},
+    "shares": "qsgw",
+    "starts_from": "qsgw",
+    "is_optional": True,
+}
 
 
 class CompareWorkChain(Sweep):
@@ -23,7 +33,8 @@ class CompareWorkChain(Sweep):
         )
         spec.exit_code(410, "ERROR_SCHEME_FAILED", "The study has the other schemes alone. {reason}")
 
-    def setup(self) -> None:
+    @classmethod
+    def foreseen_points(cls, inputs: Mapping[str, Any]) -> list[dict[str, Any]]:
         # The integrals are those of the dearest scheme, whose cost should decide `method = "auto"`.
         first, *others = (
             {
@@ -33,19 +44,21 @@ class CompareWorkChain(Sweep):
             }
             for scheme in ("scgw", "qsgw", "g0w0")
         )
-        self.plan([first, *(point | {"shares": first["label"]} for point in others)])
+        return [first, *(point | {"shares": first["label"]} for point in others), LADDERS]
+
+    def setup(self) -> None:
+        self.plan([point for point in self.foreseen_points(self.inputs) if "is_optional" not in point])
 
     def add_ladders(self) -> None:
         """They begin with QSGW's solution, once that has shown a gap."""
         if "qsgw" not in self.ctx or self.ctx.get("has_judged_ladders"):
             return
         self.ctx.has_judged_ladders = True
-        name, plain = SCHEME_NAMES["qsgw"] + WITH_SCREENING["ladder"], self.finished().get("qsgw")
+        plain = self.finished().get("qsgw")
         if plain is None or plain["vbm_ev"] is None:
-            self.report(f"{name} is left out, since it needs the gap of a plain QSGW run")
+            self.report(f"{LADDERS['name']} is left out, since it needs the gap of a plain QSGW run")
             return
-        changes = {"solver": {"scheme": "qsgw", "screening": "ladder"}}
-        self.plan([{"label": "qsgw_ladder", "name": name, "changes": changes, "shares": "qsgw", "starts_from": "qsgw"}])
+        self.plan([dict(LADDERS)])
 
     def results(self) -> ExitCode | None:
         if not (results := self.finished()):

@@ -68,6 +68,18 @@ class KmeshConvergenceWorkChain(Sweep):
             orm.Float(protocol["energy_tolerance"]),
         )
 
+    @classmethod
+    def foreseen_points(cls, inputs: Mapping[str, Any]) -> list[dict[str, Any]]:
+        structure = settings_of(inputs).structure
+        meshes = [list(structure.mesh)]
+        while len(meshes) < inputs["max_meshes"].value:
+            meshes.append(finer_mesh(structure.lattice, meshes[-1]))
+        points = [
+            {"label": f"mesh_{mesh_name(m)}", "name": f"mesh {mesh_name(m)}", "changes": {"structure": {"kmesh": m}}}
+            for m in meshes
+        ]
+        return [*points[:2], *(point | {"is_optional": True} for point in points[2:])]
+
     def should_refine(self) -> bool:
         has_settled = "study" in self.ctx and self.ctx.study["converged"]
         return not has_settled and len(self.ctx.get("launched", [])) < self.inputs.max_meshes.value
@@ -76,25 +88,9 @@ class KmeshConvergenceWorkChain(Sweep):
         """The first two side by side; after that one at a time, as each is dearer than all before it and may not be
         needed.
         """
-        launched = self.ctx.get("launched", [])
-        lattice = self.structure.cell
-        meshes = (
-            [finer_mesh(lattice, launched[-1]["changes"]["structure"]["kmesh"])]
-            if launched
-            else [list(settings_of(self.inputs).structure.mesh)]
-        )
-        if not launched and self.inputs.max_concurrent.value > 1:
-            meshes.append(finer_mesh(lattice, meshes[0]))
-        self.plan(
-            [
-                {
-                    "label": f"mesh_{mesh_name(m)}",
-                    "name": f"mesh {mesh_name(m)}",
-                    "changes": {"structure": {"kmesh": m}},
-                }
-                for m in meshes
-            ]
-        )
+        done = len(self.ctx.get("launched", []))
+        at_once = 2 if not done and self.inputs.max_concurrent.value > 1 else 1
+        self.plan(self.foreseen_points(self.inputs)[done : done + at_once])
 
     def compare(self) -> None:
         if results := self.finished():

@@ -65,12 +65,14 @@ class Sweep(StructureWorkChain):
     def has_waiting_points(self) -> bool:
         return bool(self.ctx.waiting)
 
+    def structure_at(self, point: Mapping[str, Any]) -> orm.StructureData:
+        return self.structure
+
     def run_points(self) -> None:
         ready = [point for point in self.ctx.waiting if "shares" not in point or point["shares"] in self.ctx]
         for point in ready[: self.inputs.max_concurrent.value]:
-            inputs = {name: self.inputs[name] for name in ("max_restarts", *self.stages)} | {
-                "structure": self.structure
-            }
+            inputs = {name: self.inputs[name] for name in ("max_restarts", *self.stages)}
+            inputs["structure"] = self.structure_at(point)
             inputs["parameters"] = update_parameters(self.parameters, orm.Dict(point["changes"]))
             if "shares" in point and "integrals_folder" in self.ctx[point["shares"]].outputs:
                 inputs["integrals_folder"] = self.ctx[point["shares"]].outputs.integrals_folder

@@ -72,10 +72,11 @@ class TdlWorkChain(Sweep):
             meshes.append(finer_mesh(structure.lattice, meshes[-1]))
         builder.meshes = orm.List(meshes)
 
-    def setup(self) -> None:
-        treatments, points = _treatments(self.inputs), []
+    @classmethod
+    def foreseen_points(cls, inputs: Mapping[str, Any]) -> list[dict[str, Any]]:
+        treatments, points = _treatments(inputs), []
         for treatment in treatments:
-            for mesh in _meshes(self.inputs):
+            for mesh in _meshes(inputs):
                 point = {
                     "label": f"{treatment}_{mesh_name(mesh)}",
                     "name": f"mesh {mesh_name(mesh)} with finite_size {treatment}",
@@ -84,7 +85,10 @@ class TdlWorkChain(Sweep):
                 points.append(
                     point if treatment == treatments[0] else point | {"shares": f"{treatments[0]}_{mesh_name(mesh)}"}
                 )
-        self.plan(points)
+        return points
+
+    def setup(self) -> None:
+        self.plan(self.foreseen_points(self.inputs))
 
     def results(self) -> ExitCode | None:
         results, own = self.finished(), _treatments(self.inputs)[0]

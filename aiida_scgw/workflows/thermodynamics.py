@@ -55,6 +55,14 @@ class ThermodynamicsWorkChain(StructureWorkChain):
     def apply_protocol(cls, builder: ProcessBuilder, protocol: Mapping[str, Any]) -> None:
         builder.betas = orm.List(DEFAULT_BETAS)
 
+    @classmethod
+    def foreseen_points(cls, inputs: Mapping[str, Any]) -> list[dict[str, Any]]:
+        first, *others = (
+            {"label": f"beta_{number}", "name": f"beta {beta:g}", "changes": {"solver": {"beta": beta}}}
+            for number, beta in enumerate(sorted(inputs["betas"].get_list(), reverse=True), start=1)
+        )
+        return [first, *(point | {"shares": first["label"]} for point in others)]
+
     def run_integrals(self) -> Any:
         self.ctx.betas, self.ctx.solvers = sorted(self.inputs.betas.get_list(), reverse=True), []
         inputs = self.job_inputs("integrals", self._parameters(self.ctx.betas[0])["integrals"])

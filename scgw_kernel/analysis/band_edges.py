@@ -31,11 +31,6 @@ def diagonal_in(orbitals: np.ndarray, green: np.ndarray) -> np.ndarray:
     return np.einsum("im,...im->...m", orbitals.conj(), green @ orbitals)
 
 
-def strongest_pole(frequencies: np.ndarray, values: np.ndarray) -> Quasiparticle:
-    """The pole of largest residue of a scalar G(iω), given as (W,) at positive frequencies."""
-    return Quasiparticle(*Poles.fit_many(frequencies, values[None])[0].strongest)
-
-
 def first_degenerate(levels: np.ndarray, index: int) -> int:
     """The lowest of the sorted levels that are degenerate with this one. They all share its fit."""
     while index and levels[index] - levels[index - 1] < DEGENERATE:

@@ -9,7 +9,7 @@ import numpy as np
 from scgw_kernel.analysis.active_space import ActiveSpace, ShortCut
 from scgw_kernel.analysis.band_edges import diagonal_in
 from scgw_kernel.analysis.interpolation import WignerSeitz
-from scgw_kernel.analysis.path_hamiltonian import Interpolator, LocalBasis
+from scgw_kernel.analysis.path_hamiltonian import LocalBasis, Unfolding
 from scgw_kernel.analysis.spectral_function import LocalGreen, QuasiparticleGreen
 from scgw_kernel.analysis.zone.model import ZoneModel
 from scgw_kernel.arrays import add_to_diagonal, batches
@@ -66,12 +66,12 @@ class PathGreen:
         )
         # (P, S, N, N), between the symmetrised atomic orbitals.
         self._model = np.concatenate(backend.gather(lambda k: model.in_symmetrised_orbitals(k[None]), list(momenta)))
-        weights = WignerSeitz(problem.mesh, problem.lattice, problem.positions, model.atom_of, momenta)
-        self._interpolator = Interpolator(problem, weights, self._bases, 0.0, backend)
+        self._to_path = WignerSeitz(problem.mesh, problem.lattice, problem.positions, model.atom_of, momenta)
+        self._unfold = Unfolding(problem, 0.0, backend)
 
     def _hamiltonians(self, spin: int, on_mesh: np.ndarray) -> np.ndarray:
         """One spin's (P, N, N) between the symmetrised atomic orbitals, from H₀ + Σ of shape (S, K, n, n)."""
-        hamiltonians = self._interpolator.in_symmetrised_orbitals(on_mesh - self._model_on_mesh, spin)
+        hamiltonians = self._to_path(self._unfold(on_mesh - self._model_on_mesh, spin))
         hamiltonians += self._model[:, spin]
         return hamiltonians
 
@@ -165,9 +165,7 @@ class PathGreen:
             projected = [np.empty((len(pairs), space.projected_size), pairs.dtype) for space in spaces]
 
             def fill(pair: int) -> None:
-                matrices = self._interpolator.in_symmetrised_orbitals(
-                    pairs[pair], spin, slice(points.start, points.stop)
-                )
+                matrices = self._to_path(self._unfold(pairs[pair], spin), slice(points.start, points.stop))
                 for space, matrix, rows in zip(spaces, matrices, projected, strict=True):
                     rows[pair] = space.projected(matrix)
 

@@ -1,11 +1,9 @@
-"""Matrices of the mesh between the symmetrised atomic orbitals, and their interpolation to the points of a path."""
+"""Matrices of the mesh between the symmetrised atomic orbitals, in which they are interpolated."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from scgw_kernel.analysis.interpolation import WignerSeitz
 from scgw_kernel.arrays import adjoint, conjugate_if, hermitian_part
 from scgw_kernel.axes.spin import spread
 from scgw_kernel.problem import Problem
@@ -28,10 +26,6 @@ class LocalBasis:
         return cls(
             spread(vectors[:, kept], components), values[kept].repeat(components), spread(vectors[:, ~kept], components)
         )
-
-    @property
-    def coefficients(self) -> np.ndarray:
-        return self.vectors / np.sqrt(self.eigenvalues)
 
     def within(self, matrix: np.ndarray) -> np.ndarray:
         """(n, n) between the kept eigenvectors, from (N, N) between the symmetrised atomic orbitals."""
@@ -101,29 +95,6 @@ class Unfolding:
         """The reverse for a shift of zero: (S, K, n, n), from (S, K, N, N) between the symmetrised atomic orbitals."""
         sides = self._from_mesh[np.searchsorted(self._points, self._mesh.irreducible)]
         return adjoint(sides) @ matrices @ sides
-
-
-class Interpolator:
-    """Interpolates the `Unfolding` of a matrix to the points of a path."""
-
-    def __init__(
-        self, problem: Problem, weights: WignerSeitz, bases: list[LocalBasis], shift: float, backend: Backend
-    ) -> None:
-        self._unfold, self._weights = Unfolding(problem, shift, backend), weights
-        self._bases, self._shift = bases, shift
-
-    def __call__(self, remainder: np.ndarray, spin: int) -> Iterator[np.ndarray]:
-        """One spin, from (S, K, n, n) in the mesh's orthonormal basis to (n_k, n_k) in that of each path point."""
-        return map(LocalBasis.within, self._bases, self.in_symmetrised_orbitals(remainder, spin))
-
-    def in_symmetrised_orbitals(self, remainder: np.ndarray, spin: int, points: slice = slice(None)) -> np.ndarray:
-        """The same as (P, N, N) at these points, between the symmetrised atomic orbitals. Single precision is kept."""
-        on_path = self._weights(self._unfold(remainder, spin), points)
-        if self._shift:
-            for basis, matrix in zip(self._bases[points], on_path, strict=True):
-                side = basis.vectors * np.sqrt(1 + self._shift / basis.eigenvalues) @ adjoint(basis.vectors)
-                matrix[...] = side @ matrix @ side
-        return on_path
 
 
 def _reversed_in_time(matrix: np.ndarray, components: int) -> np.ndarray:

@@ -34,7 +34,7 @@ FLOOR, FAR = 0.01, 2.0
 # Gauss and Hermite's rule for the mean over a Gaussian: offsets in units of its width, and weights.
 NODES, NODE_WEIGHTS = np.array([-1, 0, 1]) * 3**0.5, np.array([1, 4, 1]) / 6
 # A continuum has structure that the data do not resolve. That moves Re Σ̃ by this share of Im Σ̃: of the element's own,
-# and of the typical one. It was set on the first six crystals of benchmarks/continuation.py.
+# and of the typical one. It was set on self-energies with known poles, like those of benchmarks/continuation.py.
 DAMPING_SHARE = 0.9
 # The share of the accepted misfit that the data are taken to have.
 NOISE_SHARE = 0.15

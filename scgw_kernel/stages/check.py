@@ -90,7 +90,13 @@ def forecast(settings: Settings, variants: Mapping[str, Overrides], folder: Path
                 estimate.require_room(system, chosen, folder)
             except ScgwError as error:
                 return Prediction(refusal=str(error))
-            seconds = chosen.total_seconds(core_rate, threads)
-            return Prediction(seconds=seconds, memory_gb=chosen.memory / 1e9, orbitals=system.orbital_count)
+            integrals, _, spectra = chosen.seconds(core_rate, threads)
+            return Prediction(
+                seconds=chosen.total_seconds(core_rate, threads),
+                integrals_seconds=integrals,
+                spectra_seconds=spectra,
+                memory_gb=chosen.memory / 1e9,
+                orbitals=system.orbital_count,
+            )
 
         return Forecast(predictions={name: predict(changes) for name, changes in variants.items()}, threads=threads)

@@ -88,6 +88,13 @@ def _estimate(system: System, method: Literal["df", "thc"]) -> Estimate:
     return Estimate(method, cost, course.iterations, budget)
 
 
+def spectra_cost(system: System, settings: Spectra) -> Stage:
+    """Of that stage alone, for a system whose method is known."""
+    solver = system.settings.solver
+    s = sizes_of(system, least_cutoff(solver.finite_size, len(system.point_group_mesh)))
+    return spectra.spectra(s, settings.points, settings.energies, solver.scheme != "scgw").spectra
+
+
 def choose(system: System, begun: Literal["df", "thc"] | None = None) -> Estimate:
     """The estimate for the method asked for. `auto` gives up the exact path only if that saves real time, or memory.
 

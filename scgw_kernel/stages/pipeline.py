@@ -23,6 +23,7 @@ from scgw_kernel.stages.compatibility import check_integrals
 from scgw_kernel.stages.resume import with_first_correction
 from scgw_kernel.stages.solve import solve
 from scgw_kernel.stages.start_reuse import present_start
+from scgw_kernel.stages.waiting import announce_stage
 from scgw_kernel.storage.blocks import discard_blocks, take_over
 from scgw_kernel.storage.files import write_record
 from scgw_kernel.storage.integrals import IntegralsFile
@@ -63,6 +64,7 @@ class Job:
             chosen = self.world.on_root(plan)
         with self._stage(chosen.cost.integrals.temporaries) as backend:
             system = replace(system, method=chosen.method)
+            announce_stage(chosen.cost.integrals, backend)
             compute_integrals(system, self.folder, backend, mean_field, list(self.notes), self._deadline())
 
     def _reuse_integrals(self, mean_field: Path | None) -> None:

@@ -35,6 +35,7 @@ from scgw_kernel.solver.state import State
 from scgw_kernel.solver.time_grid import WIDENING, require_wide_enough
 from scgw_kernel.stages.compatibility import check_integrals
 from scgw_kernel.stages.resume import begin
+from scgw_kernel.stages.waiting import announce_iterations
 from scgw_kernel.storage.checkpoint import Checkpoint
 from scgw_kernel.storage.files import write_record
 from scgw_kernel.storage.integrals import IntegralsFile
@@ -130,6 +131,8 @@ def _solve(
                     checkpoint.save(run.progress(following), to_keep, solver.damping, depth)
                     state = following
                     _log_iteration(len(state.history), state.history[-1], time.monotonic() - began)
+                    if not run.is_finished(state):
+                        announce_iterations(state.history, solver)
                     stop_if_asked()
                     world.on_root(functools.partial(_check_deadline, run, state, deadline, time.monotonic() - began))
         except (signals.Interrupt, StoppedError, DivergedError) as error:

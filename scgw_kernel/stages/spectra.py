@@ -16,6 +16,8 @@ from scgw_kernel.results import RESULT_FILE, SPECTRA_FILE, Result
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.settings import Settings
 from scgw_kernel.stages.compatibility import differing_keys, require_same
+from scgw_kernel.stages.estimate import spectra_cost
+from scgw_kernel.stages.waiting import announce_stage
 from scgw_kernel.storage.files import atomically, write_record
 from scgw_kernel.storage.solution import read_solution
 from scgw_kernel.storage.spectra import remove_spectra, write_spectra
@@ -35,6 +37,7 @@ def compute_spectra(settings: Settings, solution_path: Path, folder: Path, backe
     path = band_path(settings)
     log.info("Spectra%s", f" on a path of {len(path.points)} points" if path else "")
     if path:
+        announce_stage(spectra_cost(system, settings.spectra), backend)
         findings, spectrum = crystal_spectra(solution, system, path, settings.spectra, backend)
     else:
         findings, spectrum = molecule_spectra(solution, system, settings.spectra, backend)

@@ -9,12 +9,13 @@ from hypothesis import strategies as st
 from scipy.integrate import quad
 from scipy.optimize import minimize_scalar
 
-from scgw_kernel.analysis.band_edges import Frontier, Quasiparticle, strongest_pole
+from scgw_kernel.analysis.band_edges import Frontier, Quasiparticle
 from scgw_kernel.analysis.band_path import band_path
 from scgw_kernel.analysis.nevanlinna import Continuation
 from scgw_kernel.analysis.spectral_function import LocalGreen
 from scgw_kernel.api import load_spectra
 from scgw_kernel.axes.imaginary import TimeGrid
+from scgw_kernel.axes.poles import Poles
 from scgw_kernel.errors import InputError
 from scgw_kernel.settings import Settings, parse
 from scgw_kernel.units import HARTREE_EV
@@ -51,7 +52,7 @@ def test_poles_near_the_gap_are_recovered(frequencies, seed):
             options={"xatol": 1e-9},
         )
         assert HARTREE_EV * abs(peak.x - edge) < 1e-3
-    assert strongest_pole(frequencies, green) == pytest.approx((edges[0], 0.5), abs=1e-5)
+    assert Poles.fit_many(frequencies, green[None])[0].strongest == pytest.approx((edges[0], 0.5), abs=1e-5)
 
 
 @given(seed=seeds, noise=st.sampled_from([0, 1e-6, 1e-2]))
