@@ -12,7 +12,7 @@ import numpy as np
 
 from scgw_kernel.analysis.band_edges import Frontier
 from scgw_kernel.analysis.interpolation import WignerSeitz
-from scgw_kernel.analysis.path_hamiltonian import Interpolator, LocalBasis
+from scgw_kernel.analysis.path_hamiltonian import LocalBasis, Unfolding
 from scgw_kernel.arrays import adjoint
 from scgw_kernel.axes.kmesh import KMesh
 from scgw_kernel.integrals import one_body
@@ -25,15 +25,15 @@ from scgw_kernel.units import HARTREE_EV
 
 FRACTIONS = np.array([0, 0.7, 0.75, 0.8, 0.85, 0.9, 0.95, 1])
 POINTS = FRACTIONS[:, None] * np.array([0.5, 0, 0.5])
-ATOMIC_ORBITALS = 1e6  # as the Interpolator's shift
+ATOMIC_ORBITALS = 1e6  # as the shift of `Unfolding`
 
 
-def box_weights(mesh: KMesh) -> Callable[[np.ndarray, slice], np.ndarray]:
+def box_weights(mesh: KMesh) -> Callable[[np.ndarray], np.ndarray]:
     """The plain Fourier series, over the lattice vectors in a box around the origin."""
     half = np.array(mesh.shape) // 2
     cells = (mesh.addresses + half) % mesh.shape - half
     kernel = np.exp(2j * np.pi * POINTS @ cells.T) @ np.exp(-2j * np.pi * cells @ mesh.points.T) / len(mesh)
-    return lambda matrices, targets: np.tensordot(kernel[targets], matrices, 1)
+    return lambda matrices: np.tensordot(kernel, matrices, 1)
 
 
 def compare(path: Path) -> None:
@@ -57,11 +57,13 @@ def compare(path: Path) -> None:
         "atomic orbitals, plain Fourier series": (box_weights(problem.mesh), ATOMIC_ORBITALS),
     }
     for name, (weights, shift) in schemes.items():
-        interpolate = Interpolator(problem, weights, bases, shift, backend)
-        frontiers, on_line = [], zip(*(interpolate(own[None], 0) for own in sigma), strict=True)
-        for own, core, basis in zip(map(np.array, on_line), cores, bases, strict=True):
-            hamiltonian = own + adjoint(basis.coefficients) @ core @ basis.coefficients
-            shifted = (1j * frequencies + solution.green.mu)[:, None, None] * np.eye(own.shape[1])
+        unfold = Unfolding(problem, shift, backend)
+        frontiers, on_line = [], np.stack([weights(unfold(own[None], 0)) for own in sigma], axis=1)
+        for own, core, basis in zip(on_line, cores, bases, strict=True):
+            coefficients = basis.vectors / np.sqrt(basis.eigenvalues)
+            sides = coefficients * np.sqrt(basis.eigenvalues + shift)
+            hamiltonian = adjoint(sides) @ own @ sides + adjoint(coefficients) @ core @ coefficients
+            shifted = (1j * frequencies + solution.green.mu)[:, None, None] * np.eye(sides.shape[1])
             frontiers.append(Frontier.of(np.linalg.inv(shifted - hamiltonian), frequencies))
         top = frontiers[0].below
         assert top is not None

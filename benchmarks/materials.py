@@ -92,7 +92,7 @@ def _against_prediction(scratch: Path, name: str, values: dict[str, Any]) -> Non
         + ", ".join(f"{key} {value:.2f} ({predicted[key] / value:.2f})" for key, value in measured.items())
     )
     if result.converged:
-        seconds = integrals.seconds, solve.iterations[0], solve.iterations[-1], runs[2].seconds
+        seconds = integrals.seconds, solve.iterations[0], solve.iterations[-1]
         counts = zip(counted_flop(job.folder).items(), seconds, strict=True)
         shares = (f"{key} {flop / own / (2e9 * gflops):.0%}" for (key, flop), own in counts)
         print(f"{name}: share of two cores' zgemm rate, {gflops:.0f} GFLOP/s each: " + ", ".join(shares), flush=True)

@@ -3,7 +3,6 @@
 import contextlib
 from pathlib import Path
 
-from scgw_kernel.api import load_spectra
 from scgw_kernel.axes.thin_grid import ThinGrid
 from scgw_kernel.contraction.thc.point_fields import Layout, largest_orbits_first
 from scgw_kernel.gw.precision import DRAFT
@@ -24,14 +23,13 @@ def counted_flop(folder: Path) -> dict[str, float]:
         layout = Layout(largest_orbits_first(integrals.hypercontraction()).sites, problem.mesh, Backend())
         ranks = [transfer.size for transfer in integrals.transfers]
     (k, n, _), q, r, m = problem.hcore.shape, problem.summary.auxiliary_functions, max(ranks), layout.size
-    half, nk, spins, frequencies = (
+    half, spins, frequencies = (
         len(layout.half.points),
-        len(problem.mesh),
         problem.spin.channel_count,
         len(grid.frequencies),
     )
     quadrature = crystal_quadrature(System.build(solution.settings, "thc"), reduced=True)
-    points, path = sum(len(patch.weights) for patch in quadrature.patches), len(load_spectra(folder).kpoints)
+    points = sum(len(patch.weights) for patch in quadrature.patches)
 
     elements, matrices = (
         sum(map(layout.elements, layout.strips(slice(0, len(layout.rows)), 1))),
@@ -47,5 +45,4 @@ def counted_flop(folder: Path) -> dict[str, float]:
         "integrals": 8 * half * m * (points * (q + n) + m * n / 2) + 1.7 * 8 * k * m * (m**2 / 3 + m * q + q**2),
         "draft": (draft_times + 1) * at_one_time + inverses,
         "last iteration": (last_times + 1) * at_one_time + inverses,
-        "spectra": 2 * spins * frequencies * 8 * n**2 * (n * (2 * nk + 5 * path) + nk * path),
     }

@@ -13,6 +13,9 @@ from pathlib import Path
 from typing import Any
 
 import tomli_w
+from band_figures import band_figures
+from bands import bands
+from continuation import exact_poles
 from dense import dense
 from ladders import ladder_gaps, ladder_scaling
 from materials import budget, materials, oxides, predictions, release_iteration, release_paper
@@ -135,7 +138,8 @@ def scaling(scratch: Path) -> None:
 ON_MATERIALS = release_iteration, release_paper, budget, predictions, oxides, materials, dense
 ON_SCHEMES = gw100, published_gaps, qsgw_starts, pyscf_g0w0, ladder_gaps, ladder_scaling
 ON_SPIN = spin_orbit, silicon_split_off, antiferromagnet, mno, mno_iteration
-EVERY = small, large, whole, scaling, *ON_MATERIALS, several_ranks, launches, *ON_SCHEMES, *ON_SPIN
+ON_BANDS = bands, exact_poles, band_figures
+EVERY = small, large, whole, scaling, *ON_MATERIALS, several_ranks, launches, *ON_SCHEMES, *ON_SPIN, *ON_BANDS
 PARTS = {part.__name__: part for part in EVERY}
 
 if __name__ == "__main__":

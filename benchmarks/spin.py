@@ -1,6 +1,5 @@
-"""The benchmark's parts on spin-orbit coupling and magnets. docs/spin.md has the tables, and shows the plots."""
+"""The benchmark's parts on spin-orbit coupling and magnets. docs/spin.md has the tables."""
 
-import shutil
 import statistics
 import tomllib
 from pathlib import Path
@@ -8,13 +7,11 @@ from pathlib import Path
 import numpy as np
 from crystals import protocol_input
 from materials import ROOT, Job
-from matplotlib.figure import Figure
 from measure import rate
 
 from scgw_kernel.api import load_result, load_spectra
 from scgw_kernel.settings.overrides import merged
 
-FIGURES = ROOT / "docs" / "figures"
 MNO = tomllib.loads((ROOT / "examples" / "mno.toml").read_text(encoding="utf-8"))
 # Experiment, in eV.
 SPLIT_OFF = {"si": 0.044, "ge": 0.29, "gaas": 0.341}
@@ -37,22 +34,6 @@ def _split_off(folder: Path) -> tuple[float, float]:
     return splitting(data.start_bands[0, gamma]), splitting(data.bands[0, gamma] - data.reference)
 
 
-def _draw_bands(scalar: Path, spinors: Path) -> None:
-    figure = Figure(figsize=(5.2, 3.8), layout="constrained")
-    axes = figure.subplots()
-    for folder, name, style in (
-        (scalar, "without", {"color": "0.6", "linestyle": "--"}),
-        (spinors, "with", {"color": "C0"}),
-    ):
-        data = load_spectra(folder)
-        lines = axes.plot(data.distances, data.bands[0] - load_spectra(scalar).reference, linewidth=1, **style)
-        lines[0].set_label(f"{name} the coupling: gap {load_result(folder).gap_ev:.2f} eV")
-    axes.set_xticks(data.distances[data.corner_indices], ["L", "Γ", "X"])
-    axes.set(xlim=data.distances[[0, -1]], ylim=(-4, 6), ylabel="eV, from the maximum without the coupling")
-    figure.legend(frameon=False, fontsize="small", loc="outside upper center")
-    figure.savefig(FIGURES / "gaas-spin-orbit.png", dpi=110)
-
-
 def spin_orbit(scratch: Path) -> None:
     """With the protocol `fast`. An iteration is the mean over a run, drafts included."""
     for material, measured in SPLIT_OFF.items():
@@ -68,7 +49,6 @@ def spin_orbit(scratch: Path) -> None:
             f"in all {runs[0].seconds:.0f} to {runs[1].seconds:.0f} s, peak {runs[1].peak_bytes / 1e9:.2f} GB",
             flush=True,
         )
-    _draw_bands(*(job.folder for job in jobs))
 
 
 def silicon_split_off(scratch: Path) -> None:
@@ -126,8 +106,6 @@ def mno(scratch: Path) -> None:
     job = _manganese_oxide(scratch, 4)
     seconds, result = job("spectra").seconds, load_result(job.folder)
     print(f"spectra {seconds:.0f} s; gap {result.gap_ev:.3f} eV, {result.gap_errors}; {result.bands}; {result.start}")
-    for name in "bands", "dos":
-        shutil.copyfile(job.folder / f"{name}.png", FIGURES / f"mno-{name}.png")
 
 
 def mno_iteration(scratch: Path) -> None:
