@@ -13,7 +13,10 @@ from pathlib import Path
 from typing import Any
 
 import tomli_w
+from band_figures import band_figures
+from bands import bands
 from basis_limit import basis_crystals, basis_molecules, basis_published, basis_scgw
+from continuation import exact_poles
 from dense import dense
 from ladders import ladder_gaps, ladder_scaling
 from materials import budget, materials, oxides, predictions, release_iteration, release_paper
@@ -137,7 +140,9 @@ ON_MATERIALS = release_iteration, release_paper, budget, predictions, oxides, ma
 ON_SCHEMES = gw100, published_gaps, qsgw_starts, pyscf_g0w0, ladder_gaps, ladder_scaling
 ON_BASIS = basis_crystals, basis_scgw, basis_molecules, basis_published
 ON_SPIN = spin_orbit, silicon_split_off, antiferromagnet, mno, mno_iteration
-EVERY = small, large, whole, scaling, *ON_MATERIALS, several_ranks, launches, *ON_SCHEMES, *ON_BASIS, *ON_SPIN
+ON_BANDS = bands, exact_poles, band_figures
+ON_KERNEL = small, large, whole, scaling, several_ranks, launches
+EVERY = *ON_KERNEL, *ON_MATERIALS, *ON_SCHEMES, *ON_BASIS, *ON_SPIN, *ON_BANDS
 PARTS = {part.__name__: part for part in EVERY}
 
 if __name__ == "__main__":
