@@ -157,12 +157,16 @@ class Findings:
         by_name = {result.scheme_name: result for result in map(_result_of, self.jobs if self.is_comparison else ())}
         for row in study.get("schemes", []):
             gaps = f"{with_error(row['gap'], row['error']):<16} on the mesh {with_error(row['mesh_gap'], None)}"
+            if best := row.get("best_estimate"):
+                gaps = f"{wording.best_estimate_text(best):<16} raw {gaps}"
             if own := by_name.get(row["name"]):  # the start has no run of its own
                 gaps = wording.flagged(NO_GAP if own.is_metal else gaps, own.failed_checks)
             lines.append((f"Gap by {row['name']} (eV)", gaps))
         if self.estimate:
             lines.append(("Best estimate of the gap (eV)", gap_figure(with_error(**self.estimate["gap"]))))
             lines += _error_lines(self.estimate["budget"].items())
+        elif (best := study.get("best_estimate")) and "accuracy" not in study:
+            lines.append(("Best estimate of the gap (eV)", gap_figure(wording.best_estimate_text(best))))
         if "accuracy" in study:
             lines.append(("Gap, with the errors of mesh and basis (eV)", gap_figure(with_error(**study["gap"]))))
             lines += _error_lines(study["budget"].items())
@@ -178,7 +182,7 @@ class Findings:
                     ("Energy in the thermodynamic limit (Ha)", figure(with_error(energy["value"], energy["error"], 5)))
                 )
         elif "vbm" in study:
-            lines.append(("Gap, with its basis error alone (eV)", gap_figure(with_error(**study["gap"]))))
+            lines.append(("Gap in the largest basis, and its last step (eV)", gap_figure(with_error(**study["gap"]))))
         elif "converged" in study:
             finest = gap_text(study["gap"]["value"], study["gap"]["error"])
             lines.append(("Gap on the finest mesh", gap_figure(finest)))
@@ -217,11 +221,14 @@ class Findings:
             lines.append(("Gap", wording.flagged(NO_GAP, result.failed_checks)))
         else:
             if result.gap_ev is not None:
-                gap = gap_text(result.gap_ev, result.gap_total_error_ev)
-                lines.append(("Gap", wording.flagged(gap, result.failed_checks)))
+                lines.append(("Gap", wording.flagged(result.gap_headline(), result.failed_checks)))
+            if best := result.best_estimate:
+                lines.append(("Valence edge, best estimate (eV)", with_error(best.vbm_ev, best.vbm_error_ev)))
+                lines.append(("Conduction edge, best estimate (eV)", with_error(best.cbm_ev, best.cbm_error_ev)))
             mesh_gap = with_error(result.mesh_gap_ev, None)
             lines.append(("Gap on the mesh (eV)", wording.flagged(mesh_gap, result.failed_checks)))
         lines += _error_lines(result.gap_errors.terms(result.screening) if result.gap_errors else ())
+        lines += _error_lines([("basis", result.best_estimate.basis.errors.total)] if result.best_estimate else ())
         if bands and system.space_group:
             lines += band_lines(bands)
         if result.dielectric and result.dielectric.epsilon_infinity:

@@ -149,6 +149,11 @@ def _spectra(result: Result, settings: Settings, sources: Bibliography) -> list[
             "" if isinstance(settings.spectra.path, tuple) else f" through standard points{sources.cite('Hinuma2017')}"
         )
         sentences.append(f"The bands were interpolated to a path{path}.")
+    if result.best_estimate:
+        sentences.append(
+            "For the best estimate, the band edges were corrected for the incomplete basis by a plasmon-pole model of "
+            "the transitions that it cannot represent."
+        )
     if dense:
         tetrahedra = f"linear tetrahedra{sources.cite('Bloechl1994')}"
         sentences.append(f"The density of states is from {tetrahedra} on a {_mesh_text(dense)} mesh.")

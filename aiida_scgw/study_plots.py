@@ -48,6 +48,8 @@ def _meshes(study: Mapping[str, Any]) -> Figure:
             law = fit["value"] + fit["slope"] * line ** (3 * fit["power"])
             axes.plot(line, law + np.interp(line, [0, *inverse[::-1]], [0, *excess[::-1]]), color=colour, linewidth=1)
             axes.errorbar(0, fit["value"], fit["error"], color=colour, marker="s", markersize=4, capsize=3)
+    if best := study.get("best_estimate"):
+        axes.errorbar(0, best["gap_ev"], best["error_ev"], fmt="kD", capsize=3, label="best estimate, with the basis")
     axes.legend(frameon=False)
     return figure
 
@@ -69,9 +71,12 @@ def _bases(study: Mapping[str, Any]) -> Figure:
     for axes, (key, label) in zip(
         figure.subplots(1, 3), {"gap": "gap", "vbm": "VBM", "cbm": "CBM"}.items(), strict=True
     ):
-        axes.plot(np.array([point[key] for point in study["points"]], float), "o-")
+        best = [(point.get("best_estimate") or {}).get(f"{key}_ev") for point in study["points"]]
+        axes.plot(np.array(best, float), "kD-", label="best estimate")
+        axes.plot(np.array([point[key] for point in study["points"]], float), "o-", label="raw")
         axes.set_xticks(range(len(names)), names, rotation=30, ha="right")
         axes.set(ylabel=f"{label} (eV)", xlim=(-0.5, len(names) - 0.5))
+    figure.axes[0].legend(frameon=False, fontsize="small")
     return figure
 
 

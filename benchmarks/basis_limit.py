@@ -138,11 +138,10 @@ def basis_scgw(scratch: Path) -> None:
 
 def _pyscf_edges(atoms: list[list[Any]], basis: str) -> list[float]:
     cell = gto.M(atom=[(symbol, position) for symbol, *position in atoms], basis=basis, verbose=0)
-    auxiliary = {element: df.autoaux(cell)[element] if element == "Li" else f"{basis}-ri" for element in cell.elements}
-    mean_field = dft.RKS(cell, xc="pbe").density_fit("def2-universal-jkfit")
+    mean_field = dft.RKS(cell, xc="pbe").density_fit(df.autoaux(cell))
     mean_field.grids.level, mean_field.conv_tol = 2, 1e-8
     gw, filled = gw_ac.GWAC(mean_field.run()), cell.nelectron // 2
-    gw.with_df = df.DF(cell, auxiliary)
+    gw.vhf_df = True
     gw.orbs, gw.nw = list(range(max(0, filled - 3), filled + 2)), 48
     gw.kernel()
     levels = HARTREE_EV * gw.mo_energy[gw.orbs]

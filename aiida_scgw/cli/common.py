@@ -59,17 +59,25 @@ def parse_mesh(text: str) -> list[int]:
     return [int(word) for word in words] * (3 // len(words))
 
 
+def best_gap_cell(row: Any) -> str:
+    """For a row of either query. It bears the mark of any failed check, even if there is no estimate."""
+    from aiida_scgw.queries.wording import best_estimate_text, flagged
+
+    best = {"gap_ev": row.best_gap_ev, "error_ev": row.best_error_ev}
+    text = "metal" if row.is_metal else "" if row.best_gap_ev is None else best_estimate_text(best)
+    return flagged(text, row.failed_checks).strip()
+
+
 def print_batch(rows: Sequence[Any]) -> None:
     """The rows of `queries.find_batch`."""
-    from aiida_scgw.queries.wording import flagged
     from scgw_kernel.analysis.names import system_name
 
     def cells(row: Any) -> list[Any]:
         gap = "metal" if row.is_metal else "" if row.gap_ev is None else with_error(row.gap_ev, row.gap_error_ev)
         formula = system_name(row.formula, row.charge) if row.formula else ""
-        return [row.label, row.pk or "", formula, row.state, flagged(gap, row.failed_checks), row.message]
+        return [row.label, row.pk or "", formula, row.state, best_gap_cell(row), gap, row.message]
 
-    headers = ["Source", "PK", "Formula", "State", "Gap (eV)", "Message"]
+    headers = ["Source", "PK", "Formula", "State", "Best estimate (eV)", "Raw gap (eV)", "Message"]
     echo.echo_tabulate(list(map(cells, rows)), headers=headers, disable_numparse=True)
     print_failed_checks((row.label, check) for row in rows for check in row.failed_checks)
 

@@ -10,6 +10,7 @@ from aiida.cmdline.utils import decorators, echo
 
 from aiida_scgw.cli.common import (
     NodeOrLatestRun,
+    best_gap_cell,
     input_errors_reported,
     node_argument,
     parse_mesh,
@@ -46,13 +47,11 @@ def _filters(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _gap_cells(row: Any) -> list[str]:
-    """The gap on the mesh, and over the whole zone."""
-    from aiida_scgw.queries.wording import flagged
-
+    """The best estimate, the raw gap over the whole zone, and that on the mesh."""
     bar = " ± ?" if row.gap_ev and row.gap_total_error_ev is None else ""
     gap = "metal" if row.is_metal else with_error(row.gap_ev, row.gap_total_error_ev) + bar
     mesh_gap = "metal" if row.is_metal and not row.mesh_gap_ev else with_error(row.mesh_gap_ev, None)
-    return [mesh_gap, flagged(gap, row.failed_checks)]
+    return [best_gap_cell(row), gap, mesh_gap]
 
 
 @data.command("list")
@@ -97,13 +96,14 @@ def list_results(**filters: Any) -> None:
         "Finite size",
         "Converged",
         "Energy (Ha)",
+        "Best estimate (eV)",
+        "Raw gap (eV)",
         "Mesh gap (eV)",
-        "Gap (eV)",
     ]
     echo.echo_tabulate(table, headers=headers, disable_numparse=True)
     print_failed_checks((row.pk, check) for row in rows for check in row.failed_checks)
     echo.echo(f"\nTotal results: {len(rows)}")
-    echo.echo("The error of a gap is that of its run, and does not include that of the basis.")
+    echo.echo("The best estimate is in the limit of mesh and basis. The error of the raw gap leaves out the basis.")
 
 
 @data.command()

@@ -7,6 +7,7 @@ from typing import Any
 from aiida import orm
 from aiida.engine import calcfunction
 
+from aiida_scgw.functions.basis_limit import basis_limit, best_estimate_of
 from aiida_scgw.functions.convergence import failed_checks_of, point_of
 
 
@@ -24,6 +25,8 @@ def compare_bases(missing: orm.List, **results: orm.Dict) -> dict[str, orm.Data]
 
     study = {name: estimate(name) for name in ("gap", "vbm", "cbm")} | {"points": points, "missing": missing.get_list()}
     study["failed_checks"] = failed_checks_of(points)
+    in_limit = points[-1]["gap"] - (points[-1]["gap_excess"] or 0.0)
+    study["best_estimate"] = best_estimate_of(in_limit, points[-1]["total_error"], points)
     return {"study": orm.Dict(study), "gap": orm.Float(points[-1]["gap"])}
 
 
@@ -38,11 +41,11 @@ def anchor(mesh_study: Mapping[str, Any], point: Mapping[str, Any]) -> Mapping[s
 
 @calcfunction
 def best_estimate(basis_study: orm.Dict, mesh_study: orm.Dict) -> dict[str, orm.Data]:
-    """The largest basis's gap, plus what the mesh study gains from the sweep's mesh to its limit.
+    """The gap in the limit of the basis, plus what the mesh study gains from the sweep's mesh to its limit.
 
     The two corrections are taken to be additive, and the errors to be independent.
     """
-    largest = basis_study["points"][-1]
+    largest, limit = basis_study["points"][-1], basis_limit(basis_study["points"])
     common = anchor(mesh_study.get_dict(), largest)
     assert common is not None, "checked when the sweep is submitted"
     correction = mesh_study["gap"]["value"] - common["gap"]
@@ -51,7 +54,7 @@ def best_estimate(basis_study: orm.Dict, mesh_study: orm.Dict) -> dict[str, orm.
     budget = {
         "mesh": mesh_study["gap"]["error"],
         "head": finest["head_error"],
-        "basis": basis_study["gap"]["error"],
+        "basis": limit.error,
         "continuation": largest["continuation_error"],
         # As in a run's own error bar, the mesh's error stands in for that of an interpolation too coarse to judge.
         "interpolation": largest["mesh_error"]
@@ -61,7 +64,9 @@ def best_estimate(basis_study: orm.Dict, mesh_study: orm.Dict) -> dict[str, orm.
     }
     if largest.get("screening") == "ladder":
         budget["ladder_window"] = largest["ladder_window_error"]
-    value, error = largest["gap"] + correction, None if None in budget.values() else math.hypot(*budget.values())
+    value = largest["gap"] + limit.shift + correction
+    error = None if None in budget.values() else math.hypot(*budget.values())
     estimate = {"gap": {"value": value, "error": error}, "mesh_correction": correction, "budget": budget}
+    estimate |= {"basis_correction": limit.shift, "best_estimate": {"gap_ev": value, "error_ev": error}}
     estimate["failed_checks"] = failed_checks_of([*basis_study["points"], *mesh_study["points"]])
     return {"estimate": orm.Dict(estimate), "gap": orm.Float(value)}

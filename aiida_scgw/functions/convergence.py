@@ -7,6 +7,7 @@ import numpy as np
 from aiida import orm
 from aiida.engine import calcfunction
 
+from aiida_scgw.functions.basis_limit import best_estimate_of
 from aiida_scgw.queries import wording
 
 
@@ -14,6 +15,7 @@ def point_of(result: Mapping[str, Any]) -> dict[str, Any]:
     """The figures of one result that the studies compare."""
     system, bands, thc = result["system"], result.get("bands") or {}, result.get("thc_error") or {}
     errors, model = result.get("gap_errors") or {}, (result.get("dielectric") or {}).get("long_range") or {}
+    best = wording.best_estimate(result)
     return {
         "kmesh": list(system["kmesh"]),
         "kpoints": int(np.prod(system["kmesh"])),
@@ -39,6 +41,9 @@ def point_of(result: Mapping[str, Any]) -> dict[str, Any]:
         "head_error": result.get("head_error_ev") or 0.0,
         "thc_error": thc.get("gap_ev") or 0.0,
         "failed_checks": wording.checks_of_runs([result]),
+        "best_estimate": best and best.model_dump(include={"gap_ev", "vbm_ev", "cbm_ev", "error_ev"}),
+        "basis_shift": best and best.basis.gap_shift_ev,
+        "basis_error": best and best.basis.errors.total,
     }
 
 
@@ -68,8 +73,10 @@ def compare_meshes(quantity: orm.Str, tolerance: orm.Float, missing: orm.List, *
     change, gap = estimate(quantity.value)["error"], estimate("gap")
     # Two meshes can agree by chance, or creep along together.
     gap["error"] = max(filter(None, (gap["error"], points[-1]["total_error"])), default=gap["error"])
+    in_limit = gap["value"] - (points[-1]["gap_excess"] or 0.0)
     return orm.Dict(
         {
+            "best_estimate": best_estimate_of(in_limit, gap["error"], points[-1:]),
             "quantity": quantity.value,
             "converged": change is not None and change < tolerance.value,
             "finite_size": points[-1]["finite_size"],

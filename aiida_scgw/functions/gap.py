@@ -7,14 +7,8 @@ from typing import Any, NamedTuple
 from aiida import orm
 from aiida.engine import calcfunction
 
+from aiida_scgw.functions.basis_limit import Point, basis_limit, in_complete_basis
 from aiida_scgw.functions.convergence import failed_checks_of, point_of
-
-Point = Mapping[str, Any]
-# What is left beyond the largest basis, as a share of the step that led to it. For errors that fall as ζ⁻³, it is 0.42
-# after triple zeta and 0.73 after quadruple.
-SECOND_BASIS_SHARE, LATER_BASIS_SHARE = 0.5, 0.75
-# In eV. Two bases can agree by chance, and AlP's gap moves this much after triple zeta (Phys. Rev. B 106, 235104).
-LEAST_SECOND_BASIS_ERROR = 0.06
 
 
 class Step(NamedTuple):
@@ -59,36 +53,27 @@ def budget_of(points: Mapping[Step, Point]) -> dict[str, float | None]:
     if any(point["total_error"] is None for point in used):
         return {"mesh": None, "basis": None}
 
-    def changes(first: Point, second: Point) -> list[float]:
-        return [first[key] - second[key] for key in ("gap", "mesh_gap")]
-
-    basis = None
-    if corners.large.basis:
-        largest, before = (points[Step(0, corners.large.basis - back)] for back in (0, 1))
-        step = max(map(abs, changes(largest, before)))
-        basis = (
-            max(SECOND_BASIS_SHARE * step, LEAST_SECOND_BASIS_ERROR)
-            if corners.large.basis == 1
-            else LATER_BASIS_SHARE * step
-        )
     transfer = 0.0
     if len(used) == 3:
         # On the coarse mesh, the two bases differ in their errors of mesh and interpolation too.
-        on_path, on_mesh = changes(large, anchor)
+        on_path, on_mesh = (large[key] - anchor[key] for key in ("gap", "mesh_gap"))
         transfer = math.hypot(large["mesh_error"] - anchor["mesh_error"], on_path - on_mesh)
     mesh, interpolation = used[0]["mesh_error"], used[0]["interpolation_error"]
     own = (point[f"{name}_error"] for point in used for name in ("thc", "convergence", "continuation"))
     return {
         "mesh": None if interpolation is None else math.hypot(mesh, interpolation),
-        "basis": basis,
+        "basis": basis_limit([points[Step(0, size)] for size in range(corners.large.basis + 1)]).error,
         "transfer": transfer,
-        "numerics": math.hypot(*own, *(point.get("ladder_window_error", 0.0) for point in used)),
+        "numerics": math.hypot(*own, *(point.get("ladder_window_error") or 0.0 for point in used)),
     }
 
 
 @calcfunction
 def estimate_gap(accuracy: orm.Float, missing: orm.List, **results: orm.Dict) -> dict[str, orm.Data]:
-    """The finest mesh's gap, plus what the largest basis gains on a coarse one. Errors add in quadrature."""
+    """The finest mesh's gap, plus what the largest basis gains on a coarse one, each with its correction for the basis.
+
+    Errors add in quadrature.
+    """
     points: dict[Step, Point] = {
         Step.of(label): point_of(node.get_dict()) | {"label": label} for label, node in results.items()
     }
@@ -97,16 +82,18 @@ def estimate_gap(accuracy: orm.Float, missing: orm.List, **results: orm.Dict) ->
     # One mesh alone can close a gap that is there.
     before = points.get(Step(corners.fine.mesh - 1, 0), {})
     is_metal = bool(fine["is_metal"] and before.get("is_metal"))
-    budget, value = budget_of(points), 0.0 if is_metal else fine["gap"] + large["gap"] - anchor["gap"]
+    in_limit = in_complete_basis(fine) + in_complete_basis(large) - in_complete_basis(anchor)
+    budget, value = budget_of(points), 0.0 if is_metal else max(0.0, in_limit - (fine["gap_excess"] or 0.0))
     known = [error for error in budget.values() if error is not None]
     error = math.hypot(*known) if len(known) == len(budget) else None
     study = {
+        "best_estimate": None if is_metal else {"gap_ev": value, "error_ev": error},
         "gap": {"value": value, "error": error},
         "accuracy": accuracy.value,
         "is_met": is_metal or (error is not None and error <= accuracy.value),
         "is_metal": is_metal,
         "budget": {} if is_metal else budget,
-        "basis_correction": large["gap"] - anchor["gap"],
+        "basis_correction": in_limit - fine["gap"],
         "finite_size": fine["finite_size"],
         "points": [points[step] for step in sorted(points, key=lambda step: (step.basis, step.mesh))],
         "missing": missing.get_list(),

@@ -8,6 +8,7 @@ import numpy as np
 from aiida import orm
 from aiida.engine import calcfunction
 
+from aiida_scgw.functions.basis_limit import best_estimate_of
 from aiida_scgw.functions.convergence import by_mesh, failed_checks_of
 
 Points = Sequence[Mapping[str, Any]]
@@ -63,7 +64,7 @@ def gap_limit(points: Points) -> dict[str, Any]:
     """With `doubt`: why these meshes do not fix the limit, or None if they do."""
     fit, finest = _limit_of(points, "gap"), points[-1]
     own = [finest[f"{name}_error"] or 0.0 for name in ("thc", "convergence", "continuation", "interpolation")]
-    error, doubt = math.hypot(fit["error"], *own, finest.get("ladder_window_error", 0.0)), None
+    error, doubt = math.hypot(fit["error"], *own, finest.get("ladder_window_error") or 0.0), None
     if len({point["is_metal"] for point in points}) > 1:
         doubt = "some meshes give a metal, and some a gap"
     elif finest["is_metal"]:
@@ -94,7 +95,9 @@ def extrapolate(finite_size: orm.Str, missing: orm.List, **results: orm.Dict) ->
         return fits[name]["gap"]["value"] - fits["exchange"]["gap"]["value"] if both else None
 
     chosen = fits[finite_size.value]
+    finest = [point for point in points if point["finite_size"] == finite_size.value][-1:]
     study = chosen | {
+        "best_estimate": best_estimate_of(chosen["gap"]["value"], chosen["gap"]["error"], finest),
         "finite_size": finite_size.value,
         "fits": fits,
         "head_minus_exchange": minus_exchange("head"),

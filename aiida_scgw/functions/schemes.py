@@ -19,5 +19,7 @@ def compare_schemes(missing: orm.List, **results: orm.Dict) -> orm.Dict:
         for own in found
     ]
     points = [point_of(node.get_dict()) for node in nodes]
+    for row, point in zip(rows[1:], points, strict=True):
+        row["best_estimate"] = point["best_estimate"]
     checks = failed_checks_of(points)
     return orm.Dict({"schemes": rows, "points": points, "missing": missing.get_list(), "failed_checks": checks})

@@ -32,6 +32,8 @@ class BatchRow:
     charge: float | None = None  # in e, for the cell of `formula`
     failed_checks: tuple[str, ...] = ()  # of every run that the figures rest on
     screening: str | None = None
+    best_gap_ev: float | None = None  # in the limit of mesh and basis
+    best_error_ev: float | None = None
 
 
 def find_batch(group: str) -> list[BatchRow]:
@@ -78,6 +80,8 @@ def _batch_row(chain: orm.WorkChainNode) -> BatchRow:
         runs = (job.outputs.output_parameters.get_dict() for job in runs_behind(conclusion))
         is_metal = conclusion.get("is_metal", row.is_metal or all(map(wording.is_metal, runs)))
         row = dataclasses.replace(row, gap_ev=gap["value"], gap_error_ev=gap["error"], is_metal=is_metal)
+    if conclusion is not None and (best := conclusion.get("best_estimate")):
+        row = dataclasses.replace(row, best_gap_ev=best["gap_ev"], best_error_ev=best["error_ev"])
     return row
 
 

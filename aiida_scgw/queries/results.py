@@ -59,6 +59,11 @@ class Row:
     hole_masses: tuple[float | None, ...] = ()
     electron_masses: tuple[float | None, ...] = ()
     d_band_centres_ev: dict[str, float] = dataclasses.field(default_factory=dict, hash=False)  # by kind of atom
+    # `best_estimate`: in the limit of mesh and basis. None without a gap, and before format 5.
+    best_gap_ev: float | None = None
+    best_error_ev: float | None = None
+    best_vbm_ev: float | None = None
+    best_cbm_ev: float | None = None
 
 
 # β and the charge are printed to six digits.
@@ -76,6 +81,7 @@ _PATHS = {
     "space_group": "system.space_group",
     **{f"{edge}_{key}": f"bands.{edge}.{key}" for edge in ("vbm", "cbm") for key in ("label", "kpoint")},
     **{key: f"bands.{key}" for key in ("direct_gap_ev", "valence_width_ev", "valence_width_error_ev")},
+    **{f"best_{key}": f"best_estimate.{key}" for key in ("gap_ev", "error_ev", "vbm_ev", "cbm_ev")},
     "hole_masses": "bands.vbm.masses",
     "electron_masses": "bands.cbm.masses",
     "d_band_centres_ev": "bands.d_bands",

@@ -10,7 +10,7 @@ from aiida import orm
 
 from aiida_scgw.queries.provenance import conclusion_of, runs_behind
 from scgw_kernel.analysis.names import conventional_formula
-from scgw_kernel.results import SCHEME_NAMES, WITH_SCREENING, with_error
+from scgw_kernel.results import SCHEME_NAMES, WITH_SCREENING, BestEstimate, headline_text, with_error
 
 StoredResult = Mapping[str, Any]
 FAILED_CHECK = "FAILED CHECK"
@@ -99,6 +99,15 @@ def gap_sentence(result: StoredResult) -> str:
     """The outcome of a spectra job, for the report of a work chain."""
     if is_metal(result):
         return flagged("This is a metal", failed_checks(result))
-    gap, _, error = with_error(result["gap_ev"], result["gap_total_error_ev"]).partition(" ± ")
-    bar = f"± {error} eV without the error of the basis" if error else "its error is unknown"
-    return flagged(f"The gap is {gap} eV, {bar}", failed_checks(result))
+    gap = headline_text(best_estimate(result), result["gap_ev"], result["gap_total_error_ev"])
+    return flagged(f"The gap is {gap}", failed_checks(result))
+
+
+def best_estimate(result: StoredResult) -> BestEstimate | None:
+    """None without a gap, before the spectra, and in formats up to 4."""
+    return BestEstimate.model_validate(result["best_estimate"]) if result.get("best_estimate") else None
+
+
+def best_estimate_text(best: Mapping[str, Any]) -> str:
+    """From the `best_estimate` of a result or of a study, in eV."""
+    return with_error(best["gap_ev"], best["error_ev"]) + " ± ?" * (best["error_ev"] is None)

@@ -7,8 +7,8 @@ from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder, while_
 
 from aiida_scgw.functions.basis import anchor, best_estimate, compare_bases
+from aiida_scgw.queries.wording import best_estimate_text
 from aiida_scgw.workflows.sweep import Sweep, bases_message, settings_of, with_basis
-from scgw_kernel.results import with_error
 
 
 class BasisSweepWorkChain(Sweep):
@@ -86,9 +86,10 @@ class BasisSweepWorkChain(Sweep):
         if "mesh_study" in self.inputs:
             outputs = {**outputs, **best_estimate(outputs["study"], self.inputs.mesh_study)}
         self.out_many(outputs)
-        gap = outputs.get("estimate", outputs["study"])["gap"]
-        if outputs["study"]["points"][-1]["is_metal"]:
-            self.report("This is a metal in the largest basis")
+        largest = outputs["study"]["points"][-1]
+        if largest["best_estimate"] is None:
+            self.report("This is a metal in the largest basis" if largest["is_metal"] else "No gap can be given")
         else:
-            self.report(f"The gap is {with_error(**gap)} eV" + ", with no error estimate" * (gap["error"] is None))
+            best = best_estimate_text(outputs.get("estimate", outputs["study"])["best_estimate"])
+            self.report(f"The gap is {best} eV in the limit of mesh and basis, and {largest['gap']:.3f} in the largest")
         return None

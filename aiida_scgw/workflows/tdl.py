@@ -9,7 +9,7 @@ from aiida.engine import ExitCode, ProcessBuilder, while_
 
 from aiida_scgw.functions.limit import extrapolate
 from aiida_scgw.inputs import validation_message
-from aiida_scgw.queries.wording import flagged
+from aiida_scgw.queries.wording import best_estimate_text, flagged
 from aiida_scgw.workflows.sweep import Sweep, finer_mesh, mesh_name, settings_of
 from scgw_kernel.results import gap_text
 
@@ -100,4 +100,6 @@ class TdlWorkChain(Sweep):
             doubt = f". The limit is not fixed: {gap['doubt']}" if gap["doubt"] else ""
             limit = flagged(gap_text(gap["value"], gap["error"]), outputs["study"]["failed_checks"])
             self.report(f"With finite_size {treatment}, the gap tends to {limit}{doubt}")
+        if best := outputs["study"]["best_estimate"]:
+            self.report(f"In the limit of the basis too, it is {best_estimate_text(best)} eV")
         return None

@@ -20,6 +20,7 @@ def spectra(s: Sizes, points: int, energies: int, has_quasiparticles: bool) -> C
         memory=s.function_bytes + stored + min(2e8 if is_short else 6e8, 1e4 * s.reduced_grid * s.n),
         temporaries=16 * size**2 * (1.5 * s.nk + 3.5 * path),
     )
+    static += _basis_limit(s)
     return Cost(spectra=static if has_quasiparticles else static + _dynamic(s, path, energies, is_short), disk=stored)
 
 
@@ -28,6 +29,13 @@ def _model(s: Sizes, path: int, is_short: bool) -> float:
     images = s.half_mesh + path * (0.5 + 0.9 * s.operations**0.5)
     local = s.reduced_grid * s.n * (1e5 + images * (500 + 9 * s.spins * s.n))
     return (2.0 if is_short else 5.2) * local + 1e5 * path * s.n**2
+
+
+def _basis_limit(s: Sizes) -> Stage:
+    """The projections on a sample of points at up to eight k, and in a crystal the model in a wider basis."""
+    points = max(2048, 24 * s.n, 256 * s.atoms)
+    projections = points * s.n * (2e5 + min(8, s.nk) * 60 * s.n)
+    return Stage(projections + (_model(s, 2, is_short=True) if s.grid else 0.0), temporaries=150 * points * s.n)
 
 
 def _interpolation(s: Sizes, path: int) -> float:

@@ -217,7 +217,7 @@ def test_the_total_error_has_every_term(solved):
         screened(systems.HELIUM, method="thc"), structure={"kmesh": 4}, spectra={"points": 10, "plot_format": "none"}
     )
     result = solved(values).spectra().result
-    terms = dict(result.gap_errors)
+    terms = dict(result.gap_errors.terms(result.screening))
     assert min(terms.values()) > 0 and result.gap_total_error_ev == pytest.approx(np.linalg.norm(list(terms.values())))
     assert (terms["thc"], terms["continuation"]) == (result.thc_error.gap_ev, result.gap_error_ev)
     assert solved(systems.HYDROGEN).result.gap_errors.mesh == 0 and result.head_error_ev is None

@@ -17,9 +17,10 @@ def point(mesh, treatment, gap, head_error):
 def test_the_heads_error_counts_only_if_the_limit_rests_on_it(treatment, error):
     meshes = [point(3, "head", 2.0, 0.2), point(4, "exchange", 4.0, 0.0), point(4, "head", 1.8, 0.12)]
     mesh_study = {"finite_size": treatment, "gap": {"value": 1.7, "error": 0.03}, "points": meshes}
-    basis_study = {"gap": {"value": 1.6, "error": 0.04}, "points": [point(3, "head", 1.6, 0.25)]}
+    largest = point(3, "head", 1.6, 0.25) | {"basis_shift": 0.05, "basis_error": 0.04}
+    basis_study = {"gap": {"value": 1.6, "error": 0.01}, "points": [largest]}
     estimate = best_estimate(orm.Dict(basis_study), orm.Dict(mesh_study))["estimate"]
-    assert estimate["gap"] == pytest.approx({"value": 1.3, "error": error})
+    assert estimate["gap"] == pytest.approx({"value": 1.35, "error": error})
 
 
 def series(sides, finite_size="screened", remainder=7, power=3.5, share=0.95, **changes):

@@ -24,24 +24,27 @@ HELIUM = changed(
 BASES = ["gth-dzv", "gth-dzvp", "gth-tzv2p"]
 
 
-def point(gap, mesh_error):
+def point(gap, mesh_error, basis_error=0.07, basis_shift=0.0):
     small = {f"{name}_error": 0.0 for name in ("thc", "convergence", "continuation", "interpolation")}
-    return small | {"gap": gap, "mesh_gap": gap + 0.2, "mesh_error": mesh_error, "total_error": mesh_error}
+    errors = {"mesh_error": mesh_error, "total_error": mesh_error, "basis_error": basis_error}
+    return small | errors | {"gap": gap, "mesh_gap": gap + 0.2, "basis_shift": basis_shift}
 
 
 @pytest.mark.parametrize("gaps", [(1.87, 1.54, 1.55), (2.97, 2.90, 2.96), (5.19, 4.59, 4.50), (4.87, 4.58, 4.46)])
 def test_the_error_after_two_bases_covers_the_third(gaps):
-    """Si, AlP, ZnO and ZnS in Phys. Rev. B 106, 235104."""
+    """Si, AlP, ZnO and ZnS in Phys. Rev. B 106, 235104, as if each run's own correction had missed it all."""
     points = {Step(0, size): point(gap, 0.1) for size, gap in enumerate(gaps[:2])}
     assert budget_of(points)["basis"] >= round(abs(gaps[2] - gaps[1]), 2)
 
 
 def test_the_budget_takes_each_error_from_its_own_series():
-    points = {Step(0, 0): point(2.0, 0.3), Step(2, 0): point(1.8, 0.04)}
-    assert budget_of(points)["basis"] is None
-    assert budget_of(points | {Step(0, 1): point(2.0, 0.3)})["basis"] == 0.06, "two bases can agree by chance"
-    points |= {Step(0, 1): point(1.8, 0.31), Step(0, 2): point(1.75, 0.32)}
-    assert budget_of(points) == pytest.approx({"mesh": 0.04, "basis": 0.0375, "transfer": 0.02, "numerics": 0})
+    points = {Step(0, 0): point(2.0, 0.3, 0.25, -0.2), Step(2, 0): point(1.8, 0.04, 0.25, -0.2)}
+    assert budget_of(points)["basis"] == 0.25
+    assert budget_of(points | {Step(0, 1): point(1.8, 0.3)})["basis"] == 0.07, "two bases can agree by chance"
+    points |= {Step(0, 1): point(1.8, 0.31), Step(0, 2): point(1.75, 0.32, 0.04)}
+    assert budget_of(points) == pytest.approx({"mesh": 0.04, "basis": 0.04, "transfer": 0.02, "numerics": 0})
+    points[Step(0, 2)] = point(1.6, 0.32, 0.04)
+    assert budget_of(points)["basis"] == pytest.approx(0.15), "a step beyond both errors shows that they are too small"
 
 
 @pytest.mark.parametrize(
@@ -90,5 +93,9 @@ def test_end_to_end(finish, code, tmp_path):
     stuck = finish(builder)
     assert stuck.exit_status == 410 and "error from the basis stays" in stuck.exit_message, report_of(stuck)
     study = stuck.outputs.study
-    assert not study["is_met"] and study["gap"]["error"] is None and study["budget"]["mesh"] <= 0.175
+    assert (
+        not study["is_met"]
+        and study["gap"]["error"] > study["budget"]["basis"] > 0.35
+        and study["budget"]["mesh"] <= 0.175
+    )
     assert [point["kmesh"][0] for point in study["points"]][:2] == [3, 4]

@@ -67,7 +67,9 @@ def test_bands_gives_the_kernels_numbers(bands, solved):
     (solve,) = jobs_of(bands, "solve")
     assert os.path.islink(f"{solve.get_remote_workdir()}/integrals_folder")  # noqa: PTH114
     assert not any(name.endswith(".h5") for job in jobs_of(bands) for name in job.outputs.retrieved.list_object_names())
-    assert f"The gap is {bands.outputs.gap.value:.3f} eV" in report_of(bands)
+    best = bands.outputs.output_parameters["best_estimate"]
+    assert f"The gap is {best['gap_ev']:.3f} ± " in report_of(bands)
+    assert f"(best estimate; raw {bands.outputs.gap.value:.3f})" in report_of(bands)
 
 
 def test_verdi_commands(bands, tmp_path):

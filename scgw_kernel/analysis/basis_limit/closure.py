@@ -35,49 +35,72 @@ class Closure(NamedTuple):
     valence_density: np.ndarray  # (P,), in 1/bohr³
 
 
+class _Kicks(NamedTuple):
+    """One edge, with the momenta that it is given."""
+
+    orbitals: np.ndarray  # (P, c, d): times the root of each point's weight, and normalised together
+    spin: int
+    waves: np.ndarray  # (L, D, 3), in 1/bohr
+    target_of: np.ndarray  # (L, D): the target that each leads to
+
+
 def closure(
     problem: Problem, system: System, bands: MeshBands, edges: list[EdgeOrbitals], sample: Sample, backend: Backend
 ) -> Closure:
-    """All ranks call this."""
-    mesh, roots, components = problem.mesh, np.sqrt(sample.weights), system.components
-    targets = _spread_points(problem)
-    on_sample = _values(system, np.array([edge.momentum for edge in edges]), sample.points)
-    # (P, c, d) for each edge, and normalised on the sample.
-    orbitals = [
-        np.tensordot(roots[:, None] * values, edge.coefficients.reshape(values.shape[1], components, -1), 1)
-        for values, edge in zip(on_sample, edges, strict=True)
-    ]
-    orbitals = [psi / np.linalg.norm(psi) for psi in orbitals]
-    transfers = [_transfers(system, edge.momentum, mesh.points[targets]) for edge in edges]
-    top = max(bands.levels[spin, :, count - 1].max() for spin, count in enumerate(bands.filled) if count)
+    """Each q leads to one of a few *targets* on the mesh, where the filled bands are known. All ranks call this."""
+    targets, roots = _spread_points(problem), np.sqrt(sample.weights)[:, None]
+    momenta, kicks = problem.mesh.points[targets], []
+    on_sample = roots * _values(system, np.array([edge.momentum for edge in edges]), sample.points)
+    for values, edge in zip(on_sample, edges, strict=True):
+        orbitals = np.tensordot(values, edge.coefficients.reshape(values.shape[1], system.components, -1), 1)
+        kicks.append(_Kicks(orbitals / np.linalg.norm(orbitals), edge.spin, *_waves(system, edge.momentum, momenta)))
+    del on_sample
 
-    def at_target(place: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        point = targets[place]
-        parent, count = mesh.parent[point], problem.counts[mesh.parent[point]] // components
-        values = roots[:, None] * _values(system, mesh.points[[point]], sample.points)[0] @ problem.coefficients[point]
-        basis = np.linalg.qr(values[:, :count])[0]
-        # (S, bands, c, n): rows of the solver's orbitals at this point.
-        rows = problem.spin.image_of_rows(bands.vectors[:, parent].swapaxes(1, 2), point)
-        rows, levels = rows.reshape(*rows.shape[:2], components, -1), mesh.unfold(bands.levels, point)
-        filled, density = [], np.zeros(len(roots))
-        for spin, number in enumerate(bands.filled):
-            states = np.einsum("pi,bci->pcb", values, rows[spin, :number], optimize=True)
-            fading = 1 / (1 + ((top - levels[spin, :number]) / VALENCE_DEPTH) ** 8)
-            density += problem.spin.occupancy * (np.abs(states) ** 2).sum(axis=1) @ fading / sample.weights
-            filled.append(np.linalg.qr(states.reshape(len(roots) * components, number))[0])
+    def at_targets(part: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         missing, in_filled = np.zeros((len(edges), len(LENGTHS), len(roots))), np.zeros((len(edges), len(LENGTHS)))
-        for index, (psi, (waves, target_of)) in enumerate(zip(orbitals, transfers, strict=True)):
-            for length in np.flatnonzero((target_of == place).any(axis=1)):
-                phases = np.exp(1j * sample.points @ waves[length, target_of[length] == place].T)
-                kicked = (psi[..., None] * phases[:, None, None]).reshape(len(roots), -1)
-                missing[index, length] = (np.abs(kicked - basis @ (adjoint(basis) @ kicked)) ** 2).sum(axis=1)
-                shares = adjoint(filled[edges[index].spin]) @ kicked.reshape(len(roots) * components, -1)
-                in_filled[index, length] = (np.abs(shares) ** 2).sum()
-        return missing / DIRECTIONS, in_filled / DIRECTIONS, density / len(targets)
+        density = np.zeros(len(roots))
+        for target, values in zip(
+            range(len(targets))[part], _values(system, momenta[part], sample.points), strict=True
+        ):
+            basis, filled, of_target = _spaces(problem, bands, targets[target], roots * values)
+            density += of_target / sample.weights / len(targets)
+            for (edge, kick), length in itertools.product(enumerate(kicks), range(len(LENGTHS))):
+                phases = np.exp(1j * sample.points @ kick.waves[length, kick.target_of[length] == target].T)
+                kicked = (kick.orbitals[..., None] * phases[:, None, None]).reshape(len(roots), -1)
+                missing[edge, length] += (np.abs(kicked - basis @ (adjoint(basis) @ kicked)) ** 2).sum(axis=1)
+                shares = adjoint(filled[kick.spin]) @ kicked.reshape(len(roots) * system.components, -1)
+                in_filled[edge, length] += (np.abs(shares) ** 2).sum()
+        return missing / DIRECTIONS, in_filled / DIRECTIONS, density
 
-    lanes = backend.within(80 * len(roots) * system.cell.nao)
-    lengths = np.array([np.linalg.norm(waves, axis=2).mean(axis=1) for waves, _ in transfers])
-    return Closure(lengths, *map(sum, zip(*lanes.gather(at_target, range(len(targets))), strict=True)))
+    # The Bloch sums at several momenta cost little more than those at one.
+    target_bytes = 48 * len(roots) * system.cell.nao
+    lanes = backend.within(3 * target_bytes)
+    at_once = min(-(-len(targets) // (lanes.world.size * lanes.lanes)), int(lanes.memory / lanes.lanes / target_bytes))
+    parts = lanes.gather(at_targets, list(batches(len(targets), max(1, at_once))))
+    lengths = np.array([np.linalg.norm(kick.waves, axis=2).mean(axis=1) for kick in kicks])
+    return Closure(lengths, *(np.sum(terms, axis=0) for terms in zip(*parts, strict=True)))
+
+
+def _spaces(
+    problem: Problem, bands: MeshBands, point: int, atomic: np.ndarray
+) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
+    """At a mesh point, from the atomic orbitals (P, N) times the root of each point's weight.
+
+    They are an orthonormal basis (P, n) of all orbitals, one (cP, filled) of the filled bands of each spin, and the
+    valence electrons (P,) at each point.
+    """
+    mesh, components = problem.mesh, problem.spin.components
+    parent, values = mesh.parent[point], atomic @ problem.coefficients[point]
+    rows = problem.spin.image_of_rows(bands.vectors[:, parent].swapaxes(1, 2), point)
+    rows, levels = rows.reshape(*rows.shape[:2], components, -1), mesh.unfold(bands.levels, point)
+    top = max(bands.levels[spin, :, count - 1].max() for spin, count in enumerate(bands.filled) if count)
+    filled, electrons = [], np.zeros(len(values))
+    for spin, count in enumerate(bands.filled):
+        states = np.tensordot(values, rows[spin, :count], (1, 2)).swapaxes(1, 2)  # (P, c, filled)
+        fading = 1 / (1 + ((top - levels[spin, :count]) / VALENCE_DEPTH) ** 8)
+        electrons += problem.spin.occupancy * (np.abs(states) ** 2).sum(axis=1) @ fading
+        filled.append(np.linalg.qr(states.reshape(len(values) * components, count))[0])
+    return np.linalg.qr(values[:, : problem.counts[parent] // components])[0], filled, electrons
 
 
 def _values(system: System, momenta: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -100,7 +123,7 @@ def _spread_points(problem: Problem) -> list[int]:
     return sorted(set(distances.argmin(axis=1).tolist()))
 
 
-def _transfers(system: System, momentum: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _waves(system: System, momentum: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Waves q (L, D, 3) in 1/bohr, each of which leads from `momentum` to one of the `targets`, and which (L, D)."""
     steps = np.arange(DIRECTIONS) + 0.5
     cosines, angles = 2 * steps / DIRECTIONS - 1, np.pi * (1 + np.sqrt(5)) * steps  # Fibonacci's spiral

@@ -18,7 +18,7 @@ from scgw_kernel.units import HARTREE_EV
 # The error of the gap, as shares of the corrections: of the edges' mean shift by the missing states, of what the
 # missing screening does to the gap, and of the edges' mean shift by added functions.
 STATES_ERROR, SCREENING_ERROR, ORBITALS_ERROR = 0.2, 0.6, 0.5
-# In eV, added to the first: from quadruple to quintuple zeta, the corrected gaps of C and AlP still rise by 0.01 to 0.03.
+# In eV, added to the first: from quadruple to quintuple zeta, corrected gaps still rise by 0.01 to 0.03.
 LEAST_ERROR = 0.03
 # The error of one edge, as a share of its shift. Two edges err alike, so this is more than that of their distance.
 EDGE_ERROR = 0.3

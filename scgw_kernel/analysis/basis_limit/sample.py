@@ -17,7 +17,7 @@ from scgw_kernel.system.system import System
 
 # N orbitals fit about N/P of any function on P points by chance.
 POINTS_PER_ORBITAL = 24
-FEWEST_POINTS_PER_ATOM = 1024
+FEWEST_POINTS, FEWEST_POINTS_PER_ATOM = 2048, 256
 # Around each atom, r follows a gamma distribution of this shape and scale in bohr: one for the core, one for the
 # valence, and one for the tails. Each comes with its share of the points, in quarters.
 CLOUDS = (2.0, 0.35, 1), (3.0, 0.7, 2), (3.0, 1.7, 1)
@@ -35,7 +35,8 @@ class Sample(NamedTuple):
     @classmethod
     def of(cls, system: System) -> "Sample":
         centres, crystal = system.cell.atom_coords(), system.crystal
-        quarter = max(FEWEST_POINTS_PER_ATOM, POINTS_PER_ORBITAL * system.cell.nao // len(centres)) // 4
+        count = max(FEWEST_POINTS, POINTS_PER_ORBITAL * system.cell.nao)
+        quarter = max(FEWEST_POINTS_PER_ATOM, count // len(centres)) // 4
         is_dense = crystal is not None and crystal.volume < LARGEST_EVENLY_FILLED * len(centres)
         clouds, parts, even_density = CLOUDS[:1] if is_dense else CLOUDS, [], 0.0
         for seed, (shape, scale, quarters) in enumerate(clouds):

@@ -57,7 +57,7 @@ def plot_bands(
             _draw_start(axes, first, spin)
         for index, (run, along, label) in enumerate(zip(runs, places, labels, strict=True)):
             if len(runs) > 1:
-                gap = "a metal" if run.result.is_metal else f"gap {with_error(run.result.gap_ev, None, 2)} eV"
+                gap = "a metal" if run.result.is_metal else f"gap {run.result.gap_headline(2)}"
                 shift = 0 if run.is_crystal else index + 1
                 _draw_lines(
                     axes, run, along + shift, spin, errors, color=colour(index), linewidth=1, label=f"{label}: {gap}"

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from scgw_kernel.analysis.names import system_name
 from scgw_kernel.errors import InputError
-from scgw_kernel.results import Result, gap_text
+from scgw_kernel.results import Result
 from scgw_kernel.spectra import SpectralData
 
 SPIN_NAMES = ("spin up", "spin down")
@@ -70,7 +70,7 @@ def run_title(result: Result) -> str:
 
 def headline(result: Result) -> str:
     """The title of one run's bands, with its gap."""
-    gap = "a metal" if result.is_metal else f"gap {gap_text(result.gap_ev, result.gap_total_error_ev)}"
+    gap = "a metal" if result.is_metal else f"gap {result.gap_headline(2)}"
     return f"{run_title(result)}\n{gap}"
 
 
