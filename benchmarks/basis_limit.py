@@ -58,7 +58,8 @@ UNSEEN = {
 VASP = {"SiC": 2.42, "BN": 6.40, "AlP": 2.48, "MgO": 7.55, "GaAs": 1.23, "ZnS": 3.46}
 CRYSTALS = FITTED | UNSEEN | {"GaAs": zinc_blende("Ga", "As", 5.653)}
 # By ASE's names, with its geometries.
-MOLECULES = "H2O HF N2 CO NH3 HCl SH2 F2 Cl2 LiF CH4 PH3 C2H2 HCN SiO".split()  # noqa: SIM905
+FITTED_MOLECULES = "H2 CO HF HCl H2O N2"
+UNSEEN_MOLECULES = "NH3 SH2 F2 Cl2 LiF CH4 PH3 C2H2 HCN SiO CS ClF P2 LiH Li2"
 G0W0 = {"solver": {"scheme": "g0w0"}, "spectra": {"plot_format": "none"}}
 
 
@@ -150,8 +151,13 @@ def _pyscf_edges(atoms: list[list[Any]], basis: str) -> list[float]:
 
 def basis_molecules(scratch: Path) -> None:
     """G₀W₀@PBE in cc-pVTZ, against the limit in ζ⁻³ of PySCF's `gw_ac` in cc-pVQZ and cc-pV5Z."""
+    _against_pyscf(scratch, UNSEEN_MOLECULES.split())
+    _against_pyscf(scratch, FITTED_MOLECULES.split())
+
+
+def _against_pyscf(scratch: Path, names: list[str]) -> None:
     misses = []
-    for name in MOLECULES:
+    for name in names:
         atoms, reference = [[atom.symbol, *atom.position.tolist()] for atom in molecule(name)], scratch / f"{name}.json"
         if not reference.exists():
             reference.write_text(json.dumps({basis: _pyscf_edges(atoms, basis) for basis in ("cc-pvqz", "cc-pv5z")}))

@@ -15,13 +15,15 @@ from scgw_kernel.solver.solution import StoredSolution
 from scgw_kernel.system.system import System
 from scgw_kernel.units import HARTREE_EV
 
+# A molecule has fewer electrons around it than the model's plasmon needs. This was fitted to six; see the docs.
+MOLECULAR_FACTOR = 0.6
 # The error of the gap, as shares of the corrections: of the edges' mean shift by the missing states, of what the
 # missing screening does to the gap, and of the edges' mean shift by added functions.
 STATES_ERROR, SCREENING_ERROR, ORBITALS_ERROR = 0.2, 0.6, 0.5
 # In eV, added to the first: from quadruple to quintuple zeta, corrected gaps still rise by 0.01 to 0.03.
 LEAST_ERROR = 0.03
 # The error of one edge, as a share of its shift. Two edges err alike, so this is more than that of their distance.
-EDGE_ERROR = 0.3
+EDGE_ERROR, MOLECULAR_EDGE_ERROR = 0.3, 0.6
 # In eV, for what no function can mend: a pseudopotential or an ECP, one that splits a shell as in ZnS, and a semicore
 # d shell that cannot screen, as in GaAs.
 POTENTIAL_ERROR, SPLIT_SHELL_ERROR, RIGID_SEMICORE_ERROR = 0.15, 1.0, 0.3
@@ -63,7 +65,7 @@ def basis_correction(
     edges = edges or bands.edges
     found = closure(solution.problem, system, bands, edges, sample, backend)
     missed = missed_correlation(found, surrounding_density(system, sample, found.valence_density), sample.weights)
-    weights = HARTREE_EV * np.array([edge.weight for edge in edges])
+    weights = HARTREE_EV * np.array([edge.weight for edge in edges]) * (1.0 if system.crystal else MOLECULAR_FACTOR)
     orbitals = HARTREE_EV * orbital_shifts(solution, system, edges, backend) if system.crystal else np.zeros(2)
     valence, conduction = (
         EdgeShift(states_ev=states, screening_ev=screening, orbitals_ev=relaxation)
@@ -101,9 +103,10 @@ def best_estimate(result: Result, basis: BasisCorrection, madelung: float) -> Be
     if result.system.space_group is None:
         basis = _with_unbound_level(basis, bottom)
     numerical = result.gap_total_error_ev
+    edge_share = EDGE_ERROR if result.system.space_group else MOLECULAR_EDGE_ERROR
 
     def edge_error(shift: EdgeShift, *others: float) -> float | None:
-        terms = EDGE_ERROR * shift.states_ev, shift.screening_ev, shift.orbitals_ev, basis.errors.core
+        terms = edge_share * shift.states_ev, shift.screening_ev, shift.orbitals_ev, basis.errors.core
         return None if numerical is None else math.hypot(numerical, *terms, *others)
 
     return BestEstimate(
