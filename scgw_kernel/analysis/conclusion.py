@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scgw_kernel.analysis.band_edges import Edges, Frontier, direct_gap
-from scgw_kernel.analysis.error_budget import edge_shifts, thc_error
+from scgw_kernel.analysis.error_budget import THC_GAP_FACTOR, edge_shifts, thc_error
 from scgw_kernel.analysis.ladder_window import window_error
 from scgw_kernel.analysis.mesh_edges import mean_field_frontiers, mesh_edges, mesh_frontiers
 from scgw_kernel.gw.functional import Functional
@@ -104,7 +104,8 @@ def _from_quasiparticles(
     if lower_rank:
         scheme.functional.contraction.release()
         potential = potential_by(cheapest := lower_rank.make_functional())
-        thc = ThcError(energy=None, gap_ev=None if edges.is_metal else lower_rank.error_share * shifts(potential))
+        share = THC_GAP_FACTOR * lower_rank.error_share
+        thc = ThcError(energy=None, gap_ev=None if edges.is_metal else share * shifts(potential))
     window = None if cheapest.ladders else 0.0
     if is_complete and cheapest.ladders:
         gap = edges_of(potential).gap

@@ -17,6 +17,8 @@ from scgw_kernel.units import HARTREE_EV
 EXCESS_FACTOR = 1.15
 # The last points do little for the exchange of a core, so the change that they make understates its error.
 THC_ENERGY_FACTOR = 2.0
+# In a chain of hydrogen atoms, the gap's error is 1.45 times what the two ranks suggest.
+THC_GAP_FACTOR = 1.6
 # Calibrated by benchmarks/mesh_limit.py.
 EDGE_FACTOR = 0.09
 
@@ -37,7 +39,7 @@ def thc_error(dyson: Dyson, state: State, edges: Edges, difference: RankDifferen
     shifted.dynamic.add(state.sigma.dynamic)
     shifted.dynamic.add(difference.sigma.dynamic.moved_to(dyson.backend), share)
     after = mesh_edges(dyson, mesh_frontiers(dyson, shifted, green.mu))
-    return ThcError(energy=energy, gap_ev=edge_shifts(edges, after))
+    return ThcError(energy=energy, gap_ev=THC_GAP_FACTOR * edge_shifts(edges, after))
 
 
 def edge_shifts(edges: Edges, after: Edges) -> float:

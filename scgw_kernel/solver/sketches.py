@@ -34,6 +34,8 @@ SKETCHES_IN_A_WHOLE = 12
 RESPONSE_FACTOR = 2.0
 # The error that sketches may leave, in units of the energy tolerance. It counts in `thc_error`.
 ERROR_IN_TOLERANCES = 5
+# Between two whole evaluations, sketches go on until the residual is this share of their error.
+USEFUL_SHARE_OF_ERROR = 0.1
 
 
 class RankDifference(NamedTuple):
@@ -111,7 +113,9 @@ class Evaluator:
         if history and not history[-1].is_sketch:
             return self.difference is not None  # a run that is resumed has lost it
         if self.difference is not None:
-            return not has_settled
+            # If another whole evaluation is due, converging far below the sketches' own error gains nothing.
+            is_in_vain = history[-1].sigma_residual < USEFUL_SHARE_OF_ERROR * error_of_sketches(history)
+            return not has_settled and (self.is_precise(history) or not is_in_vain)
         # Without the difference, a sketch would lead away from a Σ that is already good.
         is_good = self._is_inherited or not all(record.is_sketch for record in history)
         return not is_good and (not history or history[-1].sigma_residual > FIRST_WHOLE_RESIDUAL)

@@ -1,11 +1,10 @@
 """`best_estimate`: its parts against closed forms and PySCF, and the whole against larger basis sets."""
 
+import ase.build
 import numpy as np
 import pytest
 import scipy.linalg
-from pyscf import gto, scf
 from pyscf.gto.ft_ao import ft_aopair
-from pyscf.gw import gw_ac
 
 from scgw_kernel.analysis.basis_limit import closure
 from scgw_kernel.analysis.basis_limit.added_functions import level_shift
@@ -17,7 +16,6 @@ from scgw_kernel.integrals import one_body
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.settings import Settings, parse
 from scgw_kernel.system.system import System
-from scgw_kernel.units import HARTREE_EV
 from tests.support import systems
 from tests.support.systems import changed
 
@@ -75,17 +73,12 @@ def test_an_eigenstate_falls_as_its_level_does_in_the_wider_basis():
     assert shift == pytest.approx(scipy.linalg.eigh(hamiltonian, overlap)[0][2] - old[2], abs=1e-12) and shift < 0
 
 
-def test_heliums_ionisation_energy_comes_closer_to_pyscfs_limit(solved):
-    def by_pyscf(zeta, basis):
-        gw = gw_ac.GWAC(scf.RHF(gto.M(atom="He", basis=basis, verbose=0)).run(), auxbasis=f"{basis}-ri")
-        gw.orbs = [0]
-        gw.kernel()
-        return zeta**3 * HARTREE_EV * gw.mo_energy[0]
-
-    limit = (by_pyscf(5, "cc-pv5z") - by_pyscf(4, "cc-pvqz")) / (5**3 - 4**3)
-    result = solved(one_shot(systems.molecule([["He", 0, 0, 0]], "cc-pVTZ", 100))).spectra().result
+def test_a_molecules_ionisation_energy_comes_closer_to_pyscfs_limit(solved):
+    """The limit is that of `gw_ac` from cc-pVQZ and cc-pV5Z, by benchmarks/basis_limit.py. Nothing is fitted to it."""
+    atoms, limit = [[atom.symbol, *atom.position.tolist()] for atom in ase.build.molecule("SH2")], -10.167
+    result = solved(one_shot(systems.molecule(atoms, "cc-pVTZ", 700), start="pbe")).spectra().result
     best = result.best_estimate
-    assert abs(best.vbm_ev - limit) < min(best.vbm_error_ev, abs(result.vbm_ev - limit) / 2)
+    assert abs(best.vbm_ev - limit) < min(best.vbm_error_ev, abs(result.vbm_ev - limit) / 3)
     assert best.error_ev > best.cbm_ev > 0 and any("unbound" in warning for warning in result.warnings)
 
 

@@ -90,11 +90,15 @@ def test_restart_on_four_ranks_over_two_nodes_with_tiny_messages(solved, tmp_pat
     serial = solved(
         changed(systems.HELIUM_NEON, solver={"method": method, "finite_size": "screened", "store_screening": True})
     )
+    # A run that may take only three iterations takes no sketches, so the serial one must be cut in the same place.
+    serial.again(tmp_path / "serial", solver={"max_iterations": 3}).solve()
+    on_one_rank = serial.again(tmp_path / "serial").solve()
+    assert on_one_rank.energy == pytest.approx(serial.energy, abs=1e-8)
     serial.again(tmp_path, solver={"max_iterations": 3}).solve()
     done = solve(serial, tmp_path, 4, patched(TWO_NODES))
     assert done.returncode == 0, done.stderr
     assert "Resuming after iteration 3" in done.stdout
-    assert load_result(tmp_path).energy.total == pytest.approx(serial.energy, abs=1e-9)
+    assert load_result(tmp_path).energy.total == pytest.approx(on_one_rank.energy, abs=1e-9)
     parallel, expected = (load_solution(folder).screening(1)[1] for folder in (tmp_path, serial.folder))
     assert np.abs(expected).max() > 0.01
     assert parallel == pytest.approx(expected, abs=1e-8)
@@ -127,7 +131,9 @@ def test_every_stage_on_several_nodes(solved, tmp_path, method, start, ranks):
 
 
 def test_a_checkpoint_of_three_ranks_serves_two_and_then_one(solved, tmp_path):
-    whole = solved(changed(systems.HELIUM_NEON, solver={"method": "thc", "finite_size": "screened"}))
+    """Without the short cuts, since a run that is cut short takes no sketches."""
+    solver = {"method": "thc", "thc_accuracy": 9e-4, "finite_size": "screened"}
+    whole = solved(changed(systems.HELIUM_NEON, solver=solver))
     for ranks, iterations in (3, 2), (2, 4):
         assert solve(whole, tmp_path, ranks, solver={"max_iterations": iterations}).stdout.count("\niteration") == 2
     resumed = whole.again(tmp_path).solve().result

@@ -44,7 +44,7 @@ def states(group):
 def test_a_folder_goes_on_past_failures_and_is_not_run_twice(code, daemon, tmp_path):
     (folder := tmp_path / "solids" / "nested").mkdir(parents=True)
     ase.io.write(folder / "POSCAR", bulk("He", "fcc", 3.1, cubic=True))
-    ase.io.write(folder.parent / "a.cif", bulk("U", "fcc", 4.5))  # which the pseudopotential lacks
+    ase.io.write(folder.parent / "a.cif", bulk("U", "fcc", 4.5))  # which the basis lacks
     (folder.parent / "broken.cif").write_text("data_x\n_cell_length_a 3\n")
     (folder.parent / "notes.txt").write_text("not a structure")
     first = run_batch(code, folder.parent)
@@ -59,7 +59,7 @@ def test_a_folder_goes_on_past_failures_and_is_not_run_twice(code, daemon, tmp_p
     assert CliRunner().invoke(data, ["table", "scgw/solids", "-o", str(tmp_path / "t.csv")]).exit_code == 0
     rows = list(csv.DictReader((tmp_path / "t.csv").read_text().splitlines()))
     assert [row["state"] for row in rows] == ["failed", "finished", "finished"]
-    assert "'gth-pade' for U" in rows[0]["message"] and int(rows[0]["pk"]) != failed.pk
+    assert "gth-dzv has no functions for U" in rows[0]["message"] and int(rows[0]["pk"]) != failed.pk
     assert (rows[2]["formula"], float(rows[2]["gap_ev"])) == ("He", done.outputs.gap.value)
 
     assert CliRunner().invoke(data, ["spectra", str(done.pk), "-o", str(tmp_path)]).exit_code == 0
@@ -85,7 +85,8 @@ def test_iron_starts_as_a_magnet_and_an_orphaned_run_is_missing(code, daemon, tm
     for element in "Fe", "Cu":
         ase.io.write(tmp_path / f"{element}.cif", bulk(element, cubic=True))
     iron, copper = (_builder(recipe, name, str(tmp_path / name)) for name in ("Fe.cif", "Cu.cif"))
-    assert iron.parameters["hamiltonian"]["moments"] == [4, 4] and "hamiltonian" not in copper.parameters.get_dict()
+    assert iron.parameters["hamiltonian"]["moments"] == [4, 4]
+    assert not {"moments", "unrestricted"} & copper.parameters["hamiltonian"].keys()
 
     group, node = orm.Group("orphans").store(), orm.WorkChainNode()
     node.set_process_state("waiting")
