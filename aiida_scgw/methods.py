@@ -8,6 +8,7 @@ from aiida_scgw.bibliography import Bibliography
 from scgw_kernel.results import Result
 from scgw_kernel.settings import Settings
 from scgw_kernel.settings.basis_files import file_and_set
+from scgw_kernel.settings.hamiltonian import METAL_POLARISATION
 from scgw_kernel.settings.labels import element_of
 from scgw_kernel.units import HARTREE_KELVIN
 
@@ -94,6 +95,8 @@ def _hamiltonian(result: Result, settings: Settings, sources: Bibliography) -> l
     sentences = [f"{basis} and {core_text or 'all electrons'}."]
     if hamiltonian.polarise_semicore or hamiltonian.polarise_3d:
         sentences.append("Two f shells were added wherever the basis had none for a filled semicore d shell.")
+    if hamiltonian.polarise_metals and METAL_POLARISATION.keys() & set(map(element_of, labels)):
+        sentences.append("A d shell was added to Li, and f shells to K and Ca, wherever the basis had none.")
     if hamiltonian.drop_diffuse:
         sentences.append("Its most diffuse shells were removed, as the settings above list.")
     if hamiltonian.relativistic != "none":

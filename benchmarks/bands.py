@@ -173,8 +173,10 @@ def spectra_time(folder: Path) -> None:
     compileall.compile_dir(source, quiet=1)
     earlier = f"import sys; sys.path.insert(0, {str(source)!r}); from scgw_kernel.cli import main; main()"
     for material, scheme in *((material, "scgw") for material in CRYSTALS), ("si", "qsgw"):
-        # That commit has no such key.
-        values = fast_input(material, hamiltonian={"polarise_semicore": None}, solver={"scheme": scheme})
+        # That commit has no such keys.
+        values = fast_input(
+            material, hamiltonian=dict.fromkeys(["polarise_semicore", "polarise_metals"]), solver={"scheme": scheme}
+        )
         run = kept_run(folder / f"{material}-{scheme}-{EARLIER_COMMIT}", values, spectra=False, program=earlier)
         arguments = "spectra", run / "input.toml", "--solution", run / "solution.h5", "--out", run / "timed"
         before, now = np.min(

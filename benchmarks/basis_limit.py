@@ -30,7 +30,7 @@ from scgw_kernel.storage.solution import read_solution
 from scgw_kernel.system.system import System
 from scgw_kernel.units import HARTREE_EV
 
-# The model's constants and those of its error were chosen on these, and on none of the others.
+# The model's constants and those of its error were chosen on the first seven, and `polarise_metals` on the rest.
 FITTED = {
     "C": zinc_blende("C", "C", 3.567),
     "Si": zinc_blende("Si", "Si", 5.431),
@@ -39,20 +39,23 @@ FITTED = {
     "LiF": rock_salt("Li", "F", 4.03),
     "NaCl": rock_salt("Na", "Cl", 5.64),
     "ZnS": zinc_blende("Zn", "S", 5.409),
+    "LiH": rock_salt("Li", "H", 4.083),
+    "CaO": rock_salt("Ca", "O", 4.811),
+    "LiCl": rock_salt("Li", "Cl", 5.14),
 }
 UNSEEN = {
     "BN": zinc_blende("B", "N", 3.615),
     "SiC": zinc_blende("Si", "C", 4.36),
-    "LiH": rock_salt("Li", "H", 4.083),
     "BeO": zinc_blende("Be", "O", 3.80),
-    "CaO": rock_salt("Ca", "O", 4.811),
     "NaF": rock_salt("Na", "F", 4.63),
-    "LiCl": rock_salt("Li", "Cl", 5.14),
     "ZnO": zinc_blende("Zn", "O", 4.58),
     "CuCl": zinc_blende("Cu", "Cl", 5.41),
     "GaN": zinc_blende("Ga", "N", 4.50),
     "GaP": zinc_blende("Ga", "P", 5.448),
     "CdS": zinc_blende("Cd", "S", 5.82),
+    "BP": zinc_blende("B", "P", 4.538),
+    "KCl": rock_salt("K", "Cl", 6.29),
+    "MgS": rock_salt("Mg", "S", 5.20),
 }
 # In eV: G₀W₀@PBE in the limit of the basis, by VASP (Klimeš, Kaltak and Kresse, Phys. Rev. B 90, 075125).
 VASP = {"SiC": 2.42, "BN": 6.40, "AlP": 2.48, "MgO": 7.55, "GaAs": 1.23, "ZnS": 3.46}

@@ -48,7 +48,7 @@ ROLES: dict[str, Role] = {
         Product.INTEGRALS,
         Effect.CONVERTS_ROUGHLY,
         structure="kmesh",
-        hamiltonian="basis basis_files drop_diffuse polarise_semicore polarise_3d ecp",
+        hamiltonian="basis basis_files drop_diffuse polarise_semicore polarise_3d polarise_metals ecp",
     ),
     **_rows(
         Product.INTEGRALS,

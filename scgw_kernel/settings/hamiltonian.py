@@ -21,6 +21,8 @@ SEMICORE_D_SHELLS = {
     for number, row in ((3, "Cu Zn Ga Ge As Se Br Kr"), (4, "Ag Cd In Sn Sb Te I Xe"), (5, "Au Hg Tl Pb Bi Po At Rn"))
     for element in row.split()
 }
+# Metals whose triple-zeta sets end one l too early for the conduction band of a salt: that l, and a set with it.
+METAL_POLARISATION = {"Li": (2, "x2c-TZVPPall"), "K": (3, "x2c-QZVPall"), "Ca": (3, "x2c-QZVPall")}
 # Those whose usual GTH pseudopotential has a d or f shell in the valence, and the rest of that shell in the core.
 SPLIT_BY_GTH = frozenset("Cu Zn Ga Ag Cd In Au Hg Tl Ce Pr Nd Pm Sm Eu Gd Tb Dy Ho Er Tm Yb Lu".split())  # noqa: SIM905
 
@@ -67,6 +69,11 @@ class Hamiltonian(Section):
         "basis has none for the filled d shell.",
     )
     polarise_3d: bool = Field(default=False, description="The same for Ga to Kr alone.")
+    polarise_metals: bool = Field(
+        default=False,
+        description="Add [a d shell to Li, and f shells to K and Ca](basis-limit.md#functions-added-by-rule), where "
+        "their basis has none.",
+    )
     metric: Literal["coulomb", "overlap"] = Field(default="coulomb", description="The metric of the density fit.")
     relativistic: Literal["none", "sfx2c", "x2c"] = Field(
         default="none",

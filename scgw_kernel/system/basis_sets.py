@@ -8,7 +8,7 @@ from ase.data import atomic_numbers
 from scgw_kernel.errors import InputError
 from scgw_kernel.settings import Hamiltonian
 from scgw_kernel.settings.basis_formats.entries import SHELL_LETTERS, Entry, Shell
-from scgw_kernel.settings.hamiltonian import SEMICORE_D_SHELLS, choice_for
+from scgw_kernel.settings.hamiltonian import METAL_POLARISATION, SEMICORE_D_SHELLS, choice_for
 from scgw_kernel.settings.labels import element_of
 from scgw_kernel.system import named_sets, set_files
 
@@ -50,6 +50,14 @@ def with_semicore_polarisation(shells: list[Shell], element: str) -> list[Shell]
     compact = compact_f_shells(named_sets.from_exchange("cc-pwCVTZ-PP", element)[0].content, element)
     widest = sorted(compact, key=_mean_exponent)[:2]
     return sorted(shells + [shell for shell in compact if shell in widest], key=lambda shell: shell[0])
+
+
+def missing_metal_polarisation(shells: list[Shell], element: str) -> list[Shell]:
+    """The shells of `METAL_POLARISATION`, if the element needs them and these have none of that l."""
+    l, source = METAL_POLARISATION.get(element, (None, ""))
+    if l is None or any(shell[0] == l for shell in shells):
+        return []
+    return [shell for shell in named_sets.from_exchange(source, element)[0].content if shell[0] == l]
 
 
 def auxiliary_basis(settings: Hamiltonian, label: str, orbitals: list[Shell], is_molecule: bool) -> Entry:

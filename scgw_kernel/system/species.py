@@ -54,6 +54,11 @@ class Species:
         is_computed = self.core_electrons < ELECTRONS_UP_TO_D_SHELL[SEMICORE_D_SHELLS[self.element]]
         return is_computed and not basis_sets.compact_f_shells(self.orbitals, self.element)
 
+    @property
+    def is_unpolarised_metal(self) -> bool:
+        """Whether `polarise_metals` would add a shell."""
+        return not self.is_ghost and bool(basis_sets.missing_metal_polarisation(self.orbitals, self.element))
+
     @cached_property
     def atom(self) -> Any:
         """A PySCF Mole of one atom, for the shape of its orbitals."""
@@ -117,4 +122,7 @@ def _load(hamiltonian: Hamiltonian, label: str, is_molecule: bool) -> Species:
     is_asked = hamiltonian.polarise_semicore or (hamiltonian.polarise_3d and kind.element in POST_3D_ELEMENTS)
     if is_asked and kind.has_rigid_semicore:
         orbitals = basis_sets.with_semicore_polarisation(orbitals, kind.element)
+    if hamiltonian.polarise_metals:
+        added = basis_sets.missing_metal_polarisation(orbitals, kind.element)
+        orbitals = sorted(orbitals + added, key=lambda shell: shell[0])
     return replace(kind, orbitals=orbitals, notes=tuple(notes), failed_checks=tuple(failed_checks))

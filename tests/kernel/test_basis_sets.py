@@ -237,6 +237,22 @@ def test_a_rigid_d_shell_is_reported_or_gets_two_f_shells(symbol, basis, is_rigi
     assert polarised.cell.nao - given.cell.nao == 14 * is_rigid
 
 
+@pytest.mark.parametrize(
+    "symbol, basis, added",
+    [
+        ("Li", "x2c-TZVPall", 5),
+        ("K", "x2c-TZVPall", 7),
+        ("Ca", "x2c-SV(P)all", 14),
+        ("Li", None, 0),
+        ("Na", "sto-3g", 0),
+    ],
+)
+def test_a_metal_gets_the_shell_that_its_salts_need(symbol, basis, added):
+    given, polarised = (build(atom(symbol, basis=basis, polarise_metals=key)) for key in (False, True))
+    assert polarised.cell.nao - given.cell.nao == added
+    assert given.species[0].is_unpolarised_metal == bool(added) and not polarised.species[0].is_unpolarised_metal
+
+
 def test_the_key_for_3d_leaves_other_elements_as_they_are():
     given, polarised = (build(atom("Zn", basis="x2c-SV(P)all", polarise_3d=key)) for key in (False, True))
     assert polarised.cell.nao == given.cell.nao

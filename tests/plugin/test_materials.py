@@ -118,13 +118,15 @@ def test_spinors_and_moments_reach_the_report_and_the_queries(code, daemon):
 @pytest.mark.parametrize(
     "name, protocol", [("bands", "balanced"), ("bands", "stringent"), ("gap", "fast"), ("basis_sweep", None)]
 )
-def test_every_protocol_polarises_a_semicore_shell(code, name, protocol):
+def test_every_protocol_polarises_a_semicore_shell_and_lithium(code, name, protocol):
     def key(*elements, **overrides):
         builder = WorkflowFactory(f"scgw.{name}").get_builder_from_protocol(code, solid(*elements), protocol, overrides)
         return builder.parameters.get_dict().get("hamiltonian", {}).get("polarise_semicore")
 
     assert key("Ga", "P") and key("Cd", "S") and key("Al", "P") is None
     assert key("Ga", "P", hamiltonian={"polarise_3d": False}) is None
+    builder = WorkflowFactory(f"scgw.{name}").get_builder_from_protocol(code, solid("Li", "F"), protocol)
+    assert builder.parameters["hamiltonian"]["polarise_metals"]
 
 
 @pytest.mark.parametrize("spin_type, suffix", [("none", ""), ("spin_orbit", "-2c")])

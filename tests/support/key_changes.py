@@ -29,6 +29,9 @@ MAGNET = changed(
 CRYSTAL = changed(systems.HELIUM, solver={"scheme": "g0w0"}, spectra=SPECTRA | {"points": 4, "path": "GAMMA-X"})
 OWN_BASIS = changed(MOLECULE, hamiltonian={"basis": "own", "basis_files": {"own": "H S\n 1.2 1.0\nH S\n 0.2 1.0\n"}})
 IODIDE = changed(MOLECULE, structure={"atoms": [["I", 0, 0, 0]], "charge": -1}, hamiltonian={"basis": "lanl2dz"})
+LITHIUM_HYDRIDE = changed(
+    MOLECULE, structure={"atoms": [["Li", 0, 0, 0], ["H", 0, 0, 1.6]]}, hamiltonian={"basis": "sto-3g"}
+)
 KRYPTON = changed(MOLECULE, structure={"atoms": [["Kr", 0, 0, 0]]}, hamiltonian={"basis": "3-21g"})
 BOX = {"lattice": np.diag([3.0, 3.0, 6.0]).tolist(), "atoms": [["He", 0, 0, 0], ["He", 0, 0, 3.0]], "kmesh": 1}
 SUPERCELL = changed(CRYSTAL, structure=BOX, spectra={"path": [["A", [0, 0, 0]], ["B", [0.5, 0, 0]]]})
@@ -58,6 +61,7 @@ CHANGES = {
     "hamiltonian.drop_diffuse": Change(MOLECULE, "s"),
     "hamiltonian.polarise_semicore": Change(KRYPTON, True),
     "hamiltonian.polarise_3d": Change(KRYPTON, True),
+    "hamiltonian.polarise_metals": Change(LITHIUM_HYDRIDE, True),
     "hamiltonian.metric": Change(MOLECULE, "overlap"),
     "hamiltonian.relativistic": Change(MOLECULE, "sfx2c"),
     "hamiltonian.spin_orbit": Change(changed(MOLECULE, hamiltonian={"relativistic": "x2c"}), True),

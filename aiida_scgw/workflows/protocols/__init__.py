@@ -14,7 +14,7 @@ from aiida_scgw.inputs import check_new_settings, kernel_settings, site_label, w
 from aiida_scgw.scheduling import job_options
 from aiida_scgw.workflows.protocols.material import is_metal, spin_keys
 from scgw_kernel.errors import InputError
-from scgw_kernel.settings.hamiltonian import GTH_DZVP_ELEMENTS, SEMICORE_D_SHELLS, SPLIT_BY_GTH
+from scgw_kernel.settings.hamiltonian import GTH_DZVP_ELEMENTS, METAL_POLARISATION, SEMICORE_D_SHELLS, SPLIT_BY_GTH
 from scgw_kernel.settings.labels import element_of
 from scgw_kernel.settings.overrides import Overrides, merged
 from scgw_kernel.settings.structure import mesh_for_spacing
@@ -87,11 +87,13 @@ def protocol_parameters(
     """The protocol's parameters with a work chain's defaults and the overrides, validated. Raises `InputError`."""
     changes = merged({}, overrides or {})
     parameters = merged(protocol["parameters"], defaults or {})
-    # Where the key does nothing, it would only keep workflows from sharing their jobs through the cache.
+    # Where a key does nothing, it would only keep workflows from sharing their jobs through the cache.
     # An explicit `polarise_3d` decides for itself.
     if not SEMICORE_D_SHELLS.keys() & _elements(structure) or "polarise_3d" in changes.get("hamiltonian", {}):
         parameters = merged(parameters, {"hamiltonian": {"polarise_semicore": None}})
-        parameters = {name: section for name, section in parameters.items() if section}
+    if not METAL_POLARISATION.keys() & _elements(structure):
+        parameters = merged(parameters, {"hamiltonian": {"polarise_metals": None}})
+    parameters = {name: section for name, section in parameters.items() if section}
     # The protocol's relativity goes with its basis.
     if changes.get("hamiltonian", {}).keys() & FUNCTION_KEYS:
         parameters = merged(parameters, {"hamiltonian": {"basis": None, "relativistic": None}})

@@ -7,7 +7,7 @@ common:
   coarsest_spacing: 0.7
   series: [x2c-SV(P)all, x2c-TZVPall, x2c-QZVPall]
   parameters:
-    hamiltonian: {polarise_semicore: true}
+    hamiltonian: {polarise_semicore: true, polarise_metals: true}
     solver: {beta: 700, start: pbe, finite_size: screened}
   # For electronic_type = metal.
   metal:

@@ -22,6 +22,8 @@ MOLECULAR_FACTOR = 0.6
 STATES_ERROR, SCREENING_ERROR, ORBITALS_ERROR = 0.2, 0.6, 0.5
 # In eV, added to the first: from quadruple to quintuple zeta, corrected gaps still rise by 0.01 to 0.03.
 LEAST_ERROR = 0.03
+# In eV, also added to the first: without a d shell on Li, the model finds only half of the 0.7 eV that LiH lacks.
+UNPOLARISED_METAL_ERROR = 0.4
 # The error of one edge, as a share of its shift. Two edges err alike, so this is more than that of their distance.
 EDGE_ERROR, MOLECULAR_EDGE_ERROR = 0.3, 0.6
 # In eV, for what no function can mend: a pseudopotential or an ECP, one that splits a shell as in ZnS, and a semicore
@@ -73,8 +75,9 @@ def basis_correction(
             weights * missed.of_states, weights * missed.of_screening, orbitals, strict=True
         )
     )
+    of_metals = UNPOLARISED_METAL_ERROR * any(kind.is_unpolarised_metal for kind in system.species)
     errors = BasisErrors(
-        states=math.hypot(LEAST_ERROR, STATES_ERROR * (valence.states_ev + conduction.states_ev) / 2),
+        states=math.hypot(LEAST_ERROR, STATES_ERROR * (valence.states_ev + conduction.states_ev) / 2, of_metals),
         screening=SCREENING_ERROR * abs(conduction.screening_ev - valence.screening_ev),
         orbitals=ORBITALS_ERROR * abs(orbitals.mean()),
         core=_core_error(system),
