@@ -12,6 +12,6 @@ nav:
   - tutorial.md
   - Guides: [schemes.md, ladders.md, basis-sets.md, spin.md, checks.md, workflows.md, batch.md, cluster.md, restarts.md, queries.md, structures.md, python.md]
   - Look-up: [reference.md, formats.md, limits.md]
-  - Method: [method.md, finite-size.md, conventions.md]
+  - Method: [method.md, finite-size.md, basis-limit.md, conventions.md]
   - Evidence: [validation.md, performance.md]
   - architecture.md

@@ -73,7 +73,7 @@ def compare_meshes(quantity: orm.Str, tolerance: orm.Float, missing: orm.List, *
     change, gap = estimate(quantity.value)["error"], estimate("gap")
     # Two meshes can agree by chance, or creep along together.
     gap["error"] = max(filter(None, (gap["error"], points[-1]["total_error"])), default=gap["error"])
-    in_limit = gap["value"] - (points[-1]["gap_excess"] or 0.0)
+    in_limit = points[-1]["gap"] - (points[-1]["gap_excess"] or 0.0)
     return orm.Dict(
         {
             "best_estimate": best_estimate_of(in_limit, gap["error"], points[-1:]),
