@@ -10,7 +10,7 @@ markdown_extensions:
 nav:
   - index.md
   - tutorial.md
-  - Guides: [schemes.md, ladders.md, basis-sets.md, spin.md, checks.md, workflows.md, batch.md, cluster.md, restarts.md, queries.md, structures.md, python.md]
+  - Guides: [bands.md, schemes.md, ladders.md, basis-sets.md, spin.md, checks.md, workflows.md, batch.md, cluster.md, restarts.md, queries.md, structures.md, python.md]
   - Look-up: [reference.md, formats.md, limits.md]
   - Method: [method.md, finite-size.md, conventions.md]
   - Evidence: [validation.md, performance.md]

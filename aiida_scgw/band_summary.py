@@ -15,12 +15,15 @@ def point_name(label: str) -> str:
     return label.replace("GAMMA", "Γ")
 
 
+def _vector(components: Sequence[float], digits: int) -> str:
+    return "(" + ", ".join(f"{round(own, digits) + 0.0:g}" for own in components) + ")"
+
+
 def _place(label: str | None, kpoint: Sequence[float]) -> str:
     """A corner by its name, and any other point with its coordinates."""
     if label is not None and "-" not in label:
         return point_name(label)
-    coordinates = ", ".join(f"{round(own, 3) + 0.0:g}" for own in kpoint)
-    return f"({coordinates}) {'off the path' if label is None else f'on {point_name(label)}'}"
+    return f"{_vector(kpoint, 3)} {'off the path' if label is None else f'on {point_name(label)}'}"
 
 
 def _mass_text(mass: EffectiveMass) -> str:
@@ -30,7 +33,9 @@ def _mass_text(mass: EffectiveMass) -> str:
     if mass.principal is None:
         return "warped; " + ", ".join(f"{number(own)} towards {point_name(name)}" for name, own in mass.along.items())
     numbers = list(map(number, mass.principal))
-    return f"{numbers[0]}, isotropic" if len(set(numbers)) == 1 else f"{', '.join(numbers)} along its principal axes"
+    if len(set(numbers)) == 1:
+        return f"{numbers[0]}, isotropic"
+    return ", ".join(f"{own} along {_vector(axis, 2)}" for own, axis in zip(numbers, mass.axes or (), strict=True))
 
 
 def _mass_lines(carrier: str, edge: BandEdge) -> list[tuple[str, str]]:

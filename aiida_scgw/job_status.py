@@ -31,10 +31,8 @@ def job_status(job: orm.CalcJobNode) -> str:
     stage = STAGE_NAMES[job.process_type.rpartition(".")[2]]
     if job.paused:
         return f"{stage}: paused; `verdi process play {job.pk}` lets it go on"
-    if job.get_state() in (CalcJobState.RETRIEVING, CalcJobState.PARSING):
-        return f"{stage}: done, and being fetched"
     if job.get_state() != CalcJobState.WITHSCHEDULER:
-        return f"{stage}: being submitted"
+        return f"{stage}: {'ended, and being fetched' if job.get_job_id() else 'being submitted'}"
     try:
         output = _output_of(job)
     except Exception as error:  # each transport has its own errors, and none may end the run that is being watched

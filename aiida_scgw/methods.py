@@ -165,7 +165,8 @@ def _study(study: Mapping[str, Any], sources: Bibliography) -> list[str]:
         first, last = points[0]["volume"], points[-1]["volume"]
         return [
             f"The free energies at {len(points)} volumes from {first:.2f} to {last:.2f} Å³, "
-            f"all on that mesh, were fitted by the third-order Birch-Murnaghan equation{sources.cite('Birch1947')}."
+            f"all on the {_mesh_text(points[0]['kmesh'])} mesh, were fitted by the third-order Birch-Murnaghan "
+            f"equation{sources.cite('Birch1947')}."
         ]
     series = {"meshes": distinct("kmesh", _mesh_text), "basis sets": distinct("basis")}
     series["inverse temperatures, in 1/Ha,"] = distinct("beta", "{:g}".format)

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any
@@ -16,7 +17,7 @@ from aiida_scgw.inputs import kernel_settings
 from aiida_scgw.methods import methods
 from aiida_scgw.queries import SOLVE, chain_behind
 from aiida_scgw.queries.wording import EQUILIBRIUM
-from scgw_kernel.results import Level
+from scgw_kernel.results import Level, with_error
 from scgw_kernel.settings.input_file import as_toml
 from scgw_kernel.settings.overrides import merged
 
@@ -26,8 +27,10 @@ h1, td { overflow-wrap: anywhere; }
 h2 { border-bottom: 1px solid #ccc; margin-top: 2rem; }
 table { border-collapse: collapse; margin: 0.8rem 0; }
 th, td { text-align: left; padding: 0.15rem 1.2rem 0.15rem 0; vertical-align: top; }
+td:first-child { white-space: nowrap; }
+img, tr { break-inside: avoid; }
 tr + tr { border-top: 1px solid #eee; }
-img { max-width: 100%; max-height: 24rem; margin: 0.4rem 0.8rem 0.4rem 0; }
+img { max-width: 100%; max-height: 30rem; margin: 0.4rem 0.8rem 0.4rem 0; }
 pre { background: #f5f5f5; padding: 0.8rem; white-space: pre-wrap; }
 """
 POINT_COLUMNS = (
@@ -46,7 +49,6 @@ POINT_COLUMNS = (
     "free_energy",
     "entropy",
 )
-EOS_COLUMNS = "volume", "kmesh", "free_energy", "energy_error", "gap", "total_error"
 
 
 def _table(rows: Iterable[Iterable[Any]], header: Sequence[str] = ()) -> str:
@@ -55,6 +57,24 @@ def _table(rows: Iterable[Iterable[Any]], header: Sequence[str] = ()) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts) + "</tr>"
 
     return "<table>" + (line(header, "th") if header else "") + "".join(line(row, "td") for row in rows) + "</table>"
+
+
+def _points(study: dict[str, Any]) -> str:
+    columns = [name for name in POINT_COLUMNS if name in study["points"][0]]
+    return _table(([point[name] for name in columns] for point in study["points"]), columns) + (
+        "<p>Gaps and band edges are in eV (a run's total error leaves out the basis),"
+        " energies in Ha per cell, and the entropy in k<sub>B</sub>.</p>"
+    )
+
+
+def _volumes(study: dict[str, Any]) -> str:
+    def row(point: dict[str, Any]) -> list[str]:
+        energy = with_error(point["free_energy"], point["energy_error"], 6)
+        gap = "metal" if point["is_metal"] else with_error(point["gap"], point["total_error"])
+        return [f"{point['volume']:.3f}", "×".join(map(str, point["kmesh"])), energy, gap]
+
+    header = "Volume (Å³)", "Mesh", "Free energy (Ha), without the error of the mesh", "Gap (eV)"
+    return _table(map(row, [*study["points"], *study["other_mesh_points"]]), header)
 
 
 def _error_terms(study: dict[str, Any]) -> str:
@@ -85,23 +105,19 @@ def render(node: orm.Node, scheme: str | None = None) -> str:
     sections = {"Failed checks": _table(findings.checks())} if findings.failed_checks else {}
     if findings.study:
         sections["Result"] = _table(findings.headline())
-        points = list(findings.study["points"])
-        is_eos = "bulk_modulus" in findings.study
-        points += findings.study.get("other_mesh_points", [])
-        columns = EOS_COLUMNS if is_eos else [name for name in POINT_COLUMNS if name in points[0]]
-        sections["Result"] += _table(([point[name] for name in columns] for point in points), columns)
-        sections["Result"] += (
-            "<p>Gaps and band edges are in eV (a run's total error leaves out the basis),"
-            " energies in Ha per cell, and the entropy in k<sub>B</sub>.</p>"
-        )
         heading = f"{result.scheme_name} in detail" if findings.is_comparison else "The most refined point"
-        if is_eos:
+        if "bulk_modulus" in findings.study:
+            sections["Result"] += _volumes(findings.study)
             sections["Terms of the errors"], heading = _error_terms(findings.study), "The point nearest to the minimum"
+        else:
+            sections["Result"] += _points(findings.study)
         sections[heading] = _table([("Run", findings.choice()), *findings.details()])
     else:
         sections["Result"] = _table(findings.headline() + findings.details())
     if levels := findings.levels():
-        sections["Levels at the named points"] = _table(levels) + (
+        # A line may break between two levels, and not within one.
+        rows = ((name, re.sub("(?<!,) ", "\N{NO-BREAK SPACE}", text)) for name, text in levels)
+        sections["Levels at the named points"] = _table(rows) + (
             f"<p>In eV from {'μ' if result.is_metal else 'the valence edge'}, with the errors of continuation and "
             "interpolation. Those of mesh and basis come on top.</p>"
         )

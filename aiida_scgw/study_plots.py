@@ -93,7 +93,7 @@ def _equation_of_state(study: Mapping[str, Any]) -> Figure:
     panels[0].legend(frameon=False, fontsize="small", loc="upper center")
     if modulus["value"] is not None:
         length = with_error(**study["lattice_constants"][0])
-        panels[0].set_title(f"a = {length} Å, B = {with_error(**modulus, digits=0)} GPa", fontsize="medium")
+        panels[0].set_title(f"a = {length} Å, B = {with_error(**modulus, digits=1)} GPa", fontsize="medium")
     if has_gaps:
         panels[1].plot(line, gap_fit(volumes, gaps)(np.log(line)), color="0.2", linewidth=1)
         panels[1].errorbar(volumes, gaps, np.array([own["total_error"] for own in points], float), **style)

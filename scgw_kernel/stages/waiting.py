@@ -50,7 +50,8 @@ def seconds_to_converge(history: Sequence[Iteration], solver: Solver) -> float:
     steps = min(max(math.ceil(steps), 1), solver.max_iterations - len(history))
     sketches, wholes = ([own.seconds for own in history if own.is_sketch == kind] for kind in (True, False))
     each = statistics.median((sketches or wholes)[-3:])
-    return each * (steps + SKETCHES_FOR_A_WHOLE * (not wholes))
+    # What follows the last iteration takes about as long as one more.
+    return each * (steps + 1 + SKETCHES_FOR_A_WHOLE * (not wholes))
 
 
 def _announce(seconds: float) -> None:

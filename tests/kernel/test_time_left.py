@@ -21,9 +21,9 @@ def history_of(residuals):
 def test_a_geometric_fall_is_carried_on_to_the_tolerance_or_the_limit():
     # The limit of the residual is 1e-4 Ha, which 0.1/2ⁿ passes at n = 10.
     history = history_of([0.1 / 2**n for n in range(5)])
-    assert waiting.seconds_to_converge(history, Solver(energy_tolerance=1e-6)) == 6 * 60
-    assert waiting.seconds_to_converge(history, Solver(max_iterations=7)) == 2 * 60
-    assert 20 * 60 < waiting.seconds_to_converge(history_of([0.1, 0.2, 0.3]), Solver()) <= 47 * 60
+    assert waiting.seconds_to_converge(history, Solver(energy_tolerance=1e-6)) == (6 + 1) * 60
+    assert waiting.seconds_to_converge(history, Solver(max_iterations=7)) == (2 + 1) * 60
+    assert 20 * 60 < waiting.seconds_to_converge(history_of([0.1, 0.2, 0.3]), Solver()) <= 48 * 60
 
 
 def test_the_plugin_can_read_what_a_real_run_prints(tmp_path, caplog, monkeypatch):

@@ -32,7 +32,7 @@ from tests.support.systems import changed
 
 ROOT = Path(__file__).parents[2]
 COST = {"seconds": 60, "integrals_seconds": 25, "spectra_seconds": 5, "memory_gb": 1, "orbitals": 8, "refusal": None}
-MASS = {"band": 1, "along": {"X": 0.9}, "principal": [0.9, 0.2, 0.2]}
+MASS = {"band": 1, "along": {"X": 0.9}, "principal": [0.9, 0.2, 0.2], "axes": [[0, 1, 0], [1, 0, 0], [0, 0, 1]]}
 LEVELS = {"energies_ev": [-12.0, -1e-9, 0.0, 3.0, 70.0], "errors_ev": [0.5, 0.001, 0.001, 0.02, 5.0]}
 
 
@@ -115,6 +115,9 @@ def test_show_and_launch_tell_how_far_a_job_is(code, tmp_path, monkeypatch):
     assert (watcher.news(), watcher.news()) == ([expected], [])
     (tmp_path / "aiida.out").write_text(iteration + time_left_line(200, time.time() - 300) + "\n")
     assert "longer than predicted" in watcher.news()[0]
+    job.set_job_id("7")
+    job.set_state(CalcJobState.STASHING)
+    assert "ended, and being fetched" in watcher.news()[0]
     for node in chain, job:
         node.set_process_state(ProcessState.KILLED)
 
@@ -145,8 +148,8 @@ def test_the_list_has_label_date_volume_and_the_summary(code):
 
 def test_show_and_the_report_have_the_summary(code):
     chain = bands_of(code, systems.HELIUM, with_summary(beta=92))
-    for text in output_of(data, "show", chain.pk, "--levels"), render(chain):
-        assert "Γ to (0.1, 0.2, 0.3) off the path" in text and "0.900, 0.200, 0.200 along" in text
+    for text in output_of(data, "show", chain.pk, "--levels"), render(chain).replace("\N{NO-BREAK SPACE}", " "):
+        assert "Γ to (0.1, 0.2, 0.3) off the path" in text and "0.900 along (0, 1, 0), 0.200 along (1, 0, 0)" in text
         assert "warped; 0.300 towards X, flat towards L" in text and "-7.50, with 9.9 electrons" in text
         assert "-12.00 ± 0.50, 0.00 ± 0.01 (×2), 3.00 ± 0.02" in text and "70.00" not in text
 
