@@ -230,7 +230,9 @@ def test_a_folder_of_format_1_resumes_with_its_own_correction(tmp_path, part):
     before = api.load_result(stored)
     for _ in range(2):
         result = api.run(stored / "input.toml", stored / part)
-        assert result.finite_size == "head" and result.gap_ev == pytest.approx(before.gap_ev, abs=0.01)
+        assert result.finite_size == "head" and result.mesh_gap_ev == pytest.approx(before.mesh_gap_ev, abs=0.01)
+        # That release put a parabola through the path's ten points, and counted its step, which overshot, as the error.
+        assert result.gap_ev == pytest.approx(before.gap_ev + before.bands.interpolation_error_ev, abs=0.05)
     asked = api.run(stored / "input.toml", stored / part, {"solver": {"finite_size": "screened"}})
     assert asked.finite_size == "screened" and asked.gap_total_error_ev > 0
 

@@ -6,8 +6,8 @@ from pyscf import scf
 from pyscf.pbc import scf as periodic_scf
 from scipy.spatial.transform import Rotation
 
-from scgw_kernel.analysis.band_path import BandPath
 from scgw_kernel.analysis.path_green import PathGreen, green_on_mesh
+from scgw_kernel.analysis.zone.model import ZoneModel
 from scgw_kernel.api import load_solution, load_spectra
 from scgw_kernel.errors import InputError
 from scgw_kernel.integrals import one_body
@@ -149,8 +149,8 @@ def test_rotating_the_crystal_changes_nothing(solved):
 def test_the_path_meets_the_mesh_and_keeps_kramers_pairs(solved, name):
     solution = solved(CRYSTALS[name]).solution
     mesh, general = solution.problem.mesh, np.array([0.11, 0.23, 0.37])
-    path = BandPath(np.array([*mesh.points, general, -general]), np.zeros(len(mesh) + 2), {})
-    on_path = PathGreen(solution, System.build(solution.settings), path, Backend()).green()[0]
+    model = ZoneModel(solution, System.build(solution.settings), Backend())
+    on_path = PathGreen(solution, model, np.array([*mesh.points, general, -general]), Backend()).green()[0]
     on_mesh = green_on_mesh(solution, Backend())[0]
     for k, parent in enumerate(mesh.parent):
         assert on_path[k].levels == pytest.approx(on_mesh[parent].levels, abs=1e-8)

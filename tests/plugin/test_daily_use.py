@@ -21,6 +21,7 @@ from aiida_scgw.cli import dry_run, main
 from aiida_scgw.cli.data import data
 from aiida_scgw.cli.dry_run import plan_lines
 from aiida_scgw.cli.recipe import WORKFLOWS
+from aiida_scgw.findings import Findings
 from aiida_scgw.report import render
 from scgw_kernel.errors import InputError
 from scgw_kernel.time_left import time_left_line
@@ -146,7 +147,13 @@ def test_the_list_has_label_date_volume_and_the_summary(code):
         queries.band_summary(structure)
 
 
-def test_show_and_the_report_have_the_summary(code):
+@pytest.fixture
+def without_plots(monkeypatch):
+    """They take most of a report's time."""
+    monkeypatch.setattr(Findings, "figures", lambda _: {})
+
+
+def test_show_and_the_report_have_the_summary(code, without_plots):
     chain = bands_of(code, systems.HELIUM, with_summary(beta=92))
     for text in output_of(data, "show", chain.pk, "--levels"), render(chain).replace("\N{NO-BREAK SPACE}", " "):
         assert "Γ to (0.1, 0.2, 0.3) off the path" in text and "0.900 along (0, 1, 0), 0.200 along (1, 0, 0)" in text
@@ -164,7 +171,7 @@ def methods_in(page):
     return paragraph, set(keys)
 
 
-def test_the_methods_cite_what_the_run_used_and_no_more(code):
+def test_the_methods_cite_what_the_run_used_and_no_more(code, without_plots):
     paragraph, keys = methods_in(render(bands_of(code, systems.HELIUM, with_summary(beta=93))))
     assert "gth-dzv, with 2 orbitals and the pseudopotential gth-pade" in paragraph and "2×2×2 mesh" in paragraph
     assert {"Yeh2022", "Goedecker1996", "Zhang2024", "Bloechl1994"} <= keys and not {"Kotani2007", "Fei2021"} & keys

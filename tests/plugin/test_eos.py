@@ -52,7 +52,7 @@ def on_a_curve(code, monkeypatch, volume, **inputs):
     monkeypatch.setattr(stand_ins, "stored_bands", failing_at_one)
     replace_children(monkeypatch, code, changes)
     builder = builder_for(Eos, code, HELIUM)
-    builder.update(inputs)
+    builder.update(inputs, max_concurrent=orm.Int(5))
     return run_here(builder), seen
 
 
@@ -114,8 +114,11 @@ def test_the_other_mesh_is_coarser_unless_that_is_one_point():
 
 @pytest.mark.long
 def test_end_to_end(finish, code):
-    builder = builder_for(Eos, code, changed(systems.DIAMOND, solver={"energy_tolerance": 1e-5, "beta": 50}))
-    builder.volume_factors, builder.check_mesh = [1.0, 1.15, 1.3, 1.45, 1.6], False
+    """Solid helium, which this small basis binds."""
+    values = changed(systems.HELIUM, structure=systems.fcc(3.6, ("He", 0), kmesh=2), solver={"beta": 40})
+    builder = builder_for(Eos, code, values)
+    builder.volume_factors, builder.check_mesh = [0.8, 0.9, 1.0, 1.1, 1.2], False
+    builder.max_concurrent = orm.Int(5)
     node = finish(builder)
     assert node.is_finished_ok, report_of(node)
     solves, study = jobs_of(node, "solve"), node.outputs.study

@@ -60,9 +60,8 @@ def test_bands_gives_the_kernels_numbers(bands, solved):
     result = bands.outputs.output_parameters
     assert result["converged"] and result["energy"]["total"] == pytest.approx(solved(systems.HELIUM).energy, abs=1e-6)
     energies = bands.outputs.band_structure.get_bands()
-    assert energies[:, 1].min() - energies[:, 0].max() == pytest.approx(
-        bands.outputs.gap.value, abs=result["bands"]["interpolation_error_ev"]
-    )
+    # The edges are sought in the whole zone, and one lies between two of the path's ten points.
+    assert 0 <= energies[:, 1].min() - energies[:, 0].max() - bands.outputs.gap.value < 0.02
     assert bands.outputs.spectral_function.get_array("spectral_function").shape == (1, 10, 101)
     (solve,) = jobs_of(bands, "solve")
     assert os.path.islink(f"{solve.get_remote_workdir()}/integrals_folder")  # noqa: PTH114
