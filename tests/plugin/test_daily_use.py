@@ -21,6 +21,7 @@ from aiida_scgw.cli import dry_run, main
 from aiida_scgw.cli.data import data
 from aiida_scgw.cli.dry_run import plan_lines
 from aiida_scgw.cli.recipe import WORKFLOWS
+from aiida_scgw.findings import Findings
 from aiida_scgw.report import render
 from scgw_kernel.errors import InputError
 from scgw_kernel.time_left import time_left_line
@@ -32,7 +33,7 @@ from tests.support.systems import changed
 
 ROOT = Path(__file__).parents[2]
 COST = {"seconds": 60, "integrals_seconds": 25, "spectra_seconds": 5, "memory_gb": 1, "orbitals": 8, "refusal": None}
-MASS = {"band": 1, "along": {"X": 0.9}, "principal": [0.9, 0.2, 0.2]}
+MASS = {"band": 1, "along": {"X": 0.9}, "principal": [0.9, 0.2, 0.2], "axes": [[0, 1, 0], [1, 0, 0], [0, 0, 1]]}
 LEVELS = {"energies_ev": [-12.0, -1e-9, 0.0, 3.0, 70.0], "errors_ev": [0.5, 0.001, 0.001, 0.02, 5.0]}
 
 
@@ -115,6 +116,9 @@ def test_show_and_launch_tell_how_far_a_job_is(code, tmp_path, monkeypatch):
     assert (watcher.news(), watcher.news()) == ([expected], [])
     (tmp_path / "aiida.out").write_text(iteration + time_left_line(200, time.time() - 300) + "\n")
     assert "longer than predicted" in watcher.news()[0]
+    job.set_job_id("7")
+    job.set_state(CalcJobState.STASHING)
+    assert "ended, and being fetched" in watcher.news()[0]
     for node in chain, job:
         node.set_process_state(ProcessState.KILLED)
 
@@ -143,10 +147,16 @@ def test_the_list_has_label_date_volume_and_the_summary(code):
         queries.band_summary(structure)
 
 
-def test_show_and_the_report_have_the_summary(code):
+@pytest.fixture
+def without_plots(monkeypatch):
+    """They take most of a report's time."""
+    monkeypatch.setattr(Findings, "figures", lambda _: {})
+
+
+def test_show_and_the_report_have_the_summary(code, without_plots):
     chain = bands_of(code, systems.HELIUM, with_summary(beta=92))
-    for text in output_of(data, "show", chain.pk, "--levels"), render(chain):
-        assert "Γ to (0.1, 0.2, 0.3) off the path" in text and "0.900, 0.200, 0.200 along" in text
+    for text in output_of(data, "show", chain.pk, "--levels"), render(chain).replace("\N{NO-BREAK SPACE}", " "):
+        assert "Γ to (0.1, 0.2, 0.3) off the path" in text and "0.900 along (0, 1, 0), 0.200 along (1, 0, 0)" in text
         assert "warped; 0.300 towards X, flat towards L" in text and "-7.50, with 9.9 electrons" in text
         assert "-12.00 ± 0.50, 0.00 ± 0.01 (×2), 3.00 ± 0.02" in text and "70.00" not in text
 
@@ -161,7 +171,7 @@ def methods_in(page):
     return paragraph, set(keys)
 
 
-def test_the_methods_cite_what_the_run_used_and_no_more(code):
+def test_the_methods_cite_what_the_run_used_and_no_more(code, without_plots):
     paragraph, keys = methods_in(render(bands_of(code, systems.HELIUM, with_summary(beta=93))))
     assert "gth-dzv, with 2 orbitals and the pseudopotential gth-pade" in paragraph and "2×2×2 mesh" in paragraph
     assert {"Yeh2022", "Goedecker1996", "Zhang2024", "Bloechl1994"} <= keys and not {"Kotani2007", "Fei2021"} & keys
