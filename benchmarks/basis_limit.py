@@ -111,6 +111,8 @@ def against_quadruple_zeta(scratch: Path, names: list[str], scheme: str = "g0w0"
         common = {"structure": structure_of_lattice(lattice), "solver": {"scheme": scheme, "method": "thc"}}
         inputs = {protocol: merged(parameters_of(lattice, protocol), common) for protocol in misses}
         inputs["large"] = merged(inputs["balanced"], {"hamiltonian": {"basis": "x2c-QZVPall"}})
+        if name == "KCl":  # at the default, its screening fails by rounding
+            inputs["large"] = merged(inputs["large"], {"hamiltonian": {"overlap_threshold": 1e-6}})
         runs = {label: on_coarse_mesh(scratch / f"{name}-{label}-{scheme}", values) for label, values in inputs.items()}
         large = runs["large"]
         line = f"{name:5} QZ {large.result.mesh_gap_ev:.3f}, corrected {large.gap:.3f}"

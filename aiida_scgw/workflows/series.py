@@ -8,6 +8,7 @@ from typing import Any
 from aiida_scgw.functions.gap import Corners, Step
 from aiida_scgw.workflows.sweep import finer_mesh, mesh_name, settings_of, with_basis
 from scgw_kernel.settings.overrides import merged
+from scgw_kernel.time_left import duration
 
 MESHES = 7
 REMEDIES = {
@@ -50,7 +51,7 @@ class Series:
         """Why a run is not made."""
         limit = self.inputs["max_hours"].value
         if prediction["refusal"] is None and prediction["seconds"] > 3600 * limit:
-            return f"it would take {_duration(prediction['seconds'])}, and max_hours is {limit:g}"
+            return f"it would take {duration(prediction['seconds'])}, and max_hours is {limit:g}"
         return prediction["refusal"]
 
     def plan(self, forecast: Mapping[str, Any]) -> list[str]:
@@ -66,10 +67,10 @@ class Series:
                 continue
             least, most = least + own["seconds"] * (step in certain), most + own["seconds"]
             when = "first" if step in certain else "if needed"
-            lines.append(f"  {when:<12}  {name}: {_duration(own['seconds'])}, {own['memory_gb']:.1f} GB")
+            lines.append(f"  {when:<12}  {name}: {duration(own['seconds'])}, {own['memory_gb']:.1f} GB")
         return [
             f"Plan for a gap within {self.inputs['accuracy'].value:g} eV, on {forecast['threads']} core(s): at least "
-            f"{_duration(least)}, and {_duration(most)} for all of these.",
+            f"{duration(least)}, and {duration(most)} for all of these.",
             *lines,
             "The largest basis is repeated on a finer mesh only if its correction depends on the mesh.",
         ]
@@ -108,13 +109,3 @@ class Series:
             return sizes[term] ** 2 / seconds, -seconds
 
         return options[max(worth, key=merit)] if worth else None, stuck
-
-
-def _duration(seconds: float) -> str:
-    return (
-        f"{seconds:.0f} s"
-        if seconds < 100
-        else f"{seconds / 60:.0f} min"
-        if seconds < 6000
-        else f"{seconds / 3600:.1f} h"
-    )

@@ -26,7 +26,14 @@ def evaluate(functional: Functional, green: Green, dyson: Dyson) -> Evaluation:
     try:
         return functional(green, dyson.grid)
     except np.linalg.LinAlgError:
-        raise DivergedError("G is no longer causal, so screening fails; restart with solver.damping = 0.5") from None
+        reason = "G is no longer causal, so screening fails; restart with solver.damping = 0.5"
+        if green.orbitals is not None and dyson.problem.summary.orbitals_dropped:
+            # The G of a static potential is always causal.
+            reason = (
+                "the screening fails by rounding, as the basis is nearly linearly dependent; "
+                "raise hamiltonian.overlap_threshold tenfold, or use hamiltonian.drop_diffuse"
+            )
+        raise DivergedError(reason) from None
 
 
 def require_bounded(history: tuple[Iteration, ...], residual: float) -> None:
