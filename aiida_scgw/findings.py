@@ -225,6 +225,7 @@ class Findings:
             if best := result.best_estimate:
                 lines.append(("Valence edge, best estimate (eV)", with_error(best.vbm_ev, best.vbm_error_ev)))
                 lines.append(("Conduction edge, best estimate (eV)", with_error(best.cbm_ev, best.cbm_error_ev)))
+                lines.append(("Raw gap", gap_text(result.gap_ev, result.gap_total_error_ev)))
             mesh_gap = with_error(result.mesh_gap_ev, None)
             lines.append(("Gap on the mesh (eV)", wording.flagged(mesh_gap, result.failed_checks)))
         lines += _error_lines(result.gap_errors.terms(result.screening) if result.gap_errors else ())
