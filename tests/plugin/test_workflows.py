@@ -185,8 +185,11 @@ def test_basis_sweep_survives_an_unknown_basis_and_gives_a_budget(finish, code, 
     (missing,), (small, large) = node.outputs.study["missing"], node.outputs.study["points"]
     assert "gth-nonsense" in missing["name"] and "neither a known basis set" in missing["reason"]
     estimate = node.outputs.estimate
-    assert node.outputs.gap.value == pytest.approx(tdl.outputs.gap.value + large["gap"] - small["gap"])
-    assert estimate["budget"]["basis"] == pytest.approx(abs(large["gap"] - small["gap"]))
+    corrected = large["gap"] + large["basis_shift"]
+    assert node.outputs.gap.value == pytest.approx(tdl.outputs.gap.value + corrected - small["gap"])
+    assert estimate["budget"]["basis"] >= large["basis_error"] > 0
+    assert node.outputs.study["gap"]["error"] == pytest.approx(abs(large["gap"] - small["gap"]))
+    assert node.outputs.study["best_estimate"]["gap_ev"] == pytest.approx(large["best_estimate"]["gap_ev"])
     assert estimate["gap"]["error"] == pytest.approx(np.linalg.norm(list(estimate["budget"].values())))
     assert "Error from basis" in invoke(verdi, "data", "scgw", "show", node.pk)
 
