@@ -72,6 +72,31 @@ def test_runs_of_other_cells_share_one_axis_and_are_named_by_what_differs(run):
     assert legend_of(plot_dos(run, other, labels=["a", "b"], projections=["Ne p"])) == ["a", "a, Ne p", "b", "b, Ne p"]
 
 
+@pytest.mark.parametrize("count, size", [(3, None), (2, (3.4, 3)), (1, (2.8, 3))])
+@pytest.mark.parametrize("plot", [plot_bands, plot_dos])
+def test_no_title_or_legend_is_clipped(run, plot, count, size):
+    figure = plot(*[run] * count, size=size)
+    figure.draw_without_rendering()
+    for artist in *figure.legends, *figure.texts, figure.axes[0].title:
+        box = artist.get_window_extent()
+        assert box.x0 >= 0 and box.x1 <= figure.bbox.width
+
+
+def test_the_names_of_close_corners_do_not_overlap(run):
+    """So it is along the short axis of a layered crystal's zone."""
+    corners = run.data.distances[run.data.corner_indices]
+    squeezed = dataclasses.replace(run.data, distances=np.interp(run.data.distances, corners, [0, 1, 1.01]))
+    figure = plot_bands(run._replace(data=squeezed), style="lines")
+    figure.draw_without_rendering()
+    labels = figure.axes[0].get_xticklabels()
+    assert [label.get_text() for label in labels] == ["A", "B", "\nC"]
+    assert [label.get_text() for label in plot_bands(run).axes[0].get_xticklabels()] == ["A", "B", "C"]
+
+
+def test_error_bars_beyond_the_range_get_no_key(run):
+    assert not plot_bands(run, energy_range=(3, 4)).legends
+
+
 def test_a_failed_check_shows_under_any_title(run):
     failed = run._replace(result=run.result.model_copy(update={"failed_checks": ["it is wrong"]}))
     assert plot_bands(failed, title="mine").get_suptitle().splitlines() == ["mine", "FAILED CHECK: see the warnings"]

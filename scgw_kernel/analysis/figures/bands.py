@@ -9,6 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap, PowerNorm
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import text_to_path
 
 from scgw_kernel.analysis.figures import parts
 from scgw_kernel.analysis.figures.densities import draw_densities
@@ -25,6 +27,8 @@ ERROR_BARS, VISIBLE_ERROR = 18, 0.004
 # In points: the width of a fat band that has all of the weight.
 FATTEST = 7.0
 START_COLOUR = "0.68"
+# In inches: about what the energy axis takes of a figure's width, and what a colour bar does.
+AXIS_WIDTH = 0.8
 
 
 def plot_bands(
@@ -47,12 +51,13 @@ def plot_bands(
     figure = Figure(figsize=size or (2.2 + 3.4 * spins + 1.2 * dos, 4.6), layout="constrained")
     ratios = [1.0] * spins + [0.3] * dos
     panels = figure.subplots(1, len(ratios), sharey=True, squeeze=False, width_ratios=ratios)[0]
+    panel_inches = (figure.get_figwidth() - AXIS_WIDTH * (1 + (style == "spectral"))) / sum(ratios)
 
     for spin, axes in enumerate(panels[:spins]):
         if style == "spectral":
             image = _draw_spectral_function(axes, first, spin, limits)
             if errors and first.data.band_errors.size:
-                _draw_error_bars(axes, first.data, spin, VISIBLE_ERROR * (limits[1] - limits[0]))
+                _draw_error_bars(axes, first.data, spin, limits)
         if start:
             _draw_start(axes, first, spin)
         for index, (run, along, label) in enumerate(zip(runs, places, labels, strict=True)):
@@ -67,7 +72,7 @@ def plot_bands(
                 thin, shift = 0.5 if projections else 1.1, 0 if run.is_crystal else int(start)
                 _draw_lines(axes, run, along + shift, spin, errors and not projections, color="0.1", linewidth=thin)
         axes.axhline(0, color="0.45", linewidth=0.5, linestyle=(0, (5, 4)))
-        _mark_corners(axes, first.data)
+        _mark_corners(axes, first.data, panel_inches)
         axes.set_title(SPIN_NAMES[spin] if spins == 2 else "", fontsize="medium")
     panels[0].set(ylabel=parts.energy_label(runs), ylim=limits)
     if dos:
@@ -77,14 +82,9 @@ def plot_bands(
         figure.colorbar(image, ax=panels, label=r"$A(\mathbf{k}, \omega)$ (1/eV)", aspect=30)
     # The panel of densities repeats the colours of the bands, unless it has projections of its own.
     keyed = [panels[0], *panels[spins:][: int(len(runs) == 1 and not projections)]]
-    entries = {name: handle for axes in keyed for handle, name in zip(*axes.get_legend_handles_labels(), strict=True)}
-    if entries:
-        columns = 2 if len(runs) > 1 else 5
-        figure.legend(
-            entries.values(), entries, loc="outside lower center", frameon=False, fontsize="small", ncols=columns
-        )
+    parts.add_legend(figure, parts.legend_entries(keyed), 2 if len(runs) > 1 else 5)
     if heading := parts.headline(first.result) if title is None and len(runs) == 1 else shared:
-        figure.suptitle(heading, fontsize="medium")
+        figure.suptitle(heading, fontsize="medium", wrap=True)
     return figure
 
 
@@ -179,28 +179,42 @@ def _draw_spectral_function(axes: Axes, run: Run, spin: int, limits: tuple[float
     return axes.pcolorfast(np.concatenate(borders), levels, np.vstack(columns).T, norm=norm, cmap=shades)
 
 
-def _draw_error_bars(axes: Axes, data: SpectralData, spin: int, smallest: float) -> None:
+def _draw_error_bars(axes: Axes, data: SpectralData, spin: int, limits: tuple[float, float]) -> None:
     stride = max(1, len(data.distances) // ERROR_BARS)
     points = slice(stride // 2, None, stride)
     bands, errors = data.bands[spin, points] - data.reference, data.band_errors[spin, points]
-    along, large = np.broadcast_to(data.distances[points, None], bands.shape), errors > smallest
+    along = np.broadcast_to(data.distances[points, None], bands.shape)
+    large = (errors > VISIBLE_ERROR * (limits[1] - limits[0])) & (bands > limits[0]) & (bands < limits[1])
     if large.any():
         style: dict[str, Any] = {"color": colour(0), "elinewidth": 0.6, "capsize": 1.2, "capthick": 0.6}
         axes.errorbar(along[large], bands[large], errors[large], fmt="none", label="error of a band", **style)
 
 
-def _mark_corners(axes: Axes, data: SpectralData) -> None:
+def _mark_corners(axes: Axes, data: SpectralData, inches: float) -> None:
     names: dict[float, list[str]] = {}
     for index, label in zip(data.corner_indices, data.corner_labels, strict=True):
         base, _, subscript = str(label).replace("GAMMA", "Γ").replace("$", "").partition("_")
         names.setdefault(float(data.distances[index]), []).append(
             base + (f"$_{subscript}$" if subscript.isdigit() else subscript)
         )
-    axes.set_xticks(list(names), ["|".join(dict.fromkeys(labels)) for labels in names.values()])
+    texts = ["|".join(dict.fromkeys(labels)) for labels in names.values()]
+    axes.set_xticks(list(names), _staggered(texts, 72 * inches * np.array(list(names)) / (data.distances[-1] or 1)))
     for distance in list(names)[1:-1]:
         axes.axvline(distance, color="0.45", linewidth=0.5)
     if names:
         axes.set_xlim(data.distances[0], data.distances[-1])
+
+
+def _staggered(texts: Sequence[str], places: np.ndarray) -> list[str]:
+    """A label that would run into an earlier one goes a line lower. The `places` are in points."""
+    font, ends, lowered = FontProperties(size=matplotlib.rcParams["xtick.labelsize"]), [-np.inf] * len(texts), []
+    for text, place in zip(texts, places, strict=True):
+        bare = text.replace("$", "").replace("_", "")
+        half = text_to_path.get_text_width_height_descent(bare, font, ismath=False)[0] / 2 + 1
+        line = next(line for line, end in enumerate(ends) if end < place - half)
+        ends[line] = place + half
+        lowered.append("\n" * line + text)
+    return lowered
 
 
 def between_points(values: np.ndarray, bands: np.ndarray, energies: np.ndarray, places: np.ndarray) -> np.ndarray:

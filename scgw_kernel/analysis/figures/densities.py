@@ -9,9 +9,11 @@ from matplotlib.figure import Figure
 
 from scgw_kernel.analysis.figures.parts import (
     Run,
+    add_legend,
     chosen_range,
     colour,
     energy_label,
+    legend_entries,
     plain,
     projection_members,
     titles,
@@ -37,8 +39,8 @@ def plot_dos(
     axes = figure.subplots()
     draw_densities(axes, runs, labels, limits, projections)
     axes.set(xlabel=energy_label(runs), ylabel="states per eV and cell", xlim=limits)
-    axes.set_title(title, fontsize="medium")
-    figure.legend(loc="outside lower center", frameon=False, fontsize="small", ncols=5 if len(runs) == 1 else 3)
+    axes.set_title(title, fontsize="medium", wrap=True)
+    add_legend(figure, legend_entries([axes]), 5 if len(runs) == 1 else 3)
     return figure
 
 

@@ -1,13 +1,15 @@
 """What the figures share: a run, its names, the range of energies, and the choice of projections."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import matplotlib
 import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from scgw_kernel.analysis.names import system_name
@@ -89,6 +91,22 @@ def titles(runs: Sequence[Run], labels: Sequence[str] | None, title: str | None)
         own = [f"run {number}" + f": {name}" * bool(name) for number, name in enumerate(own, start=1)]
     lines = [plain(shared) if title is None else title, FAILED_CHECK_TITLE * any(r.result.failed_checks for r in runs)]
     return "\n".join(filter(None, lines)), list(labels or map(plain, own))
+
+
+def add_legend(figure: Figure, entries: Mapping[str, Artist], most_columns: int) -> None:
+    """Below the panels, in as many columns as the width allows. If one is still too wide, its type shrinks."""
+    style: dict[str, Any] = {"loc": "outside lower center", "frameon": False}
+    for columns in range(min(most_columns, len(entries)), 0, -1):
+        legend = figure.legend(entries.values(), entries, ncols=columns, fontsize="small", **style)
+        if (room := figure.bbox.width / legend.get_window_extent().width) >= 1:
+            return
+        legend.remove()
+        if columns == 1:
+            figure.legend(entries.values(), entries, fontsize=0.95 * room * legend.prop.get_size_in_points(), **style)
+
+
+def legend_entries(panels: Sequence[Axes]) -> dict[str, Artist]:
+    return {name: handle for axes in panels for handle, name in zip(*axes.get_legend_handles_labels(), strict=True)}
 
 
 def chosen_range(runs: Sequence[Run], wanted: Sequence[float] | None, needs_spectra: bool) -> tuple[float, float]:
