@@ -49,8 +49,10 @@ def best_estimate(basis_study: orm.Dict, mesh_study: orm.Dict) -> dict[str, orm.
     common = anchor(mesh_study.get_dict(), largest)
     assert common is not None, "checked when the sweep is submitted"
     correction = mesh_study["gap"]["value"] - common["gap"]
-    # The error of the head's fit falls only as Nk^(−1/3), so neither a settled gap nor a fit in 1/Nk has removed it.
     finest = [point for point in mesh_study["points"] if point["finite_size"] == mesh_study["finite_size"]][-1]
+    if "converged" in mesh_study.get_dict():  # its gap is the finest mesh's, and not yet the limit
+        correction -= finest.get("gap_excess") or 0.0
+    # The error of the head's fit falls only as Nk^(−1/3), so neither a settled gap nor a fit in 1/Nk has removed it.
     budget = {
         "mesh": mesh_study["gap"]["error"],
         "head": finest["head_error"],
@@ -64,9 +66,10 @@ def best_estimate(basis_study: orm.Dict, mesh_study: orm.Dict) -> dict[str, orm.
     }
     if largest.get("screening") == "ladder":
         budget["ladder_window"] = largest["ladder_window_error"]
-    value = largest["gap"] + limit.shift + correction
+    value = max(0.0, largest["gap"] + limit.shift + correction)
     error = None if None in budget.values() else math.hypot(*budget.values())
     estimate = {"gap": {"value": value, "error": error}, "mesh_correction": correction, "budget": budget}
-    estimate |= {"basis_correction": limit.shift, "best_estimate": {"gap_ev": value, "error_ev": error}}
+    best = None if largest.get("basis_shift") is None else {"gap_ev": value, "error_ev": error}
+    estimate |= {"basis_correction": limit.shift, "best_estimate": best}
     estimate["failed_checks"] = failed_checks_of([*basis_study["points"], *mesh_study["points"]])
     return {"estimate": orm.Dict(estimate), "gap": orm.Float(value)}

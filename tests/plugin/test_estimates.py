@@ -23,6 +23,25 @@ def test_the_heads_error_counts_only_if_the_limit_rests_on_it(treatment, error):
     assert estimate["gap"] == pytest.approx({"value": 1.35, "error": error})
 
 
+def test_a_settled_mesh_study_still_lacks_what_its_correction_misses():
+    meshes = [
+        point(3, "exchange", 4.0, 0.0) | {"gap_excess": 2.0},
+        point(4, "exchange", 3.5, 0.0) | {"gap_excess": 1.5},
+    ]
+    mesh_study = {"finite_size": "exchange", "gap": {"value": 3.5, "error": 1.5}, "points": meshes, "converged": False}
+    basis_study = {"points": [meshes[0] | {"basis_shift": 0.05, "basis_error": 0.04}]}
+    estimate = best_estimate(orm.Dict(basis_study), orm.Dict(mesh_study))["estimate"]
+    assert estimate["best_estimate"]["gap_ev"] == pytest.approx(2.05)
+
+
+@pytest.mark.parametrize("gap, shift, best", [(0.0, None, None), (0.1, -0.3, 0.0)])
+def test_a_metal_has_no_best_estimate_and_no_gap_is_negative(gap, shift, best):
+    run = point(3, "screened", gap, 0.0) | {"basis_shift": shift, "basis_error": shift and 0.1}
+    mesh_study = {"finite_size": "screened", "gap": {"value": gap, "error": 0.0}, "points": [run]}
+    estimate = best_estimate(orm.Dict({"points": [run]}), orm.Dict(mesh_study))["estimate"]
+    assert estimate["gap"]["value"] == 0 and (estimate["best_estimate"] or {}).get("gap_ev") == best
+
+
 def series(sides, finite_size="screened", remainder=7, power=3.5, share=0.95, **changes):
     """Gaps that tend to 2 eV, with a remainder that the law lacks, and only a `share` of the model's excess."""
     points = []
