@@ -165,7 +165,7 @@ class Findings:
         if self.estimate:
             lines.append(("Best estimate of the gap (eV)", gap_figure(with_error(**self.estimate["gap"]))))
             lines += _error_lines(self.estimate["budget"].items())
-        elif (best := study.get("best_estimate")) and "accuracy" not in study:
+        elif (best := study.get("best_estimate")) and not study.keys() & {"accuracy", "bulk_modulus"}:
             lines.append(("Best estimate of the gap (eV)", gap_figure(wording.best_estimate_text(best))))
         if "accuracy" in study:
             lines.append(("Gap, with the errors of mesh and basis (eV)", gap_figure(with_error(**study["gap"]))))

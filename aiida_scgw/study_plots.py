@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from scgw_kernel.analysis.equation_of_state import BIRCH_POWER, energy_fit, gap_fit
-from scgw_kernel.analysis.figures.parts import colour
+from scgw_kernel.analysis.figures.parts import add_legend, colour, legend_entries, plain
 from scgw_kernel.results import with_error
 
 TREATMENTS = {
@@ -17,7 +17,8 @@ TREATMENTS = {
     "exchange": "exchange corrected alone",
     "none": "no correction",
 }
-GAP_LABEL = "gap (eV); errors without that of the basis"
+GAP_LABEL = "gap (eV)"
+BEST_LABEL = "best estimate, with the error of the basis"
 
 
 def plot_study(study: Mapping[str, Any]) -> Figure:
@@ -38,45 +39,49 @@ def _meshes(study: Mapping[str, Any]) -> Figure:
     figure = Figure(figsize=(5.0, 3.6), layout="constrained")
     axes = figure.subplots()
     for index, (treatment, name) in enumerate(TREATMENTS.items()):
-        points, colour = [point for point in study["points"] if point["finite_size"] == treatment], f"C{index}"
+        points, shade = [point for point in study["points"] if point["finite_size"] == treatment], colour(index)
         if not points:
             continue
-        inverse = _gaps(axes, points, color=colour, label=name)
+        inverse = _gaps(axes, points, color=shade, label=f"raw, {name}")
         if fit := study.get("fits", {}).get(treatment, {}).get("gap"):
             # The part of the law that the model gives is known on the meshes alone.
             line, excess = np.linspace(0, inverse.max()), [point.get("gap_excess") or 0.0 for point in points]
             law = fit["value"] + fit["slope"] * line ** (3 * fit["power"])
-            axes.plot(line, law + np.interp(line, [0, *inverse[::-1]], [0, *excess[::-1]]), color=colour, linewidth=1)
-            axes.errorbar(0, fit["value"], fit["error"], color=colour, marker="s", markersize=4, capsize=3)
+            axes.plot(line, law + np.interp(line, [0, *inverse[::-1]], [0, *excess[::-1]]), color=shade, linewidth=1)
+            axes.errorbar(0, fit["value"], fit["error"], color=shade, marker="s", markersize=4, capsize=3, zorder=3)
     if best := study.get("best_estimate"):
-        axes.errorbar(0, best["gap_ev"], best["error_ev"], fmt="kD", capsize=3, label="best estimate, with the basis")
-    axes.legend(frameon=False)
+        axes.errorbar(0, best["gap_ev"], best["error_ev"], fmt="kD", capsize=3, label=BEST_LABEL)
+    add_legend(figure, legend_entries([axes]), 2)
     return figure
 
 
 def _series(study: Mapping[str, Any]) -> Figure:
     figure = Figure(figsize=(5.0, 3.6), layout="constrained")
     axes = figure.subplots()
-    for basis in dict.fromkeys(point["basis"] for point in study["points"]):
-        _gaps(axes, [point for point in study["points"] if point["basis"] == basis], label=basis.replace("$", r"\$"))
+    for index, basis in enumerate(dict.fromkeys(point["basis"] for point in study["points"])):
+        points = [point for point in study["points"] if point["basis"] == basis]
+        _gaps(axes, points, color=colour(index), label=f"raw, {plain(basis)}")
     gap = study["gap"]
-    axes.errorbar(0, gap["value"], gap["error"], fmt="ks", capsize=3, label="estimate, with the basis error")
-    axes.legend(frameon=False, fontsize="small")
+    axes.errorbar(0, gap["value"], gap["error"], fmt="kD", capsize=3, label=BEST_LABEL)
+    add_legend(figure, legend_entries([axes]), 2)
     return figure
 
 
 def _bases(study: Mapping[str, Any]) -> Figure:
     figure = Figure(figsize=(7.0, 3.2), layout="constrained")
-    names = [point["basis"].replace("$", r"\$") for point in study["points"]]
+    names = [plain(point["basis"]) for point in study["points"]]
     for axes, (key, label) in zip(
         figure.subplots(1, 3), {"gap": "gap", "vbm": "VBM", "cbm": "CBM"}.items(), strict=True
     ):
-        best = [(point.get("best_estimate") or {}).get(f"{key}_ev") for point in study["points"]]
-        axes.plot(np.array(best, float), "kD-", label="best estimate")
-        axes.plot(np.array([point[key] for point in study["points"]], float), "o-", label="raw")
+        best = [point.get("best_estimate") or {} for point in study["points"]]
+        values, errors = (np.array([own.get(name) for own in best], float) for name in (f"{key}_ev", "error_ev"))
+        bars = errors if key == "gap" else None  # a study keeps none for the edges
+        axes.errorbar(range(len(names)), values, bars, fmt="kD-", capsize=3, label="best estimate")
+        raw = np.array([point[key] for point in study["points"]], float)
+        axes.errorbar(range(len(names)), raw, fmt="o-", color=colour(0), label="raw")
         axes.set_xticks(range(len(names)), names, rotation=30, ha="right")
         axes.set(ylabel=f"{label} (eV)", xlim=(-0.5, len(names) - 0.5))
-    figure.axes[0].legend(frameon=False, fontsize="small")
+    add_legend(figure, legend_entries(figure.axes), 2)
     return figure
 
 
@@ -102,9 +107,13 @@ def _equation_of_state(study: Mapping[str, Any]) -> Figure:
     if has_gaps:
         panels[1].plot(line, gap_fit(volumes, gaps)(np.log(line)), color="0.2", linewidth=1)
         panels[1].errorbar(volumes, gaps, np.array([own["total_error"] for own in points], float), **style)
-        panels[1].set_ylabel("gap (eV)")
+        panels[1].set_ylabel("raw gap (eV)")
+        headings = []
+        if best := study.get("best_estimate"):
+            headings.append(f"gap {with_error(best['gap_ev'], best['error_ev'], 2)} eV (best estimate)")
         if coefficient["value"] is not None:
-            panels[1].set_title(f"$dE_g/dP$ = {with_error(**coefficient, digits=1)} meV/GPa", fontsize="medium")
+            headings.append(f"$dE_g/dP$ = {with_error(**coefficient, digits=1)} meV/GPa")
+        panels[1].set_title("\n".join(headings), fontsize="medium")
     for axes in panels:
         axes.set_xlabel("volume (Å³ per cell)")
         if study["doubt"] is None:
@@ -114,16 +123,21 @@ def _equation_of_state(study: Mapping[str, Any]) -> Figure:
 
 def _thermodynamics(study: Mapping[str, Any]) -> Figure:
     figure = Figure(figsize=(9.0, 3.0), layout="constrained")
+    # Total energies differ only in their last digits.
+    coldest = study["points"][0]
+    changes = [
+        point | {key: 1e3 * (point[key] - coldest["energy"]) for key in ("energy", "free_energy")}
+        for point in study["points"]
+    ]
     panels = (
-        ("points", "Ha per cell", {"energy": "E", "free_energy": "F"}),
-        ("points", r"$k_B$ per cell", {"entropy": "S"}),
-        ("specific_heat", r"$k_B$ per cell", {"from_energy": "$C_V$ from E", "from_entropy": "$C_V$ from S"}),
+        (changes, f"mHa per cell, from E at {coldest['temperature_k']:.0f} K", {"energy": "E", "free_energy": "F"}),
+        (study["points"], r"$k_B$ per cell", {"entropy": "S"}),
+        (study["specific_heat"], r"$k_B$ per cell", {"from_energy": "$C_V$ from E", "from_entropy": "$C_V$ from S"}),
     )
     for axes, (table, unit, series) in zip(figure.subplots(1, 3), panels, strict=True):
-        for (key, label), style in zip(series.items(), ("o-", "x--"), strict=False):
-            axes.plot(
-                [row["temperature_k"] for row in study[table]], [row[key] for row in study[table]], style, label=label
-            )
+        for index, (key, label) in enumerate(series.items()):
+            temperatures, values = ([row[name] for row in table] for name in ("temperature_k", key))
+            axes.plot(temperatures, values, ("o-", "x--")[index], color=colour(index), label=label)
         axes.set(xlabel="temperature (K)", ylabel=unit)
         axes.legend(frameon=False)
     return figure

@@ -10,6 +10,7 @@ from aiida import orm
 from aiida.engine import calcfunction
 from ase.data import atomic_numbers
 
+from aiida_scgw.functions.basis_limit import best_estimate_of
 from aiida_scgw.functions.convergence import failed_checks_of, point_of
 from aiida_scgw.functions.structure import with_volume_factor
 from scgw_kernel.analysis.equation_of_state import Curve, Equilibrium, equilibrium, error_budget, total_error
@@ -111,7 +112,9 @@ def fit_equation_of_state(
         name: {"value": _known(value), "error": _known(error)}
         for name, value, error in zip(Equilibrium._fields, best, errors, strict=True)
     }
+    in_limit = _known(best.gap - (nearest["gap_excess"] or 0.0))
     study |= {
+        "best_estimate": None if in_limit is None else best_estimate_of(in_limit, _known(errors.gap), [nearest]),
         "lattice_constants": [
             {"value": _known(length), "error": _known(length * errors.volume / best.volume / 3)} for length in lengths
         ],

@@ -23,7 +23,7 @@ EQUILIBRIUM = (
     ("volume", "Volume (Å³ per cell)", 2),
     ("bulk_modulus", "Bulk modulus (GPa)", 1),
     ("bulk_modulus_derivative", "Its derivative by the pressure", 1),
-    ("gap", "Gap at that volume (eV)", 3),
+    ("gap", "Raw gap at that volume (eV)", 3),
     ("deformation_potential", "Its derivative by ln V (eV)", 2),
     ("pressure_coefficient", "Its pressure coefficient (meV/GPa)", 1),
 )
@@ -86,12 +86,17 @@ def equation_of_state_lines(study: Mapping[str, Any]) -> list[tuple[str, str]]:
     lines = []
     if study["volume"]["value"] is not None:
         lengths = dict.fromkeys(text(length, 3) for length in study["lattice_constants"])
-        figures = [
-            (name, text(study[key], digits)) for key, name, digits in EQUILIBRIUM if study[key]["value"] is not None
-        ]
+        figures = []
+        for key, name, digits in EQUILIBRIUM:
+            if key == "gap" and (best := study.get("best_estimate")):
+                figures.append(("Best estimate of the gap at that volume (eV)", best_estimate_text(best)))
+            if study[key]["value"] is not None:
+                figures.append((name, text(study[key], digits)))
         lines = [("Lattice constant" + "s" * (len(lengths) > 1) + " (Å)", ", ".join(lengths)), *figures]
         lines = [(name, flagged(value, study["failed_checks"])) for name, value in lines]
-    notes = ["These errors leave out that of the basis, and the atoms' motion."] * bool(lines) + study["notes"]
+    exception = " Only the best estimate includes the basis." * bool(study.get("best_estimate"))
+    notes = [f"These errors leave out that of the basis, and the atoms' motion.{exception}"] * bool(lines)
+    notes += study["notes"]
     return [("NO MINIMUM", study["doubt"])] * bool(study["doubt"]) + lines + [("Note", note) for note in notes]
 
 

@@ -84,6 +84,25 @@ def test_a_minimum_beyond_the_volumes_and_an_unchecked_mesh_are_told():
     assert lines["Volume (Å³ per cell)"] == "8.00 (error unknown)" and plot_study(study).axes
 
 
+def test_the_gap_at_the_fitted_volume_leads_with_its_best_estimate():
+    edge = {"states_ev": -0.5, "screening_ev": 0.0, "orbitals_ev": 0.0}
+    errors = {"states": 0.1, "screening": 0.0, "orbitals": 0.0, "core": 0.0}
+    basis = {"valence": edge, "conduction": edge | {"states_ev": -0.8}, "errors": errors}
+    best = dict.fromkeys(["gap_ev", "vbm_ev", "cbm_ev", "error_ev", "vbm_error_ev", "cbm_error_ev", "mesh_shift_ev"], 0)
+    factors, changes = [0.9, 0.95, 1.0, 1.05, 1.1], {"best_estimate": best | {"basis": basis}, "dielectric": None}
+    results = {
+        f"volume_{place}": orm.Dict(result_with(**on_the_curve(6.75 * factor, 7.0), **changes))
+        for place, factor in enumerate(factors)
+    }
+    study = fit_equation_of_state(split(HELIUM)[0], orm.List(factors), orm.List(), **results)["study"].get_dict()
+    gaps = [line for line in equation_of_state_lines(study) if "at that volume" in line[0]]
+    assert gaps == [
+        ("Best estimate of the gap at that volume (eV)", "19.700 ± ?"),
+        ("Raw gap at that volume (eV)", "20.000 (error unknown)"),
+    ]
+    assert "19.70 eV (best estimate)" in plot_study(study).axes[1].get_title()
+
+
 def test_it_ends_at_once_when_too_few_volumes_can_succeed(code, monkeypatch):
     node, seen = on_a_curve(code, monkeypatch, 7.1)
     assert node.exit_status == 400 and "volume 1 on 3x3x3" in node.exit_message and len(seen) == 1
