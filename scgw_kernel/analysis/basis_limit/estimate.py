@@ -29,7 +29,7 @@ EDGE_ERROR, MOLECULAR_EDGE_ERROR = 0.3, 0.6
 # In eV, for what no function can mend: a pseudopotential or an ECP, one that splits a shell as in ZnS, and a semicore
 # d shell that cannot screen, as in GaAs.
 POTENTIAL_ERROR, SPLIT_SHELL_ERROR, RIGID_SEMICORE_ERROR = 0.15, 1.0, 0.3
-# In eV. Polarised double-zeta sets stay below this.
+# In eV. Polarised double-zeta sets stay below this in most solids, but not in atoms as compact as Ne or F⁻.
 LARGEST_TESTED_SHIFT = 2.0
 
 
@@ -48,7 +48,7 @@ def _notes(best: BestEstimate) -> list[str]:
     if (shift := max(abs(best.basis.valence.total_ev), abs(best.basis.conduction.total_ev))) > LARGEST_TESTED_SHIFT:
         notes.append(
             f"The basis is far from complete: best_estimate moves a band edge by {shift:.1f} eV, more than it was "
-            "tested for. Use a basis of at least double zeta, with polarisation functions."
+            "tested for. Use a larger basis, with polarisation and diffuse functions."
         )
     if best.basis.errors.unbound:
         notes.append(
