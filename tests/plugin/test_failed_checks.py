@@ -117,7 +117,8 @@ def test_a_molecule_is_never_called_a_metal(code, no_plots):
     for arguments in ("show", molecule.pk), ("table", "a molecule"), ("list", "--beta", 72):
         shown = output_of(data, *arguments)
         assert "metal" not in shown and "FAILED CHECK" in shown and "unrestricted" in shown
-    assert "metal" not in report.render(molecule) and not queries.find_batch("a molecule")[0].is_metal
+    page = report.render(molecule).replace("polarise_metals", "")  # a key of the input
+    assert "metal" not in page and not queries.find_batch("a molecule")[0].is_metal
 
     crystal = bands_with(code, beta=73, **gapless)
     assert "metal" in output_of(data, "list", "--beta", 73) and "a metal" in output_of(data, "show", crystal.pk)
