@@ -53,7 +53,9 @@ def budget_of(points: Mapping[Step, Point]) -> dict[str, float | None]:
     if any(point["total_error"] is None for point in used):
         return {"mesh": None, "basis": None}
 
-    transfer = 0.0
+    # One basis has the model's error alone. This workflow is there to test that by a step.
+    series = [points[Step(0, size)] for size in range(corners.large.basis + 1)]
+    basis, transfer = basis_limit(series).error if len(series) > 1 else None, 0.0
     if len(used) == 3:
         # On the coarse mesh, the two bases differ in their errors of mesh and interpolation too.
         on_path, on_mesh = (large[key] - anchor[key] for key in ("gap", "mesh_gap"))
@@ -62,7 +64,7 @@ def budget_of(points: Mapping[Step, Point]) -> dict[str, float | None]:
     own = (point[f"{name}_error"] for point in used for name in ("thc", "convergence", "continuation"))
     return {
         "mesh": None if interpolation is None else math.hypot(mesh, interpolation),
-        "basis": basis_limit([points[Step(0, size)] for size in range(corners.large.basis + 1)]).error,
+        "basis": basis,
         "transfer": transfer,
         "numerics": math.hypot(*own, *(point.get("ladder_window_error") or 0.0 for point in used)),
     }

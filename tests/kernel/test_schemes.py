@@ -158,7 +158,9 @@ def test_ranks_and_restarts_change_nothing(solved, tmp_path, scheme):
     second = scgw("solve", write_input(run.values, tmp_path), *options, ranks=2)
     assert second.returncode == 0 and "Resuming after iteration" in second.stdout, second.stderr
     result = load_result(tmp_path)
-    assert result.iterations == run.result.iterations
+    # A run that may take only two iterations takes no sketches, so the serial one must be cut in the same place.
+    run.again(tmp_path / "serial", solver={"max_iterations": 2}).solve()
+    assert result.iterations == run.again(tmp_path / "serial").solve().result.iterations
     assert result.mesh_gap_ev == pytest.approx(run.result.mesh_gap_ev, abs=1e-5)
 
 

@@ -32,6 +32,16 @@ STUDIES = {
     "thermodynamics": ({"betas": [77.0, 76.0]}, lambda settings: settings.solver.beta == 77),
 }
 SOUND_BAR = {"gap_total_error_ev": 0.1, "gap_errors": {"mesh": 0.1, "thc": 0, "convergence": 0, "interpolation": 0}}
+SHIFT = {"states_ev": -0.3, "screening_ev": 0.0, "orbitals_ev": 0.0}
+SOUND_BAR["best_estimate"] = {
+    **{"gap_ev": 20.125, "vbm_ev": -10.0, "cbm_ev": 10.125, "mesh_shift_ev": 0.0},
+    **dict.fromkeys(["error_ev", "vbm_error_ev", "cbm_error_ev"], 0.2),
+    "basis": {
+        "valence": SHIFT,
+        "conduction": SHIFT,
+        "errors": dict.fromkeys(["states", "screening", "orbitals", "core"], 0.1),
+    },
+}
 
 
 @pytest.fixture

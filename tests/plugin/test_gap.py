@@ -39,7 +39,7 @@ def test_the_error_after_two_bases_covers_the_third(gaps):
 
 def test_the_budget_takes_each_error_from_its_own_series():
     points = {Step(0, 0): point(2.0, 0.3, 0.25, -0.2), Step(2, 0): point(1.8, 0.04, 0.25, -0.2)}
-    assert budget_of(points)["basis"] == 0.25
+    assert budget_of(points)["basis"] is None
     assert budget_of(points | {Step(0, 1): point(1.8, 0.3)})["basis"] == 0.07, "two bases can agree by chance"
     points |= {Step(0, 1): point(1.8, 0.31), Step(0, 2): point(1.75, 0.32, 0.04)}
     assert budget_of(points) == pytest.approx({"mesh": 0.04, "basis": 0.04, "transfer": 0.02, "numerics": 0})
@@ -93,9 +93,5 @@ def test_end_to_end(finish, code, tmp_path):
     stuck = finish(builder)
     assert stuck.exit_status == 410 and "error from the basis stays" in stuck.exit_message, report_of(stuck)
     study = stuck.outputs.study
-    assert (
-        not study["is_met"]
-        and study["gap"]["error"] > study["budget"]["basis"] > 0.35
-        and study["budget"]["mesh"] <= 0.175
-    )
+    assert not study["is_met"] and study["gap"]["error"] is None and study["budget"]["mesh"] <= 0.175
     assert [point["kmesh"][0] for point in study["points"]][:2] == [3, 4]

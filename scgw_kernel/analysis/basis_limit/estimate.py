@@ -24,6 +24,8 @@ STATES_ERROR, SCREENING_ERROR, ORBITALS_ERROR = 0.2, 0.6, 0.5
 LEAST_ERROR = 0.03
 # In eV, also added to the first: without a d shell on Li, the model finds only half of the 0.7 eV that LiH lacks.
 UNPOLARISED_METAL_ERROR = 0.4
+# A molecule's lowest empty level also wants diffuse functions. It falls by up to this many times its shift once more.
+AFFINITY_ERROR = 1.7
 # The error of one edge, as a share of its shift. Two edges err alike, so this is more than that of their distance.
 EDGE_ERROR, MOLECULAR_EDGE_ERROR = 0.3, 0.6
 # In eV, for what no function can mend: a pseudopotential or an ECP, one that splits a shell as in ZnS, and a semicore
@@ -79,7 +81,7 @@ def basis_correction(
     errors = BasisErrors(
         states=math.hypot(LEAST_ERROR, STATES_ERROR * (valence.states_ev + conduction.states_ev) / 2, of_metals),
         screening=SCREENING_ERROR * abs(conduction.screening_ev - valence.screening_ev),
-        orbitals=ORBITALS_ERROR * abs(orbitals.mean()),
+        orbitals=ORBITALS_ERROR * abs(orbitals.mean()) if system.crystal else AFFINITY_ERROR * abs(conduction.total_ev),
         core=_core_error(system),
     )
     return backend.world.broadcast(BasisCorrection(valence=valence, conduction=conduction, errors=errors))
@@ -118,7 +120,7 @@ def best_estimate(result: Result, basis: BasisCorrection, madelung: float) -> Be
         cbm_ev=bottom,
         error_ev=None if numerical is None else math.hypot(numerical, basis.errors.total),
         vbm_error_ev=edge_error(basis.valence),
-        cbm_error_ev=edge_error(basis.conduction, basis.errors.unbound),
+        cbm_error_ev=edge_error(basis.conduction, basis.errors.orbitals, basis.errors.unbound),
         mesh_shift_ev=0.0 - excess,
         basis=basis,
     )

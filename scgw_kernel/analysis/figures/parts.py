@@ -72,7 +72,7 @@ def run_title(result: Result) -> str:
 
 def headline(result: Result) -> str:
     """The title of one run's bands, with its gap."""
-    gap = "a metal" if result.is_metal else f"gap {result.gap_headline(2)}"
+    gap = "a metal" if result.is_metal else f"gap {result.gap_headline()}"
     return f"{run_title(result)}\n{gap}"
 
 
