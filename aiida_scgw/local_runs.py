@@ -1,6 +1,7 @@
 """Running work chains in this program, so that an interrupt ends them and their jobs."""
 
 import asyncio
+import contextlib
 import signal
 import time
 from typing import Any, Self
@@ -70,8 +71,10 @@ class LocalRuns(Runner):
             for process in unfinished:
                 caller = process.node.caller
                 if process.pid not in asked and (caller is None or caller.is_terminated):
-                    asked.add(process.pid)
-                    process.kill(msg_text="The command was interrupted")
+                    # AiiDA cannot interrupt a job whose task has just ended. That one is asked again.
+                    with contextlib.suppress(asyncio.InvalidStateError):
+                        process.kill(msg_text="The command was interrupted")
+                        asked.add(process.pid)
             await asyncio.sleep(POLL_SECONDS)
 
 
