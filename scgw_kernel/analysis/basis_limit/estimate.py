@@ -17,6 +17,8 @@ from scgw_kernel.units import HARTREE_EV
 
 # A molecule has fewer electrons around it than the model's plasmon needs. This was fitted to six; see the docs.
 MOLECULAR_FACTOR = 0.6
+# Pseudopotentials give salts too small a gap, which makes up for about half of what their sets lack in screening.
+SCREENING_WITH_POTENTIALS = 0.5
 # The error of the gap, as shares of the corrections: of the edges' mean shift by the missing states, of what the
 # missing screening does to the gap, and of the edges' mean shift by added functions.
 STATES_ERROR, SCREENING_ERROR, ORBITALS_ERROR = 0.2, 0.6, 0.5
@@ -71,16 +73,18 @@ def basis_correction(
     missed = missed_correlation(found, surrounding_density(system, sample, found.valence_density), sample.weights)
     weights = HARTREE_EV * np.array([edge.weight for edge in edges]) * (1.0 if system.crystal else MOLECULAR_FACTOR)
     orbitals = HARTREE_EV * orbital_shifts(solution, system, edges, backend) if system.crystal else np.zeros(2)
+    has_potentials = any(kind.core_electrons for kind in system.species if not kind.is_ghost)
+    kept = SCREENING_WITH_POTENTIALS if has_potentials and system.crystal else 1.0
     valence, conduction = (
         EdgeShift(states_ev=states, screening_ev=screening, orbitals_ev=relaxation)
         for states, screening, relaxation in zip(
-            weights * missed.of_states, weights * missed.of_screening, orbitals, strict=True
+            weights * missed.of_states, kept * weights * missed.of_screening, orbitals, strict=True
         )
     )
     of_metals = UNPOLARISED_METAL_ERROR * any(kind.is_unpolarised_metal for kind in system.species)
     errors = BasisErrors(
         states=math.hypot(LEAST_ERROR, STATES_ERROR * (valence.states_ev + conduction.states_ev) / 2, of_metals),
-        screening=SCREENING_ERROR * abs(conduction.screening_ev - valence.screening_ev),
+        screening=SCREENING_ERROR * abs(conduction.screening_ev - valence.screening_ev) / kept,
         orbitals=ORBITALS_ERROR * abs(orbitals.mean()) if system.crystal else AFFINITY_ERROR * abs(conduction.total_ev),
         core=_core_error(system),
     )
