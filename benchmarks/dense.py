@@ -132,7 +132,9 @@ def protocol_bases(name: str) -> list[str]:
     is_light = {symbol for symbol, _ in CRYSTALS[name].sites} <= GTH_DZVP_ELEMENTS
     protocols = [load_protocol(protocol) for protocol in protocol_names()]
     protocols = [protocol if is_light else protocol | protocol.get("beyond_argon", {}) for protocol in protocols]
-    return list(dict.fromkeys(basis for protocol in protocols for basis in protocol["bases"] + protocol["series"]))
+    bases = dict.fromkeys(basis for protocol in protocols for basis in protocol["bases"] + protocol["series"])
+    # In neon, the minimal basis has no empty orbital, and is refused.
+    return [basis for basis in bases if (name, basis) != ("Ne", "gth-szv")]
 
 
 def settings_of(name: str, **hamiltonian: str) -> Settings:
