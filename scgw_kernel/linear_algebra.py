@@ -71,3 +71,9 @@ def _invert_into(inverse: Array, matrices: Array, is_symmetric: bool) -> None:
     inverse[..., top, bottom] = corner
     inverse[..., bottom, top] = corner.swapaxes(-1, -2) if is_symmetric else second @ lower
     first += corner @ lower
+
+
+def orthonormal_combinations(overlap: np.ndarray, threshold: float) -> np.ndarray:
+    """C (N, n) with C† S C = 1, from the eigenvectors of S (N, N) whose eigenvalues exceed the threshold."""
+    values, vectors = np.linalg.eigh(overlap)
+    return vectors[:, values > threshold] / np.sqrt(values[values > threshold])

@@ -12,6 +12,7 @@ from pyscf.x2c import sfx2c1e, x2c
 
 from scgw_kernel.arrays import adjoint, hermitian_part
 from scgw_kernel.axes.spin import from_channels
+from scgw_kernel.linear_algebra import orthonormal_combinations
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.settings.geometry import nearest_atoms
 from scgw_kernel.system.gaussians import with_primitives
@@ -60,11 +61,11 @@ def periodic_hamiltonian(system: System, momenta: np.ndarray, nuclear: np.ndarra
     of_atoms = atomic_relativity(system, momenta)
 
     def decouple(k: int) -> np.ndarray:
-        basis = _orthonormal(overlaps[k], X2C_THRESHOLD)
+        basis = orthonormal_combinations(overlaps[k], X2C_THRESHOLD)
         parts = (adjoint(basis) @ own @ basis for own in (kinetic[k], nuclear[k, 0], nuclear[k, 1:], overlaps[k]))
         duals = spread(contraction.T @ overlaps[k] @ basis)
         change = duals @ _change(system, *parts) @ adjoint(duals)
-        orbitals = _orthonormal(
+        orbitals = orthonormal_combinations(
             contraction.T @ overlaps[k] @ contraction, system.settings.hamiltonian.overlap_threshold
         )
         if (distance := disagreement(change, of_atoms[k], spread(orbitals))) > LARGEST_DISAGREEMENT:
@@ -74,11 +75,6 @@ def periodic_hamiltonian(system: System, momenta: np.ndarray, nuclear: np.ndarra
 
     lanes = backend.within(X2C_ARRAYS * system.components**2 * kinetic[0].nbytes)
     return np.array(list(lanes.map(decouple, range(len(momenta)))))
-
-
-def _orthonormal(overlap: np.ndarray, threshold: float) -> np.ndarray:
-    values, vectors = np.linalg.eigh(overlap)
-    return vectors[:, values > threshold] / np.sqrt(values[values > threshold])
 
 
 def disagreement(change: np.ndarray, expected: np.ndarray, orbitals: np.ndarray) -> float:

@@ -12,6 +12,7 @@ from pyscf import gto
 from scgw_kernel.analysis.basis_limit.edge_orbitals import EdgeOrbitals
 from scgw_kernel.arrays import adjoint, hermitian_part
 from scgw_kernel.integrals import one_body
+from scgw_kernel.linear_algebra import orthonormal_combinations
 from scgw_kernel.mean_field.band_model import model_between
 from scgw_kernel.runtime.backend import Backend
 from scgw_kernel.settings.basis_formats.entries import Shell
@@ -88,8 +89,7 @@ def level_shift(
 
 
 def _orthonormal(functions: np.ndarray, overlap: np.ndarray, threshold: float) -> np.ndarray:
-    values, vectors = np.linalg.eigh(adjoint(functions) @ overlap @ functions)
-    return functions @ vectors[:, values > threshold] / np.sqrt(values[values > threshold])
+    return functions @ orthonormal_combinations(adjoint(functions) @ overlap @ functions, threshold)
 
 
 def _is_old(kind: Species, wider: Species) -> np.ndarray:
